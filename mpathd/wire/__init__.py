@@ -1,0 +1,1 @@
+"""What travels between nodes: control messages and the data header."""
