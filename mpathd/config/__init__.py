@@ -1,0 +1,1 @@
+"""Node files, scenario files and units: one validated model each."""

@@ -1,0 +1,33 @@
+"""Failures that reach the user as a message and an exit status, never as a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class UserError(Exception):
+    """A bad file or argument."""
+
+    exit_code = 2
+
+
+class RunError(UserError):
+    """A failure while running, such as a missing privilege."""
+
+    exit_code = 1
+
+
+def shown(value: object) -> str:
+    """Quote a user's value for a message: short, and with control characters spelt out."""
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """End a message about an unknown word with the closest choice, or else the first few."""
+    names = list(choices)
+    folded = {name.casefold(): name for name in names}
+    if close := get_close_matches(word[:80].casefold(), folded, n=1):
+        return f"; did you mean {shown(folded[close[0]])}?"
+    if not names:
+        return ""
+    return "; choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

@@ -1,0 +1,176 @@
+"""Reading, validating and writing TOML files, with errors that name the file and the key."""
+
+import codecs
+import os
+import re
+import stat
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import tomli_w
+from pydantic import BaseModel, ValidationError
+
+from mpathd.config.errors import UserError, shown, suggest
+from mpathd.config.fields import Model
+from mpathd.config.units import USER_INPUT
+
+MAX_TOML_BYTES = 4 << 20
+_MAX_PROBLEMS = 10
+_EXPECTED = {
+    "bool_type": "true or false",
+    "dict_type": "a table",
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "list_type": "a list",
+    "model_type": "a table",
+    "path_type": "a path in quotes",
+    "string_type": "text in quotes",
+    "tuple_type": "a list",
+}
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def _encoding(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if raw[:2].count(0) == 1:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def read_text(path: Path | str, limit: int) -> str:
+    """Read at most `limit` bytes of UTF-8, UTF-16 or UTF-32; every line end becomes LF."""
+    try:
+        # Without O_NONBLOCK, opening a named pipe that has no writer would hang.
+        with open(path, "rb", opener=lambda p, flags: os.open(p, flags | os.O_NONBLOCK)) as file:
+            mode = os.fstat(file.fileno()).st_mode
+            if stat.S_ISCHR(mode) or stat.S_ISBLK(mode):
+                raise UserError(f"{path}: is a device, not a file")
+            os.set_blocking(file.fileno(), True)
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise UserError(f"{path}: cannot read: {error.strerror}") from None
+    except ValueError:
+        raise UserError(f"{shown(str(path))}: not a valid file name") from None
+    if len(raw) > limit:
+        raise UserError(f"{path}: is larger than the limit of {limit:,} bytes")
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}: line {line} is not valid text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise UserError(f"{path}: is a binary file, not text")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _syntax_hint(text: str, message: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    line = text.rstrip().rpartition("\n")[2] if not place else text.split("\n")[int(place[1]) - 1]
+    hint = ""
+    if re.search("[\u2018\u2019\u201c\u201d]", line):
+        hint = "; use straight quotes"
+    elif "\u00a0" in line:
+        hint = "; replace the no-break space with a plain one"
+    elif match := re.fullmatch(r"\s*([\w-]+)\s*=\s*([^\"'\[{#=\s][^\"'#]*)(#.*)?", line[:200]):
+        hint = "" if "overwrite" in message else f'; try {match[1]} = "{match[2].strip()}"'
+    return f": {shown(line.strip())}{hint}"
+
+
+def read_toml(path: Path | str) -> dict[str, Any]:
+    """Parse a TOML file of at most MAX_TOML_BYTES."""
+    text = read_text(path, MAX_TOML_BYTES)
+    # The parser takes quadratic time over the parts of a dotted key.
+    if re.search(
+        r"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""", text
+    ):
+        raise UserError(f"{path}: not valid TOML: a key is nested too deeply")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = _syntax_hint(text, str(error))
+        raise UserError(f"{path}: not valid TOML: {error}{hint}") from None
+    except (RecursionError, ValueError):
+        raise UserError(f"{path}: not valid TOML: a value is too long or too deep") from None
+
+
+def _table_in(annotation: object) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)
+
+
+def _keys(model: type[BaseModel] | None, location: Sequence[int | str]) -> dict[str, Any]:
+    """The keys of the table at `location`, each with its annotation."""
+    if model is None:
+        return {}
+    keys = {str(f.validation_alias or key): f.annotation for key, f in model.model_fields.items()}
+    names = [part for part in location if isinstance(part, str)]
+    return _keys(_table_in(keys.get(names[0])), names[1:]) if names else keys
+
+
+def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
+    kind, location, value = problem["type"], problem["loc"], problem["input"]
+    context = problem.get("ctx", {})
+    if kind == "extra_forbidden":
+        key, known = str(location[-1]), _keys(model, location[:-1])
+        if len(location) > 1 and key in _keys(model, ()):
+            message = "unknown key here; move it above the first [table] of the file"
+        else:
+            message = "unknown key" + suggest(key, known)
+    elif kind == "missing":
+        message = "is required"
+    elif kind == "value_error":
+        message = str(context["error"])
+    elif kind == "list_type" and isinstance(value, dict):
+        message = f"must be a list; write [[{location[-1]}]], with double brackets"
+    elif kind == "list_type" and isinstance(value, str):
+        message = f"must be a list; write [{shown(value)}]"
+    elif kind == "too_long":
+        message = f"has {context['actual_length']} entries; the limit is {context['max_length']}"
+    elif kind in _EXPECTED:
+        message = f"must be {_EXPECTED[kind]}, not {shown(value)}"
+    else:
+        message = re.sub("^Input should", "must", problem["msg"]) + f"; got {shown(value)}"
+    parts = (
+        f"[{part + 1}]" if isinstance(part, int) else "." + shown(part)[1:].removesuffix("'")
+        for part in location
+    )
+    return f"{''.join(parts).removeprefix('.')}: {message}" if location else message
+
+
+def validate(model: type[M], data: object, source: str) -> M:
+    """Build `model` from what a user wrote in `source`. List entries are counted from 1."""
+    # Field names such as `links` are for Python callers; a file has one spelling of each key.
+    by_name = False if issubclass(model, Model) else None
+    try:
+        return model.model_validate(data, context=USER_INPUT, by_alias=True, by_name=by_name)
+    except ValidationError as error:
+        found = [p for p in error.errors() if p["type"] != "default_factory_not_called"]
+    # In a file of a later format, every other complaint would mislead.
+    found = [p for p in found if p["loc"] == ("format",)] or found
+    found.sort(key=lambda problem: problem["type"] != "extra_forbidden")
+    lines = [f"{source}: {_describe(model, problem)}" for problem in found[:_MAX_PROBLEMS]]
+    if len(found) > _MAX_PROBLEMS:
+        lines.append(f"{source}: and {len(found) - _MAX_PROBLEMS} more problems")
+    raise UserError("\n".join(lines))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        return _plain(value.model_dump(mode="json", by_alias=True, exclude_unset=True))
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def dump_toml(data: BaseModel | Mapping[str, Any]) -> str:
+    """Write a model (the keys that were set) or a dict as TOML, leaving out None."""
+    return tomli_w.dumps(_plain(data))

@@ -1,0 +1,145 @@
+"""Addresses, prefixes, ports and protocols as they are written in a node file."""
+
+import ipaddress
+import re
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    WithJsonSchema,
+)
+
+from mpathd.config.errors import shown, suggest
+
+IPAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
+IPInterface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
+IPNetwork = ipaddress.IPv4Network | ipaddress.IPv6Network
+T = TypeVar("T")
+
+PROTOCOLS = {
+    "icmp": 1,
+    "tcp": 6,
+    "udp": 17,
+    "dccp": 33,
+    "gre": 47,
+    "esp": 50,
+    "ah": 51,
+    "icmpv6": 58,
+    "sctp": 132,
+}
+
+
+def _parse(value: object, parser: Callable[[str], T], example: str) -> T:
+    text = str(value).strip()
+    if "%" in text:
+        raise ValueError(f"{shown(value)} has a zone; use a global or unique local address")
+    try:
+        return parser(text)
+    except ValueError:
+        raise ValueError(f"{shown(value)} is not {example}") from None
+
+
+def _check_unicast(address: IPAddress) -> None:
+    if address.is_multicast or address.is_unspecified or str(address) == "255.255.255.255":
+        raise ValueError(f"{address} is not the address of one host")
+    if isinstance(address, ipaddress.IPv6Address):
+        if address.ipv4_mapped:
+            raise ValueError(f'{address} is an IPv4 address; write "{address.ipv4_mapped}"')
+        if address.is_link_local:
+            raise ValueError(f"{address} is link-local; use a global or unique local address")
+
+
+def _address(value: object) -> IPAddress:
+    example = 'an IP address such as "10.0.1.2", without a host name, port or prefix length'
+    address = _parse(value, ipaddress.ip_address, example)
+    _check_unicast(address)
+    return address
+
+
+def _interface(value: object) -> IPInterface:
+    interface = _parse(value, ipaddress.ip_interface, 'an address such as "10.200.0.1/32"')
+    _check_unicast(interface.ip)
+    if interface.ip.is_loopback:
+        raise ValueError(f"{interface.ip} is a loopback address, which other nodes cannot reach")
+    return interface
+
+
+def _prefix(value: object) -> IPNetwork:
+    interface = _parse(value, ipaddress.ip_interface, 'a prefix such as "192.0.2.0/24"')
+    if interface.ip != interface.network.network_address:
+        raise ValueError(f'{shown(value)} has host bits set; did you mean "{interface.network}"?')
+    return interface.network
+
+
+def _protocol(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    name = value.strip().lower()
+    if re.fullmatch("[0-9]{1,3}", name):
+        return int(name)
+    if name not in PROTOCOLS:
+        raise ValueError(f"unknown protocol {shown(value)}{suggest(name, PROTOCOLS)}")
+    return PROTOCOLS[name]
+
+
+def _port_range(value: object) -> tuple[int, int]:
+    text = "-".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    match = re.fullmatch("([0-9]{1,5})(?: *[-\u2013] *([0-9]{1,5}))?", text.strip())
+    if match is None:
+        raise ValueError(f'{shown(value)} is not a port or a range such as "5000-5010"')
+    low, high = int(match[1]), int(match[2] or match[1])
+    if not low <= high <= 65535:
+        raise ValueError(f"{shown(value)}: ports go up to 65535, and a range starts with the lower")
+    return low, high
+
+
+def _dump_ports(ports: tuple[int, int]) -> int | str:
+    return ports[0] if ports[0] == ports[1] else f"{ports[0]}-{ports[1]}"
+
+
+def split_endpoint(text: str) -> tuple[str, int]:
+    """Split "host:port" or "[v6]:port"."""
+    match = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]|([A-Za-z0-9.-]{1,253})):([0-9]{1,5})", text)
+    if match is None or not 1 <= int(match[3]) <= 65535:
+        raise ValueError(f'{shown(text)} is not "host:port", "[IPv6 address]:port" or "off"')
+    host = match[1] or match[2]
+    if match[1] or re.fullmatch("[0-9.]+", host):
+        _parse(host, ipaddress.ip_address, "an IP address")
+    return host, int(match[3])
+
+
+def _endpoint(text: str) -> str:
+    if text != "off":
+        split_endpoint(text)
+    return text
+
+
+def _device(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}", name) or name in ("all", "default"):
+        raise ValueError(
+            f"{shown(name)} is not an interface name: 1 to 15 letters, digits, '_', '-' or '.'"
+        )
+    return name
+
+
+_TEXT = WithJsonSchema({"type": "string"})
+_NUMBER_OR_TEXT = WithJsonSchema({"type": ["integer", "string"]})
+_AS_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
+
+Address = Annotated[IPAddress, PlainValidator(_address), _AS_TEXT, _TEXT]
+Interface = Annotated[IPInterface, PlainValidator(_interface), _AS_TEXT, _TEXT]
+Prefix = Annotated[IPNetwork, PlainValidator(_prefix), _AS_TEXT, _TEXT]
+Port = Annotated[int, Field(strict=True, ge=1, le=65535)]
+PortRange = Annotated[
+    tuple[int, int], PlainValidator(_port_range), PlainSerializer(_dump_ports), _NUMBER_OR_TEXT
+]
+Protocol = Annotated[
+    int, Field(strict=True, ge=0, le=255), BeforeValidator(_protocol), _NUMBER_OR_TEXT
+]
+Endpoint = Annotated[str, AfterValidator(_endpoint)]
+Device = Annotated[str, AfterValidator(_device)]

@@ -1,0 +1,262 @@
+"""The node file: what one daemon is told."""
+
+import hashlib
+import os
+import re
+from itertools import combinations
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from mpathd.config.errors import UserError, shown
+from mpathd.config.fields import (
+    FORMAT,
+    MAX_CLASSES,
+    MAX_LINKS,
+    Buffer,
+    Capacity,
+    Delay,
+    Flag,
+    Format,
+    Loss,
+    Model,
+    Name,
+    PathCount,
+    Paths,
+    Queue,
+    Weight,
+    check_paths,
+    check_rate_limits,
+    repeated,
+)
+from mpathd.config.files import read_toml, validate
+from mpathd.config.network import (
+    Address,
+    Device,
+    Endpoint,
+    Interface,
+    Port,
+    PortRange,
+    Prefix,
+    Protocol,
+)
+from mpathd.config.units import Rate
+
+RUN_DIRECTORY = Path("/run/mpathd")
+MAX_SOCKET_BYTES = 107
+MAX_ADDRESSES = 64
+MAX_PREFIXES = 1000
+
+
+def default_socket(name: str) -> Path:
+    """The control socket of a node. A name unfit for a directory is shortened and hashed."""
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", name):
+        stem = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:40]
+        name = f"{stem}+{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+    return RUN_DIRECTORY / name / "control.sock"
+
+
+def _file_name(value: object) -> object:
+    if isinstance(value, str) and (not value or "\0" in value):
+        raise ValueError(f"{shown(value)} is not a file name")
+    return value
+
+
+FileName = Annotated[Path, BeforeValidator(_file_name)]
+
+
+class LinkConfig(Model):
+    """A link to a neighbour. Shaping, delay and loss apply to what this node sends."""
+
+    peer: Name = Field(description="The neighbour's node name.")
+    remote: Address = Field(description="The neighbour's underlay address.")
+    local: Address | None = Field(default=None, description="The underlay address to send from.")
+    port: Port | None = Field(
+        default=None, description="The neighbour's UDP port; by default the same as this node's."
+    )
+    name: Name | None = Field(default=None, description="The link's name; by default the peer's.")
+    capacity: Capacity | None = Field(
+        default=None, description="The shaper's rate in outer IP bytes; absent means unshaped."
+    )
+    delay: Delay = Field(default=0.0, description="Emulated one-way delay.")
+    loss: Loss = Field(default=0.0, description="Emulated fraction of packets lost, 0 to 1.")
+    queue: Queue = Field(default="fifo", description="Drop-tail FIFO, or fair queuing.")
+    buffer: Buffer = Field(default=0.05, description="The queue's limit, as time at capacity.")
+    discover: Flag = Field(default=True, description="Estimate the real capacity under load.")
+
+    @model_validator(mode="after")
+    def _one_family(self) -> Self:
+        if self.local is not None and self.local.version != self.remote.version:
+            raise ValueError(
+                f"local is IPv{self.local.version} and remote is IPv{self.remote.version}; "
+                "both ends of a link need the same family"
+            )
+        return self
+
+
+class ClassConfig(Model):
+    """Packets that match every given key form a flow of their own."""
+
+    name: Name = Field(description="The name of the class and of its flow.")
+    to: Name | None = Field(default=None, description="Match the egress node.")
+    prefix: Prefix | None = Field(default=None, description="Match the destination address.")
+    source: Prefix | None = Field(default=None, description="Match the source address.")
+    protocol: Protocol | None = Field(
+        default=None, description="Match the IP protocol, by name or number."
+    )
+    port: PortRange | None = Field(
+        default=None, description='Match the destination port: a number or "low-high".'
+    )
+    source_port: PortRange | None = Field(
+        default=None, description='Match the source port: a number or "low-high".'
+    )
+    dscp: int | None = Field(default=None, strict=True, ge=0, le=63, description="Match the DSCP.")
+    weight: Weight = Field(default=1.0, description="The flow's weight in the fair allocation.")
+    min_rate: Rate | None = Field(default=None, description="The least rate to allow the flow.")
+    max_rate: Capacity | None = Field(default=None, description="The most the flow may send.")
+    paths: Paths | None = Field(
+        default=None, description="Fixed paths, best first: node names from this node to `to`."
+    )
+    sticky: Flag | None = Field(
+        default=None, description="Keep each connection on one path; by default as the node does."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        check_rate_limits(self.min_rate, self.max_rate)
+        if self.paths and self.to is None:
+            raise ValueError(f"paths needs an egress; add to = {shown(self.paths[0][-1])}")
+        if self.prefix and self.source and self.prefix.version != self.source.version:
+            raise ValueError("prefix and source mix IPv4 and IPv6, so no packet could match")
+        if (self.port or self.source_port) and self.protocol not in (None, 6, 17, 33, 132):
+            raise ValueError(f"protocol {self.protocol} has no ports, so no packet could match")
+        return self
+
+
+class NodeConfig(Model):
+    """One daemon's settings."""
+
+    format: Format = Field(default=FORMAT, description="The version of this file format.")
+    name: Name = Field(description="This node's name, unique in the mesh.")
+    key_file: FileName = Field(description="The mesh keys, one per line; the first signs.")
+    addresses: list[Interface] = Field(
+        default=[], max_length=MAX_ADDRESSES, description="Given to the TUN and announced."
+    )
+    prefixes: list[Prefix] = Field(
+        default=[], max_length=MAX_PREFIXES, description="Networks behind this node."
+    )
+    controller: str = Field(default="pool", description="The control law.")
+    socket: FileName = Field(
+        default_factory=lambda data: default_socket(data.get("name", "")),
+        description="The control socket; by default /run/mpathd/NAME/control.sock.",
+    )
+    metrics: Endpoint = Field(
+        default="127.0.0.1:9745", description='Where Prometheus scrapes: "host:port" or "off".'
+    )
+    port: Port = Field(default=4745, description="The UDP port for data and control messages.")
+    interface: Device | None = Field(default=None, description="The name of the TUN interface.")
+    mtu: int = Field(default=1420, strict=True, ge=1280, le=1440, description="The TUN's MTU.")
+    max_paths: PathCount = Field(default=3, description="How many paths each flow keeps.")
+    offloads: Flag = Field(default=True, description="Use segmentation offload and coalescing.")
+    sticky: Flag = Field(default=False, description="Keep each connection on one path.")
+    links: list[LinkConfig] = Field(
+        default=[],
+        max_length=MAX_LINKS,
+        validation_alias="link",
+        serialization_alias="link",
+        description="The links to neighbours.",
+    )
+    classes: list[ClassConfig] = Field(
+        default=[],
+        max_length=MAX_CLASSES,
+        validation_alias="class",
+        serialization_alias="class",
+        description="Traffic classes; the first that matches wins.",
+    )
+    controllers: dict[str, dict[str, Any]] = Field(
+        default={}, description="Parameters, in one table per controller."
+    )
+
+    def named_links(self) -> dict[str, LinkConfig]:
+        """The links in file order, by name: the given one, else "peer", "peer#2" and so on."""
+        taken = {link.name for link in self.links}
+        named = {}
+        for link in self.links:
+            name, count = link.name, 1
+            if name is None:
+                name = link.peer
+                while name in taken:
+                    count += 1
+                    name = f"{link.peer}#{count}"
+                taken.add(name)
+            named[name] = link
+        return named
+
+    @model_validator(mode="after")
+    def _unique(self) -> Self:
+        for key, names in {
+            "addresses": [str(address.ip) for address in self.addresses],
+            "prefixes": [str(prefix) for prefix in self.prefixes],
+            "link.name": [link.name for link in self.links if link.name],
+            "class.name": [item.name for item in self.classes],
+        }.items():
+            if (name := repeated(names)) is not None:
+                raise ValueError(f"{key}: {shown(name)} appears twice")
+        return self
+
+    @model_validator(mode="after")
+    def _check_links(self) -> Self:
+        own = {address.ip for address in self.addresses}
+        for number, link in enumerate(self.links, 1):
+            if link.peer == self.name:
+                raise ValueError(f"link[{number}].peer: is this node's own name")
+            if link.remote in own:
+                raise ValueError(
+                    f"link[{number}].remote: {link.remote} is one of this node's `addresses`; "
+                    "give the neighbour's underlay address"
+                )
+            if link.remote == link.local and link.port in (None, self.port):
+                raise ValueError(f"link[{number}].remote: is the same as local")
+        for (i, a), (j, b) in combinations(enumerate(self.links, 1), 2):
+            same_end = a.remote == b.remote and (a.port or self.port) == (b.port or self.port)
+            if same_end and (a.local is None or b.local is None or a.local == b.local):
+                raise ValueError(
+                    f"link[{j}]: cannot be told from link[{i}], as both go to {a.remote}; "
+                    "give each its own `local` or `remote` address"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _check_classes(self) -> Self:
+        peers = {link.peer for link in self.links}
+        for number, item in enumerate(self.classes, 1):
+            if item.to == self.name:
+                raise ValueError(f"class[{number}].to: is this node's own name")
+            if item.paths and item.to:
+                key = f"class[{number}].paths"
+                check_paths(key, item.paths, self.name, item.to)
+                for index, path in enumerate(item.paths, 1):
+                    if path[1] not in peers:
+                        raise ValueError(f"{key}[{index}]: no link goes to {shown(path[1])}")
+        return self
+
+
+def parse_node(data: dict[str, Any], path: Path) -> NodeConfig:
+    """Validate the parsed file at `path`, where its relative paths start."""
+    node = validate(NodeConfig, data, str(path))
+    folder = path.absolute().parent
+    paths = {"key_file": folder / node.key_file}
+    if "socket" in node.model_fields_set:
+        paths["socket"] = socket = folder / node.socket
+        if (size := len(os.fsencode(socket))) > MAX_SOCKET_BYTES:
+            raise UserError(
+                f"{path}: socket: {socket} is {size} bytes long and Linux allows "
+                f"{MAX_SOCKET_BYTES}; choose a shorter path, or leave the key out"
+            )
+    return node.model_copy(update=paths)
+
+
+def load_node(path: Path | str) -> NodeConfig:
+    """Read a node file, making its paths absolute."""
+    return parse_node(read_toml(path), Path(path))

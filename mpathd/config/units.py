@@ -1,0 +1,142 @@
+"""Rates and times: text with units in files, bit/s and seconds in Python."""
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Annotated
+
+from pydantic import BeforeValidator, PlainSerializer, ValidationInfo, WithJsonSchema
+
+from mpathd.config.errors import UserError, shown
+
+MAX_RATE = 1e14
+MAX_TIME = 366 * 86400.0
+
+# The validation context for what a user wrote. Only Python callers may leave the unit out.
+USER_INPUT = "user input"
+
+_QUANTITY = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?) ?(.*)")
+_BITS = re.compile(r"(?i:([kmgt]i?|kilo|mega|giga|tera|) ?bits?(?:/s|/sec|ps)?)")
+_SHORT_BITS = re.compile(r"((?i:[kmgt]i?|))b(?i:ps|/s|/sec)")
+_BYTES = re.compile(r"((?i:[kmgt]i?|)) ?(?:B|(?i:bytes?))(?i:ps|/s|/sec)?")
+_SECONDS = {
+    spelling: Decimal(scale)
+    for scale, spellings in {
+        "1e-9": "ns nsec nanosecond nanoseconds",
+        "1e-6": "us \u03bcs usec \u03bcsec microsecond microseconds",
+        "1e-3": "ms msec msecs millisecond milliseconds",
+        "1": "s sec secs second seconds",
+        "60": "min mins minute minutes",
+        "3600": "h hr hour hours",
+    }.items()
+    for spelling in spellings.split()
+}
+
+
+class UnitError(UserError, ValueError):
+    """A bad quantity. Being a ValueError too, it gains its key when raised inside a model."""
+
+
+def _split(value: object, kind: str, example: str) -> tuple[Decimal, str]:
+    # NFKC turns no-break and thin spaces into spaces, and the micro sign into mu.
+    text = " ".join(unicodedata.normalize("NFKC", str(value)[:101]).split())
+    match = _QUANTITY.fullmatch(text) if len(text) <= 100 else None
+    if match is None:
+        raise UnitError(f'{shown(value)} is not a {kind}; write a number and a unit, "{example}"')
+    number, unit = Decimal(match[1]), match[2]
+    if number < 0:
+        raise UnitError(f"{shown(value)} is negative; a {kind} cannot be")
+    if unit.startswith(","):
+        raise UnitError(f"{shown(value)} has a comma; use a decimal point and no digit groups")
+    return abs(number), unit
+
+
+def _scale(prefix: str) -> int:
+    if not prefix:
+        return 1
+    base = 1024 if len(prefix) == 2 else 1000
+    return int(base ** ("kmgt".index(prefix[0].lower()) + 1))
+
+
+def parse_rate(value: object) -> float:
+    """Read "100Mbit", "100 Mbps" or "1.5Gbit/s" as bit/s."""
+    number, unit = _split(value, "rate", "100Mbit")
+    if match := _BITS.fullmatch(unit) or _SHORT_BITS.fullmatch(unit):
+        rate = float(number * _scale(match[1]))
+        if rate > MAX_RATE:
+            raise UnitError(f"{shown(value)} is over the limit of {format_rate(MAX_RATE)}")
+        return rate
+    if match := _BYTES.fullmatch(unit):
+        bits = float(number * _scale(match[1]))
+        raise UnitError(
+            f'{shown(value)} counts bytes, and rates are in bits; write "{format_rate(bits)}", '
+            f'or "{format_rate(8 * bits)}" if you mean bytes per second'
+        )
+    if not unit:
+        guess = format_rate(float(number) * (1e6 if number < 100_000 else 1))
+        raise UnitError(f'{shown(value)} has no unit; write for example "{guess}"')
+    prefix = unit[0] if unit[0] in "kmgtKMGT" else "M"
+    guess = format_rate(float(number * _scale(prefix)))
+    raise UnitError(f'{shown(value)} has an unknown unit; did you mean "{guess}"?')
+
+
+def parse_time(value: object) -> float:
+    """Read "10ms", "2 s" or "1min" as seconds. Zero needs no unit."""
+    number, unit = _split(value, "time", "10ms")
+    if not unit:
+        if number == 0:
+            return 0.0
+        raise UnitError(f'{shown(value)} has no unit; write "{number}ms" or "{number}s"')
+    if unit.lower() not in _SECONDS:
+        raise UnitError(f"{shown(value)} has an unknown unit; use ns, us, ms, s, min or h")
+    seconds = float(number * _SECONDS[unit.lower()])
+    if seconds > MAX_TIME:
+        raise UnitError(f"{shown(value)} is over the limit of one year")
+    return seconds
+
+
+def _format(value: float, units: dict[int, str], digits: int | None) -> str:
+    if not math.isfinite(value):
+        return str(value)
+    # Moving the decimal point of the shortest representation loses nothing; dividing would.
+    number = Decimal(repr(float(value)) if digits is None else f"{value:.{digits}g}")
+    power = next((p for p in units if number.adjusted() >= p), min(units)) if number else 0
+    return f"{number.scaleb(-power).normalize():f}{units[power]}"
+
+
+def format_rate(rate: float, digits: int | None = None) -> str:
+    """Write bit/s so that `parse_rate` returns the same number, or rounded to `digits`."""
+    return _format(rate, {12: "Tbit", 9: "Gbit", 6: "Mbit", 3: "kbit", 0: "bit"}, digits)
+
+
+def format_time(seconds: float, digits: int | None = None) -> str:
+    """Write seconds so that `parse_time` returns the same number, or rounded to `digits`."""
+    return _format(seconds, {0: "s", -3: "ms", -6: "us"}, digits)
+
+
+def _from_python(value: object, info: ValidationInfo) -> bool:
+    return info.context != USER_INPUT and isinstance(value, int | float) and value is not True
+
+
+def rate_field(value: object, info: ValidationInfo) -> float:
+    """Validate one rate inside a model."""
+    return parse_rate(f"{value}bit" if _from_python(value, info) else value)
+
+
+def _time_field(value: object, info: ValidationInfo) -> float:
+    return parse_time(f"{value}s" if _from_python(value, info) else value)
+
+
+Rate = Annotated[
+    float,
+    BeforeValidator(rate_field),
+    PlainSerializer(lambda rate: format_rate(rate), return_type=str),
+    WithJsonSchema({"type": "string", "examples": ["100Mbit", "1.5Gbit/s"]}),
+]
+Time = Annotated[
+    float,
+    BeforeValidator(_time_field),
+    PlainSerializer(lambda seconds: format_time(seconds), return_type=str),
+    WithJsonSchema({"type": "string", "examples": ["10ms", "2s"]}),
+]
