@@ -36,9 +36,7 @@ class Database:
         """Store a record. Returns whether its content is news."""
         old = self.records.get(record.key)
         size = self._bytes + len(record.data) - (len(old.data) if old else 0)
-        full = size > max(MAX_BYTES, self._bytes) or (
-            not old and len(self.records) >= MAX_RECORDS
-        )
+        full = size > max(MAX_BYTES, self._bytes) or (not old and len(self.records) >= MAX_RECORDS)
         if full and record.key[0] != self._name:
             raise Rejected("database_full")
         changed = bool(record.value != self.value(record.key))
@@ -51,11 +49,7 @@ class Database:
 
     def forget(self, origin: str) -> list[Key]:
         """Remove an unreachable node, which changes no view. Returns the keys removed."""
-        keys = [
-            (origin, section)
-            for section in Section
-            if (origin, section) in self.records
-        ]
+        keys = [(origin, section) for section in Section if (origin, section) in self.records]
         for key in keys:
             self._bytes -= len(self.records.pop(key).data)
         return keys
@@ -68,9 +62,7 @@ class Database:
 
             def adverts(node: str) -> dict[tuple[str, int], Advert]:
                 if node not in ends:
-                    ends[node] = {
-                        (a.peer, a.link): a for a in self.value((node, Section.LINKS))
-                    }
+                    ends[node] = {(a.peer, a.link): a for a in self.value((node, Section.LINKS))}
                 return ends[node]
 
             queue = [self._name]
@@ -92,9 +84,7 @@ class Database:
 
     def graph(self) -> Graph:
         if self._graph is None:
-            self._graph = Graph(
-                edge for edges in self.reachable().values() for edge in edges
-            )
+            self._graph = Graph(edge for edges in self.reachable().values() for edge in edges)
         return self._graph
 
     def nodes(self) -> dict[str, NodeInfo]:

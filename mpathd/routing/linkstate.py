@@ -9,9 +9,7 @@ from mpathd.wire.control import JSON, Rejected
 
 SWEEP_INTERVAL = 60.0
 FORGET_AFTER = 600.0
-AGREE_AFTER = (
-    FORGET_AFTER / 4
-)  # unreachable for this long, a node is forgotten with a neighbour
+AGREE_AFTER = FORGET_AFTER / 4  # unreachable for this long, a node is forgotten with a neighbour
 
 # A restart brings a rival record or two. A steady supply means that another node has our name.
 RIVAL_STRIKES = 4
@@ -58,9 +56,7 @@ class LinkState:
         self._boot = boot
         self._lost: dict[str, float] = {}
         self._next_sweep = -math.inf
-        self._strikes = {
-            section: deque[float](maxlen=RIVAL_STRIKES) for section in Section
-        }
+        self._strikes = {section: deque[float](maxlen=RIVAL_STRIKES) for section in Section}
         self._outbid: dict[Section, tuple[float, int]] = {}  # when, and which sequence
         self._full_at = -math.inf
 
@@ -68,9 +64,7 @@ class LinkState:
         """This node's next record for a section. Raises ValueError for a bad value."""
         key = self._name, section
         old = self.database.records.get(key)
-        return make_record(
-            key, max(above, old.sequence if old else 0) + 1, self._boot, value
-        )
+        return make_record(key, max(above, old.sequence if old else 0) + 1, self._boot, value)
 
     def publish(self, record: Record) -> None:
         if record.value != self.database.value(record.key):
@@ -109,9 +103,7 @@ class LinkState:
     def warnings(self, now: float) -> list[str]:
         found = []
         if any(self._contested(section, now) for section in Section):
-            found.append(
-                f"another node in the mesh is also called {self._name!r}; rename one"
-            )
+            found.append(f"another node in the mesh is also called {self._name!r}; rename one")
         if now - self._full_at < FORGET_AFTER:
             found.append("the link-state database is full, so some nodes are missing")
         return found
@@ -142,17 +134,11 @@ class LinkState:
         return len(strikes) == RIVAL_STRIKES and now - strikes[0] < RIVAL_PERIOD
 
     def _reissue(self, section: Section, above: int) -> None:
-        self._flood(
-            self.prepare(section, self.database.value((self._name, section)), above)
-        )
+        self._flood(self.prepare(section, self.database.value((self._name, section)), above))
 
     def _sweep(self, now: float) -> None:
-        unreachable = {
-            key[0] for key in self.database.records
-        } - self.database.reachable().keys()
-        self._lost = {
-            origin: self._lost.get(origin, now) for origin in sorted(unreachable)
-        }
+        unreachable = {key[0] for key in self.database.records} - self.database.reachable().keys()
+        self._lost = {origin: self._lost.get(origin, now) for origin in sorted(unreachable)}
         for origin, since in list(self._lost.items()):
             if now - since >= FORGET_AFTER:
                 self._forget(origin)

@@ -1,6 +1,6 @@
 """The control plane's one face: datagrams and times go in, events and a graph come out.
 
-After any call, or any batch of calls, the owner calls `drain` and `poll`, in either order.
+After any call, or any batch of calls, the owner calls `poll` and then `drain`.
 """
 
 import math
@@ -111,9 +111,7 @@ class Mesh:
     def remove_link(self, tag: int, now: float) -> None:
         self._now = now
         if link := self._links.pop(tag, None):
-            self._events = [
-                event for event in self._events if getattr(event, "tag", None) != tag
-            ]
+            self._events = [event for event in self._events if getattr(event, "tag", None) != tag]
             if link.neighbour.session:
                 link.neighbour.restart()
                 self._session_changed(link)
@@ -130,9 +128,7 @@ class Mesh:
     ) -> None:
         """Take the engine's verdict. Repeating one costs nothing."""
         if not (0 <= capacity < math.inf and 0 <= mtu <= 65535):
-            raise ValueError(
-                f"link {tag} cannot have capacity {capacity} and MTU {mtu}"
-            )
+            raise ValueError(f"link {tag} cannot have capacity {capacity} and MTU {mtu}")
         self._now = now
         link = self._links[tag]
         quality = float(capacity), int(mtu), bool(degraded)
@@ -152,13 +148,13 @@ class Mesh:
         mode: str,
         notes: dict[str, JSON],
     ) -> None:
-        """State this node's own facts. Bad or oversized ones raise ValueError and change nothing."""
+        """State this node's own facts. Bad ones raise ValueError and change nothing."""
         self._now = now
-        facts = self._state.prepare(
-            Section.FACTS, Facts(tuple(prefixes), controller, mode)
-        )
         shared = self._state.prepare(Section.NOTES, notes)
-        self._state.publish(facts)
+        facts = Facts(tuple(prefixes), controller, mode)
+        # Notes change often, and parsing a thousand prefixes takes milliseconds.
+        if facts != self._state.database.value((self.name, Section.FACTS)):
+            self._state.publish(self._state.prepare(Section.FACTS, facts))
         self._state.publish(shared)
 
     def receive(self, tag: int, data: bytes, now: float) -> None:
@@ -183,9 +179,7 @@ class Mesh:
             if rejection.problem:
                 link.neighbour.complain(rejection.problem, now)
 
-    def send(
-        self, tag: int, kind: str, body: JSON, now: float, pad_to: int = 0
-    ) -> None:
+    def send(self, tag: int, kind: str, body: JSON, now: float, pad_to: int = 0) -> None:
         """Send one unreliable message, in a datagram of exactly `pad_to` bytes if that is given."""
         self._now = now
         payload = control.encode_message(kind, body, pad_to)
@@ -253,9 +247,7 @@ class Mesh:
         assert link.stream  # a link has one whenever it has a session
         tag = link.neighbour.tag
         self._state.stirred.add(tag)
-        for frame in link.stream.receive(
-            control.decode_segment(envelope.payload), self._now
-        ):
+        for frame in link.stream.receive(control.decode_segment(envelope.payload), self._now):
             try:
                 self._state.receive(tag, decode_record(frame), self._now)
             except Rejected as rejection:
@@ -278,9 +270,7 @@ class Mesh:
         if self._links_changed:
             self._links_changed = False
             adverts = [
-                Advert(
-                    tag, link.neighbour.peer, link.neighbour.session.link, *link.quality
-                )
+                Advert(tag, link.neighbour.peer, link.neighbour.session.link, *link.quality)
                 for tag, link in sorted(self._links.items())
                 if link.neighbour.up and link.neighbour.session
             ]

@@ -54,9 +54,7 @@ class Session:
 
 
 class Neighbour:
-    def __init__(
-        self, name: str, boot: bytes, tag: int, peer: str, random: Random
-    ) -> None:
+    def __init__(self, name: str, boot: bytes, tag: int, peer: str, random: Random) -> None:
         self.tag = tag
         self.peer = peer
         self.up = False
@@ -130,23 +128,15 @@ class Neighbour:
                 old = hello.identity in self._retired or hello.echo != NO_NONCE
                 doubt = "replayed" if old else "unproven"
             return self.hello(hello.challenge), doubt
-        return (
-            None if hello.knows == self._identity else self.hello(hello.challenge)
-        ), None
+        return (None if hello.knows == self._identity else self.hello(hello.challenge)), None
 
     def _check_names(self, hello: Hello) -> None:
         if hello.boot == self._boot:
-            raise Rejected(
-                "replayed", "our own messages come back: the remote address is ours"
-            )
+            raise Rejected("replayed", "our own messages come back: the remote address is ours")
         if hello.sender != self.peer:
-            raise Rejected(
-                "wrong_peer", f"peer calls itself {hello.sender!r}, not {self.peer!r}"
-            )
+            raise Rejected("wrong_peer", f"peer calls itself {hello.sender!r}, not {self.peer!r}")
         if hello.receiver != self._name:
-            raise Rejected(
-                "wrong_peer", f"peer expects {hello.receiver!r}, not {self._name!r}"
-            )
+            raise Rejected("wrong_peer", f"peer expects {hello.receiver!r}, not {self._name!r}")
 
     def _count(self, session: Session, counter: int) -> None:
         if not session.window.accept(counter):

@@ -16,9 +16,7 @@ MAX_HOPS = 32
 
 # Weights are integers, so that sums do not depend on their order.
 _SCALE = 1e21
-_HOP = (
-    1000  # larger than any rounding: of two equal costs, the one with fewer hops wins
-)
+_HOP = 1000  # larger than any rounding: of two equal costs, the one with fewer hops wins
 _DEGRADED = 10**30  # larger than any sum of healthy weights
 
 
@@ -62,9 +60,7 @@ class Graph:
     def __init__(self, edges: Iterable[Edge]) -> None:
         self.edges = tuple(sorted(edge for edge in edges if edge.capacity > 0))
         self._weight = {
-            edge: round(_SCALE / max(edge.capacity, 1.0))
-            + _HOP
-            + _DEGRADED * edge.degraded
+            edge: round(_SCALE / max(edge.capacity, 1.0)) + _HOP + _DEGRADED * edge.degraded
             for edge in self.edges
         }
         self._out: dict[str, list[tuple[Edge, int]]] = {}
@@ -75,8 +71,7 @@ class Graph:
                 self._cheapest[edge[:2]] = edge
         self._reversed: nx.DiGraph[str] = nx.DiGraph()
         self._reversed.add_weighted_edges_from(
-            (edge.target, edge.source, self._weight[edge])
-            for edge in self._cheapest.values()
+            (edge.target, edge.source, self._weight[edge]) for edge in self._cheapest.values()
         )
 
     def best_paths(self, source: str, target: str, k: int) -> list[Path]:
@@ -91,9 +86,7 @@ class Graph:
         if best is None:
             return []
         paths = self._yen(best, k, distance)
-        if len(paths) == k > 1 and not any(
-            disjoint(*two) for two in combinations(paths, 2)
-        ):
+        if len(paths) == k > 1 and not any(disjoint(*two) for two in combinations(paths, 2)):
             needed = self._disjoint_pair(best, distance)
             kept = list(dict.fromkeys([best, *needed]))
             if len(kept) <= k:
@@ -176,11 +169,7 @@ class Graph:
                     continue
                 for edge, weight in self._out.get(node, ()):
                     ahead = edge.target
-                    if (
-                        ahead in distance
-                        and (revisit or ahead not in hops)
-                        and edge not in avoid
-                    ):
+                    if ahead in distance and (revisit or ahead not in hops) and edge not in avoid:
                         total = spent + weight
                         heappush(heap, (total + distance[ahead], (*path, edge), total))
             if not limited:
@@ -200,10 +189,7 @@ class Graph:
         if other and _degraded(other) == _degraded(best):
             return [best, other]
         pair = self._suurballe(best, distance)
-        usable = all(
-            len(path) <= MAX_HOPS and _degraded(path) == _degraded(best)
-            for path in pair
-        )
+        usable = all(len(path) <= MAX_HOPS and _degraded(path) == _degraded(best) for path in pair)
         return pair if usable else []
 
     def _suurballe(self, best: Path, distance: dict[str, float]) -> list[Path]:
@@ -213,11 +199,7 @@ class Graph:
         spare = dict(self._cheapest)
         for hop in best:
             del spare[hop[:2]]
-            parallel = [
-                e
-                for e, _ in self._out[hop.source]
-                if e.target == hop.target and e != hop
-            ]
+            parallel = [e for e, _ in self._out[hop.source] if e.target == hop.target and e != hop]
             if parallel:
                 spare[hop[:2]] = min(parallel, key=self._weight.__getitem__)
         residual: nx.DiGraph[str] = nx.DiGraph()

@@ -22,7 +22,7 @@ MAX_RECORD = 256 * 1024
 MAX_PREFIXES = 4096
 
 _HEADER = struct.Struct("!BQ8sH")
-_MAX_SEQUENCE = 2**63  # leaves an origin room to outbid any record that is accepted
+_MAX_SEQUENCE = 2**63  # so that outbidding a record cannot overflow the field
 
 
 class Section(IntEnum):
@@ -97,9 +97,7 @@ def make_record(key: Key, sequence: int, boot: bytes, value: JSON) -> Record:
     body = encode_json(value)
     data = _header(key, sequence, boot) + body
     if len(data) > MAX_RECORD:
-        raise ValueError(
-            f"{key[1].name.lower()} take {len(data)} bytes; the limit is {MAX_RECORD}"
-        )
+        raise ValueError(f"{key[1].name.lower()} take {len(data)} bytes; the limit is {MAX_RECORD}")
     try:
         return Record(key, sequence, boot, _parse(key[1], body), data)
     except Rejected:
@@ -117,9 +115,7 @@ def _decode(data: bytes) -> Record:
         key = data[_HEADER.size : end].decode(), Section(section)
         if end > len(data) or not is_name(key[0]) or sequence >= _MAX_SEQUENCE:
             raise Rejected("malformed")
-        return Record(
-            key, sequence, boot, _parse(key[1], data[end:]) if sequence else None, data
-        )
+        return Record(key, sequence, boot, _parse(key[1], data[end:]) if sequence else None, data)
     except (ValueError, struct.error):
         raise Rejected("malformed") from None
 
@@ -137,6 +133,6 @@ def _parse(section: Section, body: bytes) -> Any:
             raise ValueError("two links have one tag")
         return adverts
     notes = decode_json(body)
-    if not isinstance(notes, dict):
-        raise ValueError("notes must be a table")
-    return notes
+    if isinstance(notes, dict):
+        return notes
+    raise ValueError("notes must be a table")

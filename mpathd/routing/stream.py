@@ -44,18 +44,14 @@ class Stream:
 
     def receive(self, segment: Segment, now: float) -> list[bytes]:
         """The frames that this segment completes. An oversized one is returned empty."""
-        if segment.ack > self._next or (
-            segment.data and segment.number >= self._expected + WINDOW
-        ):
+        if segment.ack > self._next or (segment.data and segment.number >= self._expected + WINDOW):
             raise Rejected("malformed")
         for number in list(self._flights):
             if number < segment.ack or segment.held >> (number - segment.ack) & 1:
                 del self._flights[number]
         if segment.echo:
             sample = min((_stamp(now) - segment.echo) % 2**32 / 1000, MAX_TIMEOUT)
-            self._rtt = (
-                sample if self._rtt is None else self._rtt + (sample - self._rtt) / 4
-            )
+            self._rtt = sample if self._rtt is None else self._rtt + (sample - self._rtt) / 4
         if not segment.data:
             return []
         self._echo = segment.stamp
@@ -69,9 +65,7 @@ class Stream:
     def transmit(self, now: float) -> list[Segment]:
         """Whatever is due: repeats, new data, or else an acknowledgement."""
         self._fill()
-        timeout = (
-            FIRST_TIMEOUT if self._rtt is None else max(MIN_TIMEOUT, 2 * self._rtt)
-        )
+        timeout = FIRST_TIMEOUT if self._rtt is None else max(MIN_TIMEOUT, 2 * self._rtt)
         due = []
         self.deadline = math.inf
         for number, flight in self._flights.items():

@@ -87,14 +87,10 @@ def unseal(keys: Sequence[bytes], data: bytes) -> Envelope:
         raise Rejected("malformed")
     _, version, kind, session, counter = _HEADER.unpack_from(data)
     if version != VERSION:
-        raise Rejected(
-            "version", f"peer speaks protocol version {version} against our {VERSION}"
-        )
+        raise Rejected("version", f"peer speaks protocol version {version} against our {VERSION}")
     signed, mac = data[:-_MAC_SIZE], data[-_MAC_SIZE:]
     if not any(hmac.compare_digest(mac, _mac(key, signed)) for key in keys):
-        raise Rejected(
-            "unauthenticated", "wrong key: the peer's first key is not in our key file"
-        )
+        raise Rejected("unauthenticated", "wrong key: the peer's first key is not in our key file")
     try:
         return Envelope(Kind(kind), session, counter, signed[_HEADER.size :])
     except ValueError:
@@ -159,9 +155,7 @@ def encode_message(kind: str, body: JSON, pad_to: int = 0) -> bytes:
     if pad_to > MAX_PADDED:
         raise ValueError(f"cannot pad to {pad_to} bytes; the limit is {MAX_PADDED}")
     if size > (limit := pad_to or MAX_DATAGRAM):
-        raise ValueError(
-            f"the {kind!r} message takes {size} bytes; the limit is {limit}"
-        )
+        raise ValueError(f"the {kind!r} message takes {size} bytes; the limit is {limit}")
     return _LENGTH.pack(len(text)) + text + bytes(max(0, pad_to - size))
 
 
