@@ -1,0 +1,1 @@
+"""What a scenario should deliver and what a run did deliver. No I/O."""
