@@ -1,0 +1,1 @@
+"""Scenarios on real daemons and packets, in network namespaces."""

@@ -1,0 +1,158 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from mpathd.config.scenario import load_scenario
+from mpathd.lab.run import run_lab
+
+MPATHD = Path(sys.executable).with_name("mpathd")
+PAIR = """
+name = "pair"
+duration = "{duration}"
+link = [{{ends = ["a", "[b] ../x"], capacity = "10Mbit"}}]
+flow = [
+    {{name = "slow", from = "a", to = "[b] ../x", rate = "1Mbit"}},
+    {{name = "bulk", from = "[b] ../x", to = "a", traffic = "tcp", streams = 2}},
+]
+event = [{{at = "1s", link = ["a", "[b] ../x"], capacity = "5Mbit"}}]
+"""
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+class Lab:
+    """The command, with a TMPDIR of its own that also marks every process that it starts."""
+
+    def __init__(self, temp, *arguments, prefix=()):
+        self.temp = Path(temp)
+        self.interfaces = socket.if_nameindex()
+        self.process = subprocess.Popen(
+            [*prefix, MPATHD, "lab", "run", *arguments],
+            env={**os.environ, "TMPDIR": temp},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+
+    def reach(self, step):
+        lines = []
+        for line in self.process.stderr:
+            if line.strip().endswith(step):
+                return
+            lines.append(line)
+        pytest.fail("".join(lines))
+
+    def processes(self, module=""):
+        found = []
+        for entry in Path("/proc").glob("[0-9]*"):
+            with suppress(OSError):
+                marked = f"TMPDIR={self.temp}\0".encode() in (entry / "environ").read_bytes()
+                if marked and module.encode() in (entry / "cmdline").read_bytes():
+                    found.append(int(entry.name))
+        return found
+
+    def finish(self):
+        out, err = self.process.communicate(timeout=90)
+        # The namespaces have no names, so they and their interfaces go with the last process.
+        wait_for(lambda: not self.processes())
+        assert list(self.temp.iterdir()) == []
+        assert socket.if_nameindex() == self.interfaces
+        assert "Traceback" not in err, err
+        return self.process.returncode, out, err
+
+
+@pytest.fixture
+def start():
+    labs = []
+    with tempfile.TemporaryDirectory() as parent:
+
+        def start(*arguments, **options):
+            labs.append(Lab(tempfile.mkdtemp(dir=parent), *arguments, **options))
+            return labs[-1]
+
+        yield start
+        for lab in labs:
+            lab.process.kill()
+            lab.process.wait()
+
+
+def pair(directory, duration):
+    path = directory / f"pair-{duration}.toml"
+    path.write_text(PAIR.format(duration=duration))
+    return str(path)
+
+
+def test_a_run_uses_both_routes_and_survives_a_failure(start, tmp_path):
+    code, out, err = start("diamond", "--json", "--out", tmp_path).finish()
+    assert code == 0, err
+    result = json.loads(out)
+    assert result == json.loads((tmp_path / "result.json").read_text())
+    (run,) = result["runs"]
+    assert (run["controller"], run["source"], run["failures"]) == ("pool", "live", [])
+    used = [
+        ["".join(path["nodes"]) for path in phase["flows"]["y1"]["paths"] if path["rate_bps"]]
+        for phase in run["phases"]
+    ]
+    assert used == [["abd", "acd"], ["acd"]]
+
+    code, out, err = start("diamond", "--out", tmp_path).finish()
+    assert (code, out) == (2, "")
+    assert "--force" in err
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
+@pytest.mark.parametrize("step", ["preparing", "making links", "waiting for routes", "running"])
+def test_an_interrupted_lab_leaves_nothing(start, tmp_path, how, step):
+    lab = start(pair(tmp_path, "300s"))
+    lab.reach(step)
+    os.killpg(lab.process.pid, how)
+    code, out, _ = lab.finish()
+    assert code != 0
+    assert out == ""
+
+
+@pytest.mark.parametrize(
+    ("module", "message"),
+    [("mpathd.daemon", "killed by signal 9. Its log"), ("mpathd.lab.worker", "ended before")],
+)
+def test_a_process_that_dies_is_reported(start, tmp_path, module, message):
+    lab = start(pair(tmp_path, "300s"))
+    lab.reach("waiting for routes")
+    wait_for(lambda: lab.processes(module))
+    os.kill(lab.processes(module)[0], signal.SIGKILL)
+    code, _, err = lab.finish()
+    assert code == 1
+    assert message in " ".join(err.split())
+
+
+def test_two_labs_do_not_meet(start, tmp_path):
+    other = start(pair(tmp_path, "300s"))
+    other.reach("running")
+
+    def progress(controller, step, elapsed):
+        if elapsed > 0.5:
+            other.process.kill()
+
+    with ThreadPoolExecutor() as threads:
+        scenario = load_scenario(pair(tmp_path, "3s"))
+        result = threads.submit(run_lab, scenario, ["shortest"], progress).result()
+    assert other.finish()[0] == -signal.SIGKILL
+    flows = result["runs"][0]["phases"][-1]["flows"]
+    assert flows["slow"]["rate_bps"] > 0
+    assert flows["bulk"]["rate_bps"] > 0
