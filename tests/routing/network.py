@@ -33,6 +33,7 @@ class Network:
         self.log = None  # set to a list to record (receiving end, datagram)
         self.sent = 0
         self.polls = Counter()
+        self._waiting = set()
         self._queue, self._order, self._timers = [], itertools.count(), {}
         for a, b in pairs:
             self.connect(a, b)
@@ -81,13 +82,20 @@ class Network:
         up = not wire.cut and one == other != 0
         for node, tag in wire.ends:
             self.meshes[node].set_link(tag, self.now, up=up, capacity=wire.capacity, mtu=1500)
-            self.service(node)
+            self._service_soon(node)
 
     def deliver(self, end, data):
         self.meshes[end[0]].receive(end[1], data, self.now)
-        self.service(end[0])
+        self._service_soon(end[0])
+
+    def _service_soon(self, node):
+        """Once per instant, as a daemon does after reading a batch."""
+        if node not in self._waiting:
+            self._waiting.add(node)
+            self.at(0, self.service, node)
 
     def service(self, node):
+        self._waiting.discard(node)
         mesh = self.meshes[node]
         deadline = mesh.poll(self.now)
         if deadline < self._timers.get(node, math.inf):
