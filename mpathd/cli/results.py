@@ -154,7 +154,7 @@ def _phase_summary(phase: Json, unit: _Unit) -> Text:
     if cpu := phase["cpu"]:
         summary.append(f", CPU {cpu['busy']:.0%}")
         if cpu["saturated"]:
-            cause = " and the traffic generator fell behind" if cpu["behind"] else ""
+            cause = " (the generator fell behind)" if cpu["behind"] else ""
             summary.append(f"\n The host ran out of CPU{cause}: rates may be low.", "yellow")
     return summary
 

@@ -86,15 +86,13 @@ def _change_links(network: Network, old: State, new: State) -> State:
 
 
 def _sample_cpu(host: HostTrace, now: float) -> None:
-    """Counts the cores that the lab may use. Time that a hypervisor takes is busy."""
+    """Busy is all time that is not idle, on the cores that the lab may use.
+
+    The kernel times idleness exactly but only samples work on its tick, and so can miss work
+    that runs on a timer of its own, as paced traffic does.
+    """
     cores = {f"cpu{core}" for core in os.sched_getaffinity(0)}
-    busy = total = 0
-    for line in Path("/proc/stat").read_text().splitlines():
-        name, _, rest = line.partition(" ")
-        if name in cores:
-            ticks = [int(word) for word in rest.split()[:8]]
-            idle, waiting = ticks[3:5]
-            total += sum(ticks)
-            busy += sum(ticks) - idle - waiting
-    host.busy.add(now, busy)
-    host.total.add(now, total)
+    rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
+    idle = [int(row[4]) + int(row[5]) for row in rows if row and row[0] in cores]
+    host.total.add(now, now * len(idle))
+    host.busy.add(now, now * len(idle) - sum(idle) / os.sysconf("SC_CLK_TCK"))

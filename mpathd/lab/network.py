@@ -7,7 +7,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -35,8 +34,9 @@ _LONGEST_TEMP_DIR = 60  # a Unix socket's path holds 107 bytes
 
 def new_directory_name() -> Path:
     """Where a network can keep its files. Nothing is created."""
-    parent = os.path.realpath(tempfile.gettempdir())
-    if len(os.fsencode(parent)) > _LONGEST_TEMP_DIR:
+    # Not tempfile.gettempdir: it writes a trial file, which an interruption leaves behind.
+    parent = os.path.realpath(os.environ.get("TMPDIR") or "/tmp")
+    if len(os.fsencode(parent)) > _LONGEST_TEMP_DIR or not os.access(parent, os.W_OK | os.X_OK):
         parent = "/tmp"
     return Path(parent, f"mpathd-lab-{secrets.token_hex(8)}")
 
@@ -99,11 +99,20 @@ class Network:
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(max(0.0, deadline - time.monotonic()))
         finally:
-            for process in self._processes:
-                process.kill()
-                process.wait()
+            self.abort()
             self._underlay.close()
-            shutil.rmtree(self.directory, ignore_errors=True)
+
+    def abort(self) -> None:
+        """Kill every process and remove the files. Safe in a signal handler, at any point."""
+        for process in self._processes:
+            process.kill()
+        for process in self._processes:
+            # The interrupted code may hold the lock that Popen.wait takes.
+            if process.returncode is None:
+                with suppress(ChildProcessError):
+                    os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
+                process.poll()
+        shutil.rmtree(self.directory, ignore_errors=True)
 
     def path(self, node: str, extension: str) -> Path:
         """A node's "toml", "sock" or "log" file."""

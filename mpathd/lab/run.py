@@ -68,8 +68,6 @@ def _run_worker(scenario: Scenario, controller: str, progress: Progress) -> Trac
                 trace: Trace = value
                 break
             progress(controller, *value)
-        with suppress(subprocess.TimeoutExpired):
-            worker.wait(_STOP_TIME)
     finally:
         with suppress(BrokenPipeError):
             worker.stdin.close()

@@ -4,7 +4,6 @@ import gc
 import heapq
 import multiprocessing
 import os
-import signal
 import time
 from dataclasses import dataclass, field
 from functools import partial
@@ -71,7 +70,6 @@ class Traffic:
 
 def _main(network: Network, phases: list[Phase], pipe: Connection, parent: int) -> None:
     die_with_parent(parent)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     try:
         offers = [offered_rates(network.scenario, phase.state) for phase in phases]
         sources = _open_sources(network)

@@ -8,70 +8,63 @@ import fcntl
 import os
 import pickle
 import select
-import shutil
 import signal
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import NoReturn
 
 from mpathd.config.errors import UserError
-from mpathd.config.scenario import Scenario
 from mpathd.lab.experiment import run_experiment
 from mpathd.lab.network import Network
 
-_STOP_SIGNALS = (signal.SIGIO, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
+def _abort_when_input_closes(network: Network) -> None:
+    worker = os.getpid()
 
-def _stop(*_: object) -> NoReturn:
-    for number in _STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
-    raise SystemExit(1)
+    def abort(*_: object) -> NoReturn:
+        # Not an exception: one raised here could land in a clean-up, or be swallowed.
+        try:
+            if os.getpid() == worker:  # the traffic generator inherits the handler
+                network.abort()
+        finally:
+            os._exit(1)
 
-
-def _stop_when_input_closes() -> None:
     # A signal and not a thread: entering a user namespace and forking both need a single thread.
-    for number in _STOP_SIGNALS:
-        signal.signal(number, _stop)
-    fcntl.fcntl(0, fcntl.F_SETOWN, os.getpid())
+    for number in signal.SIGIO, signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+        signal.signal(number, abort)
+    fcntl.fcntl(0, fcntl.F_SETOWN, worker)
     fcntl.fcntl(0, fcntl.F_SETFL, fcntl.fcntl(0, fcntl.F_GETFL) | os.O_ASYNC)
     if select.select([0], [], [], 0)[0]:
-        _stop()
+        abort()
 
 
 def _send(kind: str, value: object) -> None:
     data = memoryview(pickle.dumps((kind, value)))
-    try:
+    with suppress(BrokenPipeError):  # the caller has gone, which standard input shows too
         while data:
             data = data[os.write(1, data) :]
-    except BrokenPipeError:
-        _stop()
 
 
-def _work(scenario: Scenario, controller: str, directory: Path) -> None:
-    def report(step: str, elapsed: float = 0.0) -> None:
-        _send("progress", (step, elapsed))
+def _report(step: str, elapsed: float = 0.0) -> None:
+    _send("progress", (step, elapsed))
 
+
+def main() -> None:
     try:
-        with Network(scenario, controller, directory, report) as network:
-            trace = run_experiment(network, lambda elapsed: report("running", elapsed))
-            report("stopping", scenario.duration)
+        scenario, controller, directory = pickle.load(sys.stdin.buffer)
+    except (EOFError, pickle.UnpicklingError):
+        return  # the caller has gone already
+    network = Network(scenario, controller, directory, _report)
+    _abort_when_input_closes(network)
+    try:
+        with network:
+            trace = run_experiment(network, lambda elapsed: _report("running", elapsed))
+            _report("stopping", scenario.duration)
         _send("trace", trace)
     except UserError as error:
         _send("error", str(error))
     except OSError as error:
         _send("error", f"the lab failed: {error}")
-
-
-def main() -> None:
-    with suppress(EOFError, pickle.UnpicklingError):  # the caller has gone already
-        scenario, controller, directory = pickle.load(sys.stdin.buffer)
-        try:
-            _stop_when_input_closes()
-            _work(scenario, controller, directory)
-        finally:
-            # Covers a stop that lands before or inside the network's own clean-up.
-            shutil.rmtree(directory, ignore_errors=True)
 
 
 if __name__ == "__main__":

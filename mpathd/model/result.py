@@ -182,7 +182,7 @@ def _fairness(flows: list[Json]) -> float | None:
 def _cpu(host: HostTrace, phase: Phase) -> Json:
     window = phase.middle, phase.end
     total = host.total.increase(*window)
-    busy = host.busy.increase(*window) / total if total else 0.0
+    busy = min(1.0, max(0.0, host.busy.increase(*window) / total)) if total else 0.0
     behind = host.missed.increase(*window) > MISSED_LIMIT * host.due.increase(*window)
     return {"busy": _short(busy), "behind": behind, "saturated": busy > BUSY_LIMIT or behind}
 

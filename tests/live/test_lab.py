@@ -156,3 +156,18 @@ def test_two_labs_do_not_meet(start, tmp_path):
     flows = result["runs"][0]["phases"][-1]["flows"]
     assert flows["slow"]["rate_bps"] > 0
     assert flows["bulk"]["rate_bps"] > 0
+
+
+def test_without_privileges_the_lab_uses_a_user_namespace(start, tmp_path):
+    prefix = ["setpriv", "--bounding-set=-sys_admin,-net_admin"] if os.geteuid() == 0 else []
+    code, out, err = start(pair(tmp_path, "2s"), prefix=prefix).finish()
+    assert code == 0, err
+    assert "a-[b] ../x" in out
+
+
+def test_forbidden_namespaces_are_explained(start):
+    # The limit belongs to the new user namespace; the host's stays as it is.
+    forbid = 'echo 0 > /proc/sys/user/max_net_namespaces && exec "$@"'
+    code, _, err = start("diamond", prefix=["unshare", "-Ur", "sh", "-c", forbid, "sh"]).finish()
+    assert code == 1
+    assert "user.max_net_namespaces" in err
