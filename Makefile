@@ -1,0 +1,80 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# Debian packages. An entry is left alone when it is already installed.
+BUILD_PACKAGES := build-essential
+TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool
+
+# Only a distribution's own Python comes without its headers and venv module.
+PYTHON_PACKAGES = $(shell $(PYTHON) -c 'import ensurepip, os, sysconfig; \
+	os.stat(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null \
+	|| echo python3-dev python3-venv)
+
+SOURCES := $(wildcard mpathd/engine/src/*.c)
+HEADERS := $(wildcard mpathd/engine/src/*.h)
+ENGINE := mpathd/engine/_engine.abi3.so
+SANITIZED := build/sanitized/_engine.abi3.so
+INCLUDE = $(shell $(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
+
+define install-packages
+@command -v dpkg-query >/dev/null || { echo "No apt here; assuming you have: $(1)"; exit 0; }; \
+missing=; for package in $(1); do \
+	dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' \
+		|| missing="$$missing $$package"; \
+done; \
+[ -n "$$missing" ] || exit 0; \
+sudo=; [ "$$(id -u)" = 0 ] || sudo=sudo; \
+echo "Installing$$missing"; \
+$$sudo apt-get update -q; \
+$$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing
+endef
+
+.PHONY: venv dev demo test lint sanitize clean
+.NOTPARALLEL:
+.DELETE_ON_ERROR:
+
+venv: $(VENV)/.installed $(ENGINE)
+
+dev: venv $(VENV)/.dev
+	$(call install-packages,$(TEST_PACKAGES))
+
+demo: venv
+	$(BIN)/mpathd lab run abilene --controller shortest,pool
+
+test: dev lint sanitize
+	PATH="$$PATH:/usr/sbin:/sbin" $(BIN)/python -m pytest
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy mpathd
+	$(BIN)/lint-imports
+
+# Python does not free everything at exit, so leak reports would be about the interpreter.
+sanitize: dev $(SANITIZED)
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so)" ASAN_OPTIONS=detect_leaks=0 \
+	MPATHD_TEST_ENGINE="$(CURDIR)/$(SANITIZED)" $(BIN)/python -m pytest --capture=sys tests/engine
+
+clean:
+	rm -rf build dist mpathd.egg-info $(ENGINE)
+
+$(VENV)/.installed: pyproject.toml setup.py
+	$(call install-packages,$(BUILD_PACKAGES) $(PYTHON_PACKAGES))
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q --disable-pip-version-check -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(BIN)/python -m pip install -q --disable-pip-version-check -e '.[dev]'
+	touch $@
+
+$(ENGINE): $(SOURCES) $(HEADERS) | $(VENV)/.installed
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-deps -e .
+	touch -c $@
+
+$(SANITIZED): $(SOURCES) $(HEADERS) Makefile | $(VENV)/.installed
+	mkdir -p $(@D)
+	gcc -shared -fPIC -O1 -g -std=gnu11 -Wall -Wextra -Werror -fvisibility=hidden -pthread \
+		-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer \
+		-DPy_LIMITED_API=0x030B0000 -isystem "$(INCLUDE)" $(SOURCES) -lm -o $@

@@ -1,0 +1,6 @@
+"""`python -m mpathd`."""
+
+from mpathd.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""`mpathd check`: everything that can be known about a file without running it."""
+
+from mpathd.config.errors import UserError
+from mpathd.config.files import read_toml, validate
+from mpathd.config.keys import load_keys
+from mpathd.config.node import parse_node
+from mpathd.config.scenario import Scenario, find_scenario
+from mpathd.controllers import registry
+
+_NODE_KEYS = {"key_file", "addresses", "prefixes", "socket", "metrics", "class", "peer", "remote"}
+_SCENARIO_KEYS = {"duration", "defaults", "flow", "event", "description", "ends"}
+
+
+def check_file(name: str) -> str:
+    """Validate a file of either kind and describe it in one line."""
+    path = find_scenario(name)
+    data = read_toml(path)
+    # A vote, so that one misspelt or stray key does not make it the other kind of file.
+    keys = set(data)
+    if isinstance(links := data.get("link"), list):
+        keys.update(key for link in links if isinstance(link, dict) for key in link)
+    if len(keys & _SCENARIO_KEYS) > len(keys & _NODE_KEYS):
+        scenario = validate(Scenario, data, str(path))
+        registry.check(scenario.controller, scenario.controllers, str(path))
+        return (
+            f"{name}: valid scenario (nodes: {len(scenario.nodes)}, links: {len(scenario.links)}, "
+            f"flows: {len(scenario.flows)}, events: {len(scenario.events)})"
+        )
+    node = parse_node(data, path)
+    registry.check(node.controller, node.controllers, str(path))
+    try:
+        load_keys(node.key_file)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+    return f"{name}: valid node file (links: {len(node.links)}, classes: {len(node.classes)})"

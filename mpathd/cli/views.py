@@ -1,0 +1,175 @@
+"""A daemon's replies as tables that fit 80 columns. `--json` has every field."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from rich.text import Text
+
+from mpathd.cli.output import console, safe, table
+
+Json = dict[str, Any]
+
+_STYLES = {"up": "green", "active": "green", "degraded": "yellow", "down": "red"}
+
+
+def _number(value: float | None, scale: float) -> str:
+    if value is None:
+        return "-"
+    value *= scale
+    return f"{value:.{0 if value >= 100 or value == 0 else 1 if value >= 10 else 2}f}"
+
+
+def _mbit(rate: float | None) -> str:
+    return _number(rate, 1e-6)
+
+
+def _ms(seconds: float | None) -> str:
+    return _number(seconds, 1e3)
+
+
+def _state(state: str) -> Text:
+    return safe(state, _STYLES.get(state, ""))
+
+
+def _pairs(values: Json) -> str:
+    return ", ".join(f"{key}={value}" for key, value in values.items()) or "none"
+
+
+def _notes(notes: Iterable[str], style: str = "yellow") -> None:
+    for note in notes:
+        console.print(safe(note, style), soft_wrap=True)
+
+
+def _show(headings: Sequence[str], rows: Sequence[Sequence[object]], empty: str) -> None:
+    cells = [["-" if cell is None else cell for cell in row] for row in rows]
+    console.print(table(headings, cells) if rows else safe(empty))
+
+
+def _status(status: Json) -> None:
+    minutes, seconds = divmod(int(status["uptime_s"]), 60)
+    offloads = {name: "on" if on else "off" for name, on in status["offloads"].items()}
+    rows = {
+        "Node": status["name"],
+        "Daemon": f"mpathd {status['version']}, pid {status['pid']}",
+        "Uptime": f"{minutes // 60}:{minutes % 60:02}:{seconds:02}",
+        "Controller": status["controller"],
+        "Parameters": _pairs(status["parameters"]),
+        "Interface": f"{status['interface']}, MTU {status['mtu']}",
+        "Addresses": ", ".join(status["addresses"]) or "none",
+        "Links": f"{status['links_up']} of {status['links_total']} up",
+        "Nodes": f"{status['nodes']} reachable",
+        "Routes": status["routes"],
+        "Flows": status["flows"],
+        "Offloads": _pairs(offloads),
+        "Drops": _pairs({reason: count for reason, count in status["drops"].items() if count}),
+    }
+    summary = table(("", ""), [(safe(key, "bold"), value) for key, value in rows.items()])
+    summary.show_header = False
+    console.print(summary)
+    _notes(f"warning: {warning}" for warning in status["warnings"])
+    _notes((f"controller failure: {failure}" for failure in status["failures"]), "red")
+
+
+def _links(result: Json) -> None:
+    links = result["links"]
+    _show(
+        ("Link", "Remote", "State", ">Load\nMbit/s", ">Limit\nMbit/s", ">Queue\nms", ">RTT\nms")
+        + (">Loss\n%", ">MTU"),
+        [
+            (
+                link["name"],
+                link["remote"],
+                _state(link["state"]),
+                _mbit(link["load_bps"]),
+                _mbit(link["capacity_bps"]),
+                _ms(link["queue_delay_s"]),
+                _ms(link["rtt_s"]),
+                _number(link["loss"], 100),
+                link["mtu"],
+            )
+            for link in links
+        ],
+        "No links. Add a [[link]] table to the node file.",
+    )
+    _notes(f"{link['name']}: {link['reason']}" for link in links if link["reason"])
+
+
+def _route(path: Json) -> str:
+    return " > ".join(path["nodes"])
+
+
+def _paths(result: Json) -> None:
+    paths = result["paths"]
+    _show(
+        ("Flow", "Path", "State", ">Share\n%", ">Rate\nMbit/s", ">Limit\nMbit/s", ">Queue\nms")
+        + (">RTT\nms",),
+        [
+            (
+                path["flow"],
+                _route(path),
+                _state(path["state"]),
+                _number(path["share"], 100),
+                _mbit(path["rate_bps"]),
+                _mbit(path["capacity_bps"]),
+                _ms(path["queue_delay_s"]),
+                _ms(path["rtt_s"]),
+            )
+            for path in paths
+        ],
+        "No paths. They appear with the flows that enter at this node.",
+    )
+    _notes(f"{p['flow']}, {_route(p)}: {p['reason']}" for p in paths if p["reason"])
+
+
+def _flows(result: Json) -> None:
+    _show(
+        ("Flow", "To", "Controller", ">Demand\nMbit/s", ">Allowed\nMbit/s", ">Rate\nMbit/s")
+        + (">Active\npaths", ">Drops"),
+        [
+            (
+                flow["name"],
+                flow["to"],
+                flow["controller"],
+                _mbit(flow["demand_bps"]),
+                _mbit(flow["allowed_bps"]),
+                _mbit(flow["rate_bps"]),
+                f"{sum(path['state'] == 'active' for path in flow['paths'])}/{len(flow['paths'])}",
+                flow["drops"],
+            )
+            for flow in result["flows"]
+        ],
+        "No flows. One appears for each node that this node can send to.",
+    )
+
+
+def _next_hop(hop: Json) -> str:
+    if hop["blocked"]:
+        return f"{hop['link']} (blocked)"
+    return str(hop["link"]) if hop["share"] is None else f"{hop['link']} {hop['share']:.0%}"
+
+
+def _routes(result: Json) -> None:
+    routes = result["routes"]
+    _show(
+        ("Prefix", "Node", "Installed", "Next hops"),
+        [
+            (
+                route["prefix"],
+                route["node"],
+                "yes" if route["installed"] else "no",
+                ", ".join(map(_next_hop, route["next_hops"])) or None,
+            )
+            for route in routes
+        ],
+        "No routes. `mpathd links` shows whether the neighbours answer.",
+    )
+    _notes(f"{route['prefix']}: {route['reason']}" for route in routes if route["reason"])
+
+
+VIEWS: dict[str, Callable[[Json], None]] = {
+    "status": _status,
+    "links": _links,
+    "paths": _paths,
+    "flows": _flows,
+    "routes": _routes,
+}
