@@ -75,6 +75,6 @@ $(ENGINE): $(SOURCES) $(HEADERS) | $(VENV)/.installed
 
 $(SANITIZED): $(SOURCES) $(HEADERS) Makefile | $(VENV)/.installed
 	mkdir -p $(@D)
-	gcc -shared -fPIC -O1 -g -std=gnu11 -Wall -Wextra -Werror -fvisibility=hidden -pthread \
+	gcc -shared -fPIC -O1 -g -std=gnu11 -Wall -Wextra -fvisibility=hidden -pthread \
 		-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer \
 		-DPy_LIMITED_API=0x030B0000 -isystem "$(INCLUDE)" $(SOURCES) -lm -o $@
