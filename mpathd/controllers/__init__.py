@@ -1,0 +1,1 @@
+"""Control laws, and the framework that the daemon and the simulator run them in."""

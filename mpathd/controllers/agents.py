@@ -1,0 +1,245 @@
+"""What runs a law: it keeps the accounts, bounds the results and contains the law's faults."""
+
+import math
+import traceback
+from collections.abc import Hashable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from mpathd.controllers.interface import (
+    TICK,
+    Controller,
+    FlowReport,
+    Hop,
+    LinkLaw,
+    LinkReport,
+    Parameters,
+    PathReport,
+)
+from mpathd.controllers.shortest import Shortest
+
+DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
+MAX_OVERLOAD = 2.0  # a path's rate over its capacity; laws that learn from loss must exceed 1
+FLOOR_RATE = 12e3  # a full packet a second, or FLOOR_SHARE of the best path if that is less
+FLOOR_SHARE = 1e-3
+PROBE_SHARE = 0.01  # of the narrowest path
+PROBE_BYTES = 108
+PROBE_HOP_BYTES = 26
+MAX_INTERVAL = 0.5  # under the second after which a link forgets a silent path
+MAX_VALUE = 1e38  # prices and masses travel as 32-bit floats
+
+_NO_NOTES: Mapping[str, Any] = MappingProxyType({})
+
+
+class FlowSpec(NamedTuple):
+    """Limits are in outer bit/s."""
+
+    name: str
+    weight: float = 1.0
+    min_rate: float | None = None
+    max_rate: float | None = None
+
+
+class PathSpec(NamedTuple):
+    key: Hashable
+    nodes: tuple[str, ...]
+    cost: float
+    capacity: float
+
+
+class Feedback(NamedTuple):
+    """One path since the last step. `hops` is empty until a probe has been answered."""
+
+    sent: float
+    rtt: float
+    loss: float
+    congested: int
+    hops: Sequence[Hop]
+
+
+def probe_bits(hops: int) -> int:
+    """The size of a probe, and of its reply."""
+    return 8 * (PROBE_BYTES + PROBE_HOP_BYTES * hops)
+
+
+def unhonoured(law: type[Controller], spec: FlowSpec) -> list[str]:
+    """The settings of this flow that the law ignores."""
+    given = {"weight": spec.weight != 1, "min_rate": bool(spec.min_rate)}
+    return [name for name, is_set in given.items() if is_set and name not in law.honours]
+
+
+def _bounded(value: float, what: str) -> float:
+    if not math.isfinite(value):
+        raise ValueError(f"the law returned {value} as a {what}")
+    return float(value) if -MAX_VALUE < value < MAX_VALUE else math.copysign(MAX_VALUE, value)
+
+
+class FlowAgent:
+    """One flow's ingress. `rates`, `masses` and `paths` are in the order of `set_paths`."""
+
+    def __init__(self, law: type[Controller], params: Parameters, spec: FlowSpec) -> None:
+        self.spec = spec
+        self.rates: list[float] = []
+        self.masses: list[float] = []
+        self.paths: list[PathReport] = []
+        self.demand = 0.0
+        self.interval = self.lag = TICK
+        self.note: Any = None
+        self.failure: str | None = None
+        self._known: dict[Hashable, PathReport] = {}
+        self._now = 0.0
+        self._period = TICK  # between steps, which may come less often than `interval` asks
+        self._running = False
+        try:
+            self._law = law(params)
+        except Exception:
+            self._fail()
+
+    def set_params(self, params: Parameters) -> None:
+        """Change the parameters and keep the law's state."""
+        self._law.params = params
+
+    def set_paths(self, paths: Sequence[PathSpec]) -> None:
+        """Give the working paths, best first. Those with a known key keep their state."""
+        before, self._known = self._known, {}
+        for spec in paths:
+            path = before.pop(spec.key, None) or PathReport(spec.nodes, spec.cost, spec.capacity)
+            path.nodes, path.cost, path.capacity = spec.nodes, spec.cost, spec.capacity
+            self._known[spec.key] = path
+        self.paths = list(self._known.values())
+        if not paths:
+            self.rates, self.masses, self._running = [], [], False
+            return
+        spacing = max(probe_bits(len(p.nodes) - 1) / (PROBE_SHARE * p.capacity) for p in paths)
+        self.interval = min(max(TICK, spacing), MAX_INTERVAL)
+        self._measure_lag()
+        if not self._running:
+            self._run(self._report(TICK, _NO_NOTES), starting=True)
+            return
+        try:
+            self._apply(self._inherit(sum(path.rate for path in before.values())))
+        except Exception:
+            self._fail()
+            self._run(self._report(TICK, _NO_NOTES), starting=True)
+
+    def step(
+        self,
+        now: float,
+        dt: float,
+        offered: float,
+        backlog_bits: float,
+        feedback: Sequence[Feedback],
+        notes: Mapping[str, Any] = _NO_NOTES,
+    ) -> None:
+        """Run the law once. If it fails, `failure` says how and `shortest` takes over."""
+        self._now = now
+        self.demand = offered + backlog_bits / max(DRAIN_TIME, dt)
+        if not self.paths or dt <= 0:
+            return
+        for path, seen in zip(self.paths, feedback, strict=False):
+            path.sent, path.rtt, path.loss, path.congested, path.hops = seen
+            path.price = sum([hop.price for hop in seen.hops], 0.0)
+        # The first step's dt may span the idle time before it.
+        self._period += 0.25 * (min(dt, 4 * self._period) - self._period)
+        self._running = True
+        self._measure_lag()
+        self._run(self._report(dt, notes), starting=False)
+
+    def rest(self) -> None:
+        """The flow went idle: `rates` become those that it should wake up with."""
+        self.demand = 0.0
+        self._running = False
+        for path in self.paths:
+            path.sent = 0.0
+        if self.paths:
+            self._run(self._report(TICK, _NO_NOTES), starting=True)
+
+    def _measure_lag(self) -> None:
+        self.lag = max([path.rtt for path in self.paths]) + max(self.interval, self._period)
+
+    def _report(self, dt: float, notes: Mapping[str, Any]) -> FlowReport:
+        _, weight, low, high = self.spec
+        high = math.inf if high is None else high
+        return FlowReport(
+            self._now, dt, self.lag, self.demand, weight, low or 0.0, high, self.paths, notes
+        )
+
+    def _inherit(self, lost: float) -> list[float]:
+        """Hand the rate of lost paths to the others, best first, as far as they have room."""
+        rates = []
+        for path in self.paths:
+            taken = min(lost, max(path.capacity - path.rate, 0.0))
+            lost -= taken
+            rates.append(path.rate + taken)
+        return rates
+
+    def _run(self, flow: FlowReport, starting: bool) -> None:
+        try:
+            self._apply(self._law.start(flow) if starting else self._law.update(flow))
+        except Exception:
+            self._fail()
+            self._apply(self._law.update(flow))
+
+    def _fail(self) -> None:
+        self.failure = traceback.format_exc()
+        self._law = Shortest(Parameters())
+
+    def _apply(self, wanted: Sequence[float]) -> None:
+        paths = self.paths
+        if len(wanted) != len(paths):
+            raise ValueError(f"the law returned {len(wanted)} rates for {len(paths)} paths")
+        rates = [
+            min(_bounded(rate, "rate"), MAX_OVERLOAD * path.capacity)
+            for rate, path in zip(wanted, paths, strict=True)
+        ]
+        rates = [rate if rate > 0 else 0.0 for rate in rates]
+        total = sum(rates)
+        if total == 0:
+            rates[0] = total = 1e-9
+        allowed = max(total, min(FLOOR_RATE, FLOOR_SHARE * paths[0].capacity))
+        if self.spec.max_rate is not None:
+            allowed = min(allowed, self.spec.max_rate)
+        if allowed != total:
+            rates = [rate / total * allowed for rate in rates]
+        for path, rate in zip(paths, rates, strict=True):
+            path.rate = rate
+        self.rates = rates
+        self.masses = [max(_bounded(self._law.mass(path), "mass"), 0.0) for path in paths]
+        self.note = self._law.note
+
+
+class LinkAgent:
+    """One direction of a link, under one law. After a failure it publishes zeros."""
+
+    def __init__(self, law: type[Controller], params: Parameters, capacity: float) -> None:
+        self.prices = (0.0, 0.0)
+        self.failure: str | None = None
+        self._kind = law.Link
+        self._params = params
+        self._law: LinkLaw | None = None
+        self.rest(capacity)
+
+    def set_params(self, params: Parameters) -> None:
+        """Change the parameters and keep the law's state."""
+        self._params = params
+        if self._law is not None:
+            self._law.params = params
+
+    def step(self, report: LinkReport) -> None:
+        """Run the law once."""
+        if self._kind is None or self.failure is not None or report.dt <= 0:
+            return
+        try:
+            if self._law is None:
+                self._law = self._kind(self._params)
+            result = self._law.update(report)
+            price, extra = result if isinstance(result, tuple) else (result, 0.0)
+            self.prices = (_bounded(price, "price"), _bounded(extra, "price"))
+        except Exception:
+            self.failure = traceback.format_exc()
+            self.prices = (0.0, 0.0)
+
+    def rest(self, capacity: float) -> None:
+        """The link went idle: the law starts afresh, and `prices` are those of an empty link."""
+        self._law = None
+        self.step(LinkReport(TICK, capacity, 0.0, 0.0, 0.0, 0.0, TICK))

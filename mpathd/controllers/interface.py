@@ -1,0 +1,106 @@
+"""What a control law sees and returns. Times are seconds; rates are bit/s of outer IP packets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from mpathd.config.fields import Model
+
+TICK = 0.02
+
+
+class Parameters(Model):
+    """The base of a law's parameters. Every field has a default and a description."""
+
+
+class Hop(NamedTuple):
+    """What a probe saw on one link."""
+
+    capacity: float
+    utilisation: float  # arrivals over capacity, so above 1 in overload
+    queue_delay: float
+    loss: float  # the part of the arrivals that the queue dropped
+    price: float  # the two values that this law's link half published; 0 without one
+    extra: float
+    congested: bool
+
+
+@dataclass(slots=True)
+class LinkReport:
+    """One direction of a link, since the last update."""
+
+    dt: float
+    capacity: float
+    load: float  # the rate of arrivals, before any drop
+    dropped: float  # the rate of drops
+    queue_delay: float
+    mass: float  # the sum of `Controller.mass` over this law's active paths through the link
+    lag: float  # the longest feedback loop among those paths: round trip plus update interval
+
+
+@dataclass(slots=True)
+class PathReport:
+    """One working path. The object stays the same for as long as the flow keeps the path."""
+
+    nodes: tuple[str, ...]
+    cost: float  # the sum of 1/capacity
+    capacity: float  # of the narrowest link
+    rate: float = 0.0  # what the path is allowed now
+    sent: float = 0.0  # what it carried since the last update
+    rtt: float = 0.0
+    loss: float = 0.0
+    congested: int = 0  # how many of its links are
+    price: float = 0.0  # the sum over its links
+    hops: Sequence[Hop] = ()
+    state: dict[str, Any] = field(default_factory=dict)  # the law's own, per path
+
+
+@dataclass(slots=True)
+class FlowReport:
+    """One flow at its ingress, since the last update."""
+
+    now: float
+    dt: float
+    lag: float  # the longest round trip plus the update interval
+    demand: float  # the offered rate, plus what would clear the backlog
+    weight: float
+    min_rate: float  # 0 if none
+    max_rate: float  # infinite if none
+    paths: Sequence[PathReport]  # best first, never empty
+    notes: Mapping[str, Any]  # every other flow's `Controller.note`, by an opaque key
+
+
+class Controller(ABC):
+    """A law's ingress half. Each flow has an instance of its own."""
+
+    Params: ClassVar[type[Parameters]] = Parameters
+    Link: ClassVar["type[LinkLaw] | None"] = None
+    honours: ClassVar[frozenset[str]] = frozenset()  # of "weight" and "min_rate"
+
+    def __init__(self, params: Any) -> None:
+        self.params = params
+        self.note: Any = None  # JSON for the other flows under this law, on every node
+
+    @abstractmethod
+    def update(self, flow: FlowReport) -> Sequence[float]:
+        """The rate of each path in `flow.paths`."""
+
+    def start(self, flow: FlowReport) -> Sequence[float]:
+        """The rates of a flow that is new, or that will wake from idleness."""
+        return [flow.paths[0].capacity / 2] + [0.0] * (len(flow.paths) - 1)
+
+    def mass(self, path: PathReport) -> float:
+        """What the path adds to `LinkReport.mass`."""
+        return 1.0
+
+
+class LinkLaw(ABC):
+    """A law's link half. Each direction of each link has an instance of its own."""
+
+    def __init__(self, params: Any) -> None:
+        self.params = params
+
+    @abstractmethod
+    def update(self, link: LinkReport) -> float | tuple[float, float]:
+        """The price to publish, or the price and an extra value."""

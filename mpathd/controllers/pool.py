@@ -1,0 +1,175 @@
+"""The default law: weighted proportional fairness over the fewest hops.
+
+Links price their load, and each path's rate follows the gap between what a bit is worth to the
+flow (weight / rate) and what the path charges. Every step is relative, and scaled by the time
+that feedback takes, so one set of parameters serves all capacities and round trips.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+from pydantic import Field
+
+from mpathd.controllers.interface import (
+    TICK,
+    Controller,
+    FlowReport,
+    LinkLaw,
+    LinkReport,
+    Parameters,
+    PathReport,
+)
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+
+PACKET_BITS = 12e3
+BURST_TIME = 0.002  # a queue this short, plus two packets, comes from pacing and not from overload
+DRAIN_LOOPS = 4.0  # a longer one is to be gone after this many feedback loops
+REACH = 0.3  # the part of the flow by which even an empty path can move
+START = 0.7  # the part of the best path that a flow starts with
+SLACK = 2 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
+
+
+class PoolParams(Parameters):
+    headroom: Number = Field(
+        0.01, ge=0, le=0.5, description="The part of each link's capacity that is left unused."
+    )
+    hop_penalty: Number = Field(
+        0.03, ge=0, le=0.5, description="How much cheaper a path must be for each extra hop."
+    )
+    rate_gain: Number = Field(
+        0.4, ge=0.01, le=1, description="How far a rate follows the price in one feedback loop."
+    )
+    price_gain: Number = Field(
+        0.4, ge=0.01, le=1, description="How far a price follows the load in one feedback loop."
+    )
+    damping: Number = Field(
+        1.5, ge=0.1, le=5, description="How strongly a price anticipates the present overload."
+    )
+
+
+class PoolLink(LinkLaw):
+    """A proportional-integral price on the load above the target."""
+
+    params: PoolParams
+
+    def __init__(self, params: PoolParams) -> None:
+        super().__init__(params)
+        self._level = 0.0
+        self._utilisation = 0.0
+
+    def update(self, link: LinkReport) -> float:
+        params, loop = self.params, link.lag + SLACK
+        packet = PACKET_BITS / link.capacity
+        window = min(loop / 5, 0.06) + 3 * packet
+        seen = min(link.load / link.capacity, 4 + packet / link.dt)
+        self._utilisation += (seen - self._utilisation) * link.dt / (link.dt + window)
+        queue = max(link.queue_delay - BURST_TIME - 2 * packet, 0.0)
+        error = min(self._utilisation - 1 + params.headroom + queue / (DRAIN_LOOPS * loop), 1.0)
+
+        # The mass says how much load a unit of price moves, so this price would move all of it.
+        # The bound holds while the mass is stale or the load is not this law's.
+        unit = 4 * (self._level + 1 / link.capacity)
+        if link.mass * unit > link.capacity:
+            unit = link.capacity / link.mass
+        step = params.price_gain * min(link.dt / loop, 1.0)
+        # Load that ignores prices must not wind the level up without end.
+        ceiling = 1e12 / link.capacity
+        self._level = min(max(self._level + step * unit * error, 0.0), ceiling)
+        return max(self._level + params.damping * unit * error, 0.0)
+
+
+class Pool(Controller):
+    """Fills every path that is worth its price, and prefers the short ones."""
+
+    Params = PoolParams
+    Link = PoolLink
+    honours = frozenset({"weight", "min_rate"})
+    params: PoolParams
+
+    def __init__(self, params: PoolParams) -> None:
+        super().__init__(params)
+        self._demand: float | None = None
+
+    def start(self, flow: FlowReport) -> Sequence[float]:
+        self._demand = None
+        for path in flow.paths:
+            path.state.clear()
+        best = flow.paths[0]
+        rate = START * best.capacity
+        if best.price * rate > flow.weight:
+            rate = flow.weight / best.price
+        return [max(rate, min(flow.min_rate, best.capacity))] + [0.0] * (len(flow.paths) - 1)
+
+    def mass(self, path: PathReport) -> float:
+        return float(path.state.get("mass", 0.0))
+
+    def update(self, flow: FlowReport) -> Sequence[float]:
+        params, paths = self.params, flow.paths
+        allowed = sum([path.rate for path in paths])
+        if allowed <= 0 or not any([path.hops for path in paths]):
+            return [path.rate for path in paths]
+        step = min(flow.dt / (flow.lag + SLACK), 1.0)
+
+        # The law works on what the flow really sends, which may be far less than it is allowed.
+        demand = min(flow.demand, 2 * allowed)
+        if self._demand is not None:
+            demand = self._demand + (demand - self._demand) * step
+        self._demand = demand
+        modest = demand < allowed
+        total = max(demand, 1e-6 * allowed) if modest else allowed
+        rates = [path.rate * total / allowed for path in paths]
+        high = total if modest else flow.max_rate
+        low = min(flow.min_rate, high)
+
+        worth = flow.weight / total
+        paid = sum([path.price * path.rate for path in paths]) / allowed
+        held = modest or total > 0.999 * flow.max_rate
+        # Prices are judged against the going one; where there is none, against the first to come.
+        unit = max(paid, flow.weight / max(total, paths[0].capacity) if held else worth)
+        worth = min(worth, paid + unit)
+
+        fewest = min([len(path.nodes) for path in paths])
+        reaches, caps, wanted = [], [], []
+        for path, rate in zip(paths, rates, strict=True):
+            # A path that has not answered yet has no price, so it may not grow.
+            cap = (1 - params.headroom) * path.capacity if path.hops else rate
+            reach = rate + REACH * min(total, path.capacity)
+            # Among paths of equal length, the cheaper one wins.
+            detour = len(path.nodes) - fewest + max(1 - paths[0].cost / path.cost, 0.0) / 2
+            gap = (worth - path.price) / unit - params.hop_penalty * detour
+            wanted.append(rate + params.rate_gain * step * reach * max(gap, -2.0))
+            reaches.append(reach)
+            caps.append(cap)
+            path.state["mass"] = reach / unit if rate > 0 else 0.0
+
+        rates = [min(max(rate, 0.0), cap) for rate, cap in zip(wanted, caps, strict=True)]
+        free = sum(rates)
+        target = min(max(free, low, total / 2), high)
+        if target != free:
+            rates = _fit(wanted, reaches, caps, target)
+        if not modest or free < target:
+            return rates
+
+        # Leave room for a rise in demand: keep the split, and allow what the price would buy.
+        room = min([cap / rate for cap, rate in zip(caps, rates, strict=True) if rate > 0] or [1])
+        if paid > 0:
+            room = min(room, max(flow.weight / paid, flow.min_rate, target) / target)
+        return [rate * room for rate in rates]
+
+
+def _fit(wanted: list[float], reaches: list[float], caps: list[float], total: float) -> list[float]:
+    """Shift all rates in proportion to their reach until, within [0, cap], they sum to `total`."""
+    paths = list(zip(wanted, reaches, caps, strict=True))
+    # The sum is piecewise linear in the shift: it bends where a path leaves 0 or meets its cap.
+    bends = [(-rate / reach, reach) for rate, reach, _ in paths]
+    bends += [((cap - rate) / reach, -reach) for rate, reach, cap in paths]
+    bends.sort()
+    shift, reached, slope = bends[0][0], 0.0, 0.0
+    for at, change in bends:
+        gained = slope * (at - shift)
+        if gained > 0 and reached + gained >= total:
+            shift += (total - reached) / slope
+            break
+        shift, reached, slope = at, reached + gained, slope + change
+    return [min(max(rate + shift * reach, 0.0), cap) for rate, reach, cap in paths]
