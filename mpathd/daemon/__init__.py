@@ -1,0 +1,1 @@
+"""The running node: sockets, netlink, timers and signals around the engine and the mesh."""

@@ -1,0 +1,36 @@
+"""A job that sleeps until it is asked for, so that an idle daemon does not wake."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+
+
+class Alarm:
+    """Calls `action(now)` once at the earliest of the times asked for since its last call."""
+
+    def __init__(self, action: Callable[[float], None]) -> None:
+        self._action = action
+        self._rung = asyncio.Event()
+        self._when = math.inf
+        self._timer: asyncio.TimerHandle | None = None
+
+    def at(self, when: float) -> None:
+        if when < self._when:
+            if self._timer:
+                self._timer.cancel()
+            self._when = when
+            self._timer = asyncio.get_running_loop().call_at(when, self._rung.set)
+
+    def soon(self) -> None:
+        self.at(0.0)
+
+    async def run(self) -> None:
+        """A task and not a callback, so that an exception ends the daemon and is not lost."""
+        while True:
+            await self._rung.wait()
+            self._rung.clear()
+            if self._timer:
+                self._timer.cancel()
+            self._when, self._timer = math.inf, None
+            self._action(time.monotonic())

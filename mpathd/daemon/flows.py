@@ -1,0 +1,195 @@
+"""The flows that enter here: when they open and close, their paths, and whose turn it is."""
+
+import logging
+import time
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+from mpathd.config.errors import shown
+from mpathd.controllers.interface import TICK
+from mpathd.daemon.alarm import Alarm
+from mpathd.daemon.classes import AUTOMATIC, Classes
+from mpathd.daemon.flow import Flow
+from mpathd.daemon.notes import Notes
+from mpathd.daemon.settings import Settings
+from mpathd.engine.wrapper import MAX_FLOWS, Engine, Pace, name_id
+from mpathd.routing.paths import Graph, Path
+
+log = logging.getLogger(__name__)
+
+_EAGER_EGRESSES = 64
+_IDLE_LIFE = 60.0
+_STEPS_PER_SECOND = 2000
+_SLICE = 0.005  # the longest that finding paths keeps the loop, give or take one search
+_GOLDEN = 0.618034  # multiples of it spread evenly over 0 to 1, however many there are
+
+
+class Flows:
+    def __init__(self, engine: Engine, settings: Settings, notes: Notes) -> None:
+        self.active: dict[int, Flow] = {}
+        self.failures: dict[int, str] = {}
+        self.reroute = Alarm(self._reroute)
+        self.expire = Alarm(self._expire)
+        self.classes = Classes(settings)
+        self._engine = engine
+        self._notes = notes
+        self._name = settings.config.name
+        self._flows: dict[int, Flow] = {}
+        self._pinned: set[tuple[int, str]] = set()  # by class and egress: open even when idle
+        self._egresses: dict[int, str] = {}
+        self._graph = Graph(())
+        self._best: dict[str, list[Path]] = {}
+        self._stale: dict[int, Flow] = {}  # those whose paths predate the graph, urgent first
+
+    def __iter__(self) -> Iterator[Flow]:
+        return iter(self._flows.values())
+
+    def __len__(self) -> int:
+        return len(self._flows)
+
+    def configure(self, settings: Settings, now: float) -> None:
+        self.classes = Classes(settings, self.classes)
+        self._engine.set_rules(self.classes.rules())
+        self._reconcile(now)
+        for flow in self:
+            policy = self.classes.policy(flow.class_id, flow.to)
+            if policy != flow.policy:
+                self._notes.put(flow.name, None)
+                self.failures.pop(flow.number, None)
+                flow.set_policy(policy)
+                self._engine.set_paces([self._pace(flow)])
+        self._invalidate(now)
+
+    def set_egresses(self, names: Iterable[str], now: float) -> None:
+        """Name the nodes that the engine has routes to."""
+        self._egresses = {name_id(name): name for name in sorted(set(names))}
+        self._reconcile(now)
+
+    def set_graph(self, graph: Graph, now: float) -> None:
+        if graph is not self._graph:
+            self._graph = graph
+            self._invalidate(now)
+
+    def stir(self, now: float) -> None:
+        """Take up the flows that packets have created or woken."""
+        woken = []
+        for number, class_id, egress in self._engine.stirred():
+            flow, to = self._flows.get(number), self._egresses.get(egress)
+            if flow is None and to and self.classes.allows(class_id, to):
+                flow = self._adopt(number, class_id, to, now)
+            if flow is None:
+                self._engine.close_flow(number)  # its route or class has gone since
+            elif number not in self.active:
+                self.active[number] = flow
+                woken.append(flow)
+                if self._stale.pop(number, None):
+                    self._route(flow)
+        samples = self._engine.flows(flow.number for flow in woken)
+        for flow, sample in zip(woken, samples, strict=True):
+            flow.wake(sample, now)
+            flow.due = now + TICK + (self._period(flow) - TICK) * (flow.number * _GOLDEN % 1)
+
+    def tick(self, now: float) -> None:
+        due = [flow for flow in self.active.values() if flow.due <= now + TICK / 2]
+        if not due:
+            return
+        for flow, sample in zip(due, self._engine.flows(f.number for f in due), strict=True):
+            if sample.active:
+                flow.step(sample, now, self._notes.lend(flow.name))
+                flow.due = max(flow.due + self._period(flow), now + TICK)
+            else:
+                flow.rest(now)
+                del self.active[flow.number]
+                if (flow.class_id, flow.to) not in self._pinned:
+                    self.expire.at(now + _IDLE_LIFE)
+            self._notes.put(flow.name, flow.agent.note)
+        self._engine.set_paces([self._pace(flow) for flow in due])
+
+    def warnings(self) -> list[str]:
+        full = f"all {MAX_FLOWS} flows are in use, so packets that need another are dropped"
+        return self.classes.warnings() + [full] * (len(self) >= MAX_FLOWS)
+
+    def _period(self, flow: Flow) -> float:
+        return max(TICK, flow.agent.interval, len(self.active) / _STEPS_PER_SECOND)
+
+    def _pace(self, flow: Flow) -> Pace:
+        """Every decision of an agent passes here, so this is also where its failure shows."""
+        if flow.agent.failure and flow.number not in self.failures:
+            self.failures[flow.number] = text = f"flow {flow.name}: {flow.agent.failure}"
+            log.error("%s", text)
+        return flow.pace(self._period(flow))
+
+    def _reconcile(self, now: float) -> None:
+        """Close the flows that no packet can join, and open those that should be ready."""
+        wanted = [(number, item.to) for number, item in self.classes.by_id.items() if item.to]
+        wanted += [(AUTOMATIC, to) for to in list(self._egresses.values())[:_EAGER_EGRESSES]]
+        self._pinned = set(wanted)
+        egresses = set(self._egresses.values())
+        for flow in list(self):
+            if (flow.class_id, flow.to) in self._pinned:
+                continue
+            if flow.to in egresses and self.classes.allows(flow.class_id, flow.to):
+                self.expire.at(now + _IDLE_LIFE)
+            else:
+                self._close(flow)
+        present = {(flow.class_id, flow.to) for flow in self}
+        for class_id, to in wanted:
+            if (class_id, to) not in present:
+                try:
+                    number = self._engine.open_flow(class_id, name_id(to))
+                except OverflowError:
+                    break  # `warnings` says so
+                if number not in self._flows:
+                    self._adopt(number, class_id, to, now)
+                    self.reroute.soon()
+
+    def _adopt(self, number: int, class_id: int, to: str, now: float) -> Flow:
+        flow = Flow(self._engine, number, class_id, to, self.classes.policy(class_id, to), now)
+        self._flows[number] = self._stale[number] = flow
+        return flow
+
+    def _close(self, flow: Flow) -> None:
+        self._engine.close_flow(flow.number)
+        self._notes.put(flow.name, None)
+        for table in self._flows, self.active, self._stale, self.failures:
+            table.pop(flow.number, None)
+
+    def _expire(self, now: float) -> None:
+        for flow in list(self):
+            if flow.number in self.active or (flow.class_id, flow.to) in self._pinned:
+                continue
+            if now - flow.stepped >= _IDLE_LIFE:
+                self._close(flow)
+            else:
+                self.expire.at(max(flow.stepped + _IDLE_LIFE, now + 1))
+
+    def _invalidate(self, now: float) -> None:
+        self._best.clear()
+        self._stale = self.active | self._flows
+        self._reroute(now)
+
+    def _reroute(self, now: float) -> None:
+        deadline = time.monotonic() + _SLICE
+        while self._stale:
+            self._route(self._stale.pop(next(iter(self._stale))))
+            if time.monotonic() > deadline:
+                self.reroute.soon()
+                break
+
+    def _route(self, flow: Flow) -> None:
+        item, paths = flow.policy.traffic_class, []
+        flow.broken = []
+        if item and item.paths:
+            for nodes in item.paths:
+                if path := self._graph.resolve(nodes):
+                    paths.append(path)
+                else:
+                    a, b = next(hop for hop in pairwise(nodes) if not self._graph.resolve(hop))
+                    flow.broken.append((nodes, f"no working link from {shown(a)} to {shown(b)}"))
+        else:
+            if flow.to not in self._best:
+                most = self.classes.config.max_paths
+                self._best[flow.to] = self._graph.best_paths(self._name, flow.to, most)
+            paths = self._best[flow.to]
+        if flow.set_paths(paths):
+            self._engine.set_paces([self._pace(flow)])

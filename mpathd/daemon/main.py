@@ -1,0 +1,113 @@
+"""The daemon's life: acquire what it needs, serve until a signal, and give everything back."""
+
+import asyncio
+import gc
+import logging
+import signal
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpathd.config.errors import UserError
+from mpathd.daemon import views
+from mpathd.daemon.channel import Channel
+from mpathd.daemon.control import ControlServer
+from mpathd.daemon.kernel import Kernel
+from mpathd.daemon.metrics import MetricsServer
+from mpathd.daemon.node import Node
+from mpathd.daemon.settings import Settings, load_settings
+from mpathd.daemon.sockets import UdpPort
+from mpathd.daemon.tun import open_tun, require_privileges
+from mpathd.engine.wrapper import Engine
+
+log = logging.getLogger(__name__)
+
+Json = dict[str, Any]
+
+
+def run(path: Path) -> int:
+    """Run until SIGINT or SIGTERM. A bad file or a failure raises UserError."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("mpathd").setLevel(logging.INFO)
+    settings = load_settings(path)
+    require_privileges()
+    asyncio.run(_serve(settings))
+    return 0
+
+
+async def _serve(settings: Settings) -> None:
+    loop = asyncio.get_running_loop()
+    stop, hangup = asyncio.Event(), asyncio.Event()
+    loop.add_signal_handler(signal.SIGINT, stop.set)
+    loop.add_signal_handler(signal.SIGTERM, stop.set)
+    loop.add_signal_handler(signal.SIGHUP, hangup.set)
+
+    async with AsyncExitStack() as stack:
+        node = await _start(settings, stack)
+        # What start-up loaded stays for good, and a collection that walked it would delay a tick.
+        gc.freeze()
+        jobs = [*node.jobs(), _reload_on(hangup, node), stop.wait()]
+        tasks = [asyncio.create_task(job) for job in jobs]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+        for task in done:
+            task.result()
+        log.info("stopping")
+
+
+async def _start(settings: Settings, stack: AsyncExitStack) -> Node:
+    """What another daemon may hold is claimed first, so that a second start changes nothing."""
+    config = settings.config
+    ready: asyncio.Future[Node] = asyncio.get_running_loop().create_future()
+    port = stack.enter_context(closing(UdpPort(config.port)))
+    await stack.enter_async_context(ControlServer(config.socket, _handlers(ready)))
+    stack.callback(ready.cancel)
+
+    tun = stack.enter_context(closing(open_tun(config.interface, config.offloads)))
+    channel = await stack.enter_async_context(Channel())
+    engine = stack.enter_context(closing(Engine(config.name)))
+    kernel = Kernel(tun.name)
+    node = Node(settings, engine, channel, port, tun, kernel)
+
+    explicit = "metrics" in config.model_fields_set
+    metrics = MetricsServer(config.metrics, explicit, partial(views.snapshot, node))
+    await stack.enter_async_context(metrics)
+    if metrics.warning:
+        node.start_warnings.append(metrics.warning)
+    await stack.enter_async_context(kernel)
+    await node.start()
+    ready.set_result(node)
+    log.info("node %r runs %s on %s", config.name, config.controller, tun.name)
+    return node
+
+
+def _handlers(ready: Awaitable[Node]) -> dict[str, Callable[[Json], Awaitable[Json]]]:
+    async def query(view: Callable[[Node], Json], request: Json) -> Json:
+        return view(await asyncio.shield(ready))
+
+    async def set_(request: Json) -> Json:
+        node = await asyncio.shield(ready)
+        return {"changed": await node.edit(request.get("settings"))}
+
+    async def reload(request: Json) -> Json:
+        node = await asyncio.shield(ready)
+        return {"changed": await node.reload()}
+
+    queries = {name: partial(query, view) for name, view in views.QUERIES.items()}
+    return {**queries, "set": set_, "reload": reload}
+
+
+async def _reload_on(hangup: asyncio.Event, node: Node) -> None:
+    while True:
+        await hangup.wait()
+        hangup.clear()
+        try:
+            await node.reload()
+        except UserError as error:
+            log.error("reload refused, and the old settings stay: %s", error)

@@ -1,0 +1,236 @@
+"""The wiring: what the engine, the mesh, the kernel and the user say reaches those it concerns."""
+
+import asyncio
+import logging
+import math
+import os
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from mpathd.config.errors import RunError, UserError
+from mpathd.config.network import IPNetwork
+from mpathd.controllers.interface import TICK
+from mpathd.daemon.alarm import Alarm
+from mpathd.daemon.channel import Channel
+from mpathd.daemon.flows import Flows
+from mpathd.daemon.kernel import Kernel
+from mpathd.daemon.links import Links
+from mpathd.daemon.notes import Notes
+from mpathd.daemon.prices import Prices
+from mpathd.daemon.routes import RouteTable, build_table, engine_routes, own_prefixes
+from mpathd.daemon.settings import Settings, differences, edited, reloaded
+from mpathd.daemon.sockets import UdpPort
+from mpathd.daemon.tun import Tun
+from mpathd.engine.wrapper import NEWS, Engine
+from mpathd.routing.mesh import Changed, Cookie, Mesh, Transmit
+
+log = logging.getLogger(__name__)
+
+_NOTE_INTERVAL = 0.1
+
+
+class Node:
+    def __init__(
+        self,
+        settings: Settings,
+        engine: Engine,
+        channel: Channel,
+        port: UdpPort,
+        tun: Tun,
+        kernel: Kernel,
+    ) -> None:
+        config = settings.config
+        self.settings = settings
+        self.engine = engine
+        self.channel = channel
+        self.tun = tun
+        self.started = time.monotonic()
+        self.start_warnings: list[str] = []
+        self.mesh = Mesh(config.name, settings.keys)
+        self.links = Links(engine, self.mesh, port, config.offloads)
+        self.prices = Prices(engine)
+        self._notes = Notes(config.name)
+        self.flows = Flows(engine, settings, self._notes)
+        self.table = RouteTable()
+        self.installed: dict[IPNetwork, str | None] = {}  # None, or why the kernel refused
+        self._port = port
+        self._kernel = kernel
+        self._ticker = Alarm(self._tick)
+        self._pump = Alarm(self._run_mesh)
+        self._routes_stale = asyncio.Event()
+        self._changing = asyncio.Lock()
+        self._own_prefixes: list[str] = []
+        self._prefixes: dict[str, list[str]] | None = None
+        self._laws: set[str] | None = None
+        self._next_notes = 0.0
+        self._note_failure: str | None = None
+        self._logged: set[str] = set()
+
+    async def start(self) -> None:
+        config = self.settings.config
+        self._kernel.on_change = self._kernel_changed
+        await self._kernel.configure(config.addresses, config.mtu)
+        for catch_all in self._port.catch_alls:
+            self.engine.add_catch_all(catch_all.fileno())
+        control = self.channel.engine_end.fileno()
+        self.engine.start(self.tun.fd, control, tso=self.tun.tso, uso=self.tun.uso)
+        self._apply(self.settings)
+
+    def jobs(self) -> list[Coroutine[Any, Any, None]]:
+        """What must run for as long as the node does. None ends but by an exception."""
+        alarms = self._ticker, self._pump, self.links.retry, self.flows.reroute, self.flows.expire
+        jobs = [self.channel.receive(self._receive), self.channel.transmit(), self._sync_routes()]
+        return jobs + [alarm.run() for alarm in alarms]
+
+    async def edit(self, edits: object) -> list[str]:
+        return await self._change(lambda old: edited(old, edits))
+
+    async def reload(self) -> list[str]:
+        return await self._change(reloaded)
+
+    def read_links(self, now: float) -> None:
+        if self.links.read(now):
+            self._pump.soon()
+
+    def warnings(self) -> list[str]:
+        return [
+            *self.start_warnings,
+            *self._kernel.warnings(self.settings.config),
+            *self.mesh.warnings(),
+            *self.table.warnings,
+            *(f"{prefix} is not installed: {why}" for prefix, why in self.installed.items() if why),
+            *self.prices.warnings,
+            *self.flows.warnings(),
+        ]
+
+    def failures(self) -> list[str]:
+        notes = [self._note_failure] if self._note_failure else []
+        return [*self.flows.failures.values(), *self.prices.failures.values(), *notes]
+
+    async def _change(self, derive: Callable[[Settings], Settings]) -> list[str]:
+        async with self._changing:
+            settings = derive(self.settings)
+            changed = differences(self.settings, settings)
+            old, new = self.settings.config, settings.config
+            # The kernel alone can still refuse, so it goes first.
+            if (old.addresses, old.mtu) != (new.addresses, new.mtu):
+                try:
+                    await self._kernel.configure(new.addresses, new.mtu)
+                except UserError:
+                    await self._kernel.configure(old.addresses, old.mtu)
+                    raise
+                finally:
+                    self._routes_stale.set()
+            self.settings = settings
+            if changed:
+                log.info("changed: %s", ", ".join(changed))
+                self._apply(settings)
+            return changed
+
+    def _apply(self, settings: Settings) -> None:
+        now = time.monotonic()
+        self.mesh.set_keys(settings.keys)
+        self.links.configure(settings.config, now)
+        self.links.read(now)
+        self.flows.configure(settings, now)
+        self._own_prefixes = [str(prefix) for prefix in own_prefixes(settings.config)]
+        self._note_failure = self._prefixes = self._laws = None
+        self._announce(now)
+        self._learn(now, topology=True)
+        self._pump.soon()
+
+    def _receive(self, tag: int, message: bytes) -> None:
+        now = time.monotonic()
+        if tag != NEWS:
+            self.mesh.receive(tag, message, now)
+            self._pump.soon()
+            return
+        # The engine sends no more news until this is called, so nothing read after it is missed.
+        self.flows.stir(now)
+        if error := self.engine.failure():
+            raise RunError(
+                f"the interface {self.tun.name} failed, as when it is deleted: {os.strerror(error)}"
+            )
+        if self.links.read(now):
+            self._run_mesh(now)
+        self._keep_ticking(now)
+
+    def _tick(self, now: float) -> None:
+        self.read_links(now)
+        self.prices.tick(now)
+        self.flows.tick(now)
+        if self._notes.unsent and now >= self._next_notes:
+            self._announce(now)
+        self._keep_ticking(now)
+
+    def _keep_ticking(self, now: float) -> None:
+        if self.flows.active or self._notes.unsent or any(x.sample.active for x in self.links):
+            # After a late tick the next is skipped, as a very short one would measure only noise.
+            self._ticker.at(math.ceil(now / TICK + 0.5) * TICK)
+
+    def _announce(self, now: float) -> None:
+        self._notes.unsent, self._next_notes = False, now + _NOTE_INTERVAL - TICK / 2
+        law, prefixes = self.settings.config.controller, self._own_prefixes
+        for notes in self._notes.own, {}:
+            try:
+                self.mesh.announce(
+                    now, prefixes=prefixes, controller=law, mode="paths", notes=notes
+                )
+                break
+            except (ValueError, TypeError, RecursionError) as error:
+                if self._note_failure is None:
+                    self._note_failure = f"the notes of {law} cannot be shared: {error}"
+                    log.error("%s", self._note_failure)
+        self._pump.soon()
+
+    def _run_mesh(self, now: float) -> None:
+        self._pump.at(self.mesh.poll(now))
+        for event in self.mesh.drain():
+            match event:
+                case Cookie(tag, cookie) if tag in self.links.by_tag:
+                    self.engine.set_cookie(tag, cookie)
+                case Transmit(tag, data):
+                    self.channel.send(tag, data)
+                case Changed(topology):
+                    self._learn(now, topology)
+
+    def _learn(self, now: float, topology: bool) -> None:
+        config, nodes = self.settings.config, self.mesh.nodes()
+        self._notes.learn(nodes, config.controller)
+        if not topology:
+            return
+        self.flows.set_graph(self.mesh.graph(), now)
+        prefixes = {name: info.prefixes for name, info in nodes.items()}
+        if prefixes != self._prefixes:
+            self._prefixes, self.table = prefixes, build_table(config, prefixes)
+            self.engine.set_routes(engine_routes(config, self.table))
+            self.flows.set_egresses(self.table.owners.values(), now)
+            self._routes_stale.set()
+        laws = {info.controller for info in nodes.values()}
+        if laws != self._laws:
+            self._laws = laws
+            self.prices.configure(self.settings, laws, self.links)
+            self._log_warnings()
+        self._keep_ticking(now)
+
+    def _kernel_changed(self) -> None:
+        self.links.kernel_changed()
+        self._routes_stale.set()  # what stood in the way of a route may have gone
+
+    async def _sync_routes(self) -> None:
+        while True:
+            await self._routes_stale.wait()
+            async with self._changing:
+                self._routes_stale.clear()
+                wanted = {*self.table.owners}
+                refused = await self._kernel.set_routes(wanted)
+            self.installed = {prefix: refused.get(prefix) for prefix in wanted}
+            self._log_warnings()
+
+    def _log_warnings(self) -> None:
+        warnings = self.warnings()
+        for warning in warnings:
+            if warning not in self._logged:
+                log.warning("%s", warning)
+        self._logged = {*warnings}

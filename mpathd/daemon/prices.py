@@ -1,0 +1,115 @@
+"""The link halves of the laws in use anywhere in the mesh, run on this node's links."""
+
+import logging
+from collections.abc import Iterable
+
+from mpathd.config.errors import UserError, shown
+from mpathd.controllers import registry
+from mpathd.controllers.agents import LinkAgent
+from mpathd.controllers.interface import TICK, Controller, LinkReport, Parameters
+from mpathd.daemon.link import Link
+from mpathd.daemon.settings import Settings
+from mpathd.engine.samples import LinkSample
+from mpathd.engine.wrapper import PRICE_SLOTS, Engine, name_id
+
+log = logging.getLogger(__name__)
+
+
+class _Priced:
+    """One link's agents, in the order of the price slots."""
+
+    def __init__(self) -> None:
+        self.agents: dict[str, LinkAgent] = {}
+        self.last: tuple[float, LinkSample] | None = None  # None while the link is idle
+
+
+class Prices:
+    def __init__(self, engine: Engine) -> None:
+        self.warnings: list[str] = []
+        self.failures: dict[tuple[str, str], str] = {}  # by link and law
+        self._engine = engine
+        self._laws: dict[str, tuple[type[Controller], Parameters]] = {}
+        self._links: dict[Link, _Priced] = {}
+
+    def configure(self, settings: Settings, announced: set[str], links: Iterable[Link]) -> None:
+        """Agents of a law that stays in use keep their state."""
+        own, before = settings.config.controller, self._laws
+        self._laws, self.warnings = {}, []
+        for name in [own, *sorted(announced - {own, ""})]:
+            try:
+                law = registry.lookup(name)
+            except UserError:
+                self.warnings.append(
+                    f"another node runs {shown(name)}, which is not installed here, "
+                    "so this node's links give it no prices"
+                )
+                continue
+            if law.Link is not None and len(self._laws) < PRICE_SLOTS:
+                self._laws[name] = law, settings.parameters(name)
+            elif law.Link is not None:
+                self.warnings.append(
+                    f"links carry the prices of {PRICE_SLOTS} controllers; {shown(name)} gets none"
+                )
+
+        self._links = {link: self._links.get(link) or _Priced() for link in links}
+        for link, priced in self._links.items():
+            old, priced.agents = priced.agents, {}
+            for name, (law, params) in self._laws.items():
+                agent = priced.agents[name] = old.get(name) or LinkAgent(law, params, link.capacity)
+                if name in old and params != before[name][1]:
+                    agent.set_params(params)
+                if priced.last is None:
+                    agent.rest(link.capacity)
+        self.failures = {key: text for key, text in self.failures.items() if key[1] in self._laws}
+        self._engine.set_laws([name_id(name) for name in self._laws])
+        self._publish(self._links)
+
+    def tick(self, now: float) -> None:
+        """Step the agents of the active links, from samples that have just been read."""
+        stepped = []
+        for link, priced in self._links.items():
+            sample = link.sample
+            if priced.last is None:
+                priced.last = (now, sample) if sample.active else None
+            elif not sample.active:
+                priced.last = None
+                for agent in priced.agents.values():
+                    agent.rest(link.capacity)
+                stepped.append(link)
+            elif now - priced.last[0] >= TICK / 4:
+                then, before = priced.last
+                priced.last = now, sample
+                for slot, agent in enumerate(priced.agents.values()):
+                    agent.step(_report(link, before, now - then, slot))
+                stepped.append(link)
+        if stepped and self._laws:
+            self._publish(stepped)
+
+    def of(self, link: Link) -> dict[str, float]:
+        """The link's price under each law."""
+        return {name: agent.prices[0] for name, agent in self._links[link].agents.items()}
+
+    def _publish(self, links: Iterable[Link]) -> None:
+        prices = []
+        for link in links:
+            for slot, (name, agent) in enumerate(self._links[link].agents.items()):
+                prices.append((link.tag, slot, *agent.prices))
+                if agent.failure and (link.name, name) not in self.failures:
+                    self.failures[link.name, name] = text = f"link {link.name}: {agent.failure}"
+                    log.error("%s", text)
+        self._engine.set_prices(prices)
+
+
+def _report(link: Link, before: LinkSample, dt: float, slot: int) -> LinkReport:
+    sample = link.sample
+    # The mean wait, because the queue at one instant mostly shows where in a burst it was read.
+    waits = sample.waits - before.waits
+    return LinkReport(
+        dt=dt,
+        capacity=link.capacity,
+        load=8 * (sample.arrived_bytes - before.arrived_bytes) / dt,
+        dropped=8 * (sample.dropped_bytes - before.dropped_bytes) / dt,
+        queue_delay=(sample.waited - before.waited) / waits if waits else sample.queue_delay,
+        mass=max(0.0, sample.masses[slot] - before.masses[slot]) / dt,
+        lag=sample.lag,
+    )

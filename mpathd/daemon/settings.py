@@ -1,0 +1,128 @@
+"""What a daemon is told, and how `set` and `reload` turn that into something new. No effects."""
+
+import copy
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpathd.config.errors import UserError, shown, suggest
+from mpathd.config.files import read_toml, validate
+from mpathd.config.keys import load_keys
+from mpathd.config.node import NodeConfig, parse_node
+from mpathd.controllers import registry
+from mpathd.controllers.interface import Parameters
+
+_NEED_RESTART = ("name", "socket", "metrics", "port", "interface", "offloads")
+_SHAPING = ("capacity", "delay", "loss", "queue", "buffer", "discover")
+_MAX_VALUE = 1000
+
+
+@dataclass(frozen=True)
+class Settings:
+    path: Path
+    data: dict[str, Any]  # as in the file, with what `set` has changed since
+    config: NodeConfig
+    keys: list[bytes] = field(repr=False)
+
+    def parameters(self, law: str) -> Parameters:
+        return registry.parameters(law, self.config.controllers, str(self.path))
+
+
+def load_settings(path: Path) -> Settings:
+    data = read_toml(path)
+    config = parse_node(data, path)
+    registry.check(config.controller, config.controllers, str(path))
+    try:
+        return Settings(path, data, config, load_keys(config.key_file))
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+
+
+def reloaded(old: Settings) -> Settings:
+    """The file as it is now. It overrides whatever `set` changed."""
+    new = load_settings(old.path)
+    if keys := [k for k in _NEED_RESTART if getattr(old.config, k) != getattr(new.config, k)]:
+        raise UserError(
+            f"{old.path}: {', '.join(keys)}: cannot change while the daemon runs; restart it"
+        )
+    return new
+
+
+def edited(old: Settings, edits: object) -> Settings:
+    """The settings after a `set`, whose edits are checked as if they stood in the file."""
+    if not isinstance(edits, dict) or not all(isinstance(text, str) for text in edits.values()):
+        raise UserError('set: "settings" must map keys to text, as in {"controller": "ecmp"}')
+    data = copy.deepcopy(old.data)
+    links = list(old.config.named_links())
+    for key, text in edits.items():
+        table, _, rest = key.partition(".")
+        if len(text) > _MAX_VALUE:
+            raise UserError(f"set: {shown(key)}: a value has at most {_MAX_VALUE} characters")
+        if key == "controller":
+            data[key] = text
+        elif table == "link":
+            _edit_link(data, links, rest, text)
+        elif rest:
+            law, _, name = key.removeprefix("controllers.").partition(".")
+            data.setdefault("controllers", {}).setdefault(law, {})[name] = _value(text)
+        else:
+            raise UserError(
+                f"set: {shown(key)} cannot be set; use controller, CONTROLLER.PARAMETER or "
+                "link.NAME.KEY, or edit the node file and reload"
+            )
+    checked = validate(NodeConfig, data, "set")
+    registry.check(checked.controller, checked.controllers, "set")
+    return Settings(old.path, data, parse_node(data, old.path), old.keys)
+
+
+def _edit_link(data: dict[str, Any], links: list[str], key: str, text: str) -> None:
+    name, dot, setting = key.rpartition(".")
+    if not dot:
+        raise UserError(f"set: {shown('link.' + key)}: write link.NAME.KEY, as in link.b.capacity")
+    if name not in links:
+        raise UserError(f"set: no link is named {shown(name)}{suggest(name, links)}")
+    if setting not in _SHAPING:
+        raise UserError(f"set: a link's {shown(setting)} cannot be set{suggest(setting, _SHAPING)}")
+    table = data["link"][links.index(name)]
+    if setting == "capacity" and text == "none":
+        table.pop(setting, None)
+    else:
+        table[setting] = _value(text)
+
+
+def _value(text: str) -> object:
+    """A number, flag or list as TOML spells it; anything else is text, as in 10ms."""
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text
+    return parsed["value"] if len(parsed) == 1 else text
+
+
+def differences(old: Settings, new: Settings) -> list[str]:
+    """The keys whose meaning differs, spelt as `set` takes them."""
+    laws = sorted({*old.config.controllers, *new.config.controllers})
+    changed = list(_differing(_outline(old, laws), _outline(new, laws)))
+    kept = {item.name for item in old.config.classes} & {item.name for item in new.config.classes}
+    before, after = ([c.name for c in s.config.classes if c.name in kept] for s in (old, new))
+    return changed if before == after else [*changed, "class order"]
+
+
+def _outline(settings: Settings, laws: list[str]) -> dict[str, Any]:
+    config = settings.config
+    outline = config.model_dump(exclude={"links", "classes", "controllers"})
+    outline["key_file"] = config.key_file, settings.keys
+    outline["link"] = {name: link.model_dump() for name, link in config.named_links().items()}
+    outline["class"] = {item.name: item.model_dump() for item in config.classes}
+    return outline | {law: settings.parameters(law).model_dump() for law in laws}
+
+
+def _differing(old: Mapping[str, Any], new: Mapping[str, Any], stem: str = "") -> Iterator[str]:
+    for key in {**old, **new}:
+        before, after = old.get(key), new.get(key)
+        if isinstance(before, dict) and isinstance(after, dict):
+            yield from _differing(before, after, f"{stem}{key}.")
+        elif before != after:
+            yield f"{stem}{key}"

@@ -1,0 +1,217 @@
+"""The results of the queries on the control socket. Rates are of outer IP packets."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from mpathd import __version__
+from mpathd.daemon.classes import AUTOMATIC
+from mpathd.daemon.flow import Flow
+from mpathd.daemon.link import Link
+from mpathd.daemon.node import Node
+from mpathd.engine.samples import FlowSample
+from mpathd.engine.wrapper import UNSHAPED
+
+Json = dict[str, Any]
+
+_LEAST_ACTIVE_SHARE = 0.01
+_DOWN_PATH: Json = {
+    **dict.fromkeys(("slot", "capacity_bps", "queue_delay_s", "rtt_s", "loss", "price")),
+    **dict.fromkeys(("share", "allowed_bps", "rate_bps", "sent_bytes", "delivered_bytes"), 0),
+    "links": [],
+    "state": "down",
+}
+
+
+def status(node: Node) -> Json:
+    now, config = time.monotonic(), node.settings.config
+    node.read_links(now)
+    drops = Counter(node.engine.drops())
+    drops.update({f"control_{reason}": count for reason, count in node.mesh.drops.items()})
+    drops.update(control_backlog=node.channel.drops)
+    connected = [link.sample for link in node.links if not link.socket_error]
+    return {
+        "name": config.name,
+        "version": __version__,
+        "pid": os.getpid(),
+        "uptime_s": now - node.started,
+        "controller": config.controller,
+        "parameters": node.settings.parameters(config.controller).model_dump(mode="json"),
+        "interface": node.tun.name,
+        "mtu": config.mtu,
+        "addresses": [str(address) for address in config.addresses],
+        "links_up": sum(link.up for link in node.links),
+        "links_total": len(node.links.by_tag),
+        "nodes": len(node.mesh.nodes()),
+        "routes": sum(refusal is None for refusal in node.installed.values()),
+        "flows": len(node.flows),
+        "offloads": {
+            "tso": node.tun.tso,
+            "uso": node.tun.uso,
+            "gso": bool(connected) and all(sample.gso for sample in connected),
+            "gro": bool(connected) and all(sample.gro for sample in connected),
+        },
+        "drops": dict(drops),
+        "counters": node.engine.counters(),
+        "warnings": node.warnings(),
+        "failures": node.failures(),
+    }
+
+
+def links(node: Node) -> Json:
+    now = time.monotonic()
+    node.read_links(now)
+    return {"links": [_link(node, link, now) for link in node.links]}
+
+
+def _link(node: Node, link: Link, now: float) -> Json:
+    sample, window, capacity = link.sample, link.window, link.config.capacity
+    load = window.rate(now, sample, lambda s: s.arrived_bytes)
+    waits = window.growth(sample, lambda s: s.waits)
+    waited = window.growth(sample, lambda s: s.waited)
+    prices = node.prices.of(link)
+    return {
+        "name": link.name,
+        "peer": link.ends.peer,
+        "tag": link.tag,
+        "local": str(link.local) if link.local else None,
+        "remote": str(link.ends.remote),
+        "state": "up" if link.up else "down",
+        "reason": link.reason(),
+        "capacity_bps": capacity,
+        "load_bps": load,
+        "utilisation": load / capacity if capacity else None,
+        "queue_delay_s": waited / waits if waits else sample.queue_delay,
+        "rtt_s": sample.rtt if link.up and sample.rtt else None,
+        "loss": link.loss if link.up else None,
+        "mtu": link.mtu,
+        "price": prices.get(node.settings.config.controller),
+        "prices": prices,
+        "tx_bytes": sample.tx_bytes,
+        "rx_bytes": sample.rx_bytes,
+        "tx_packets": sample.tx_packets,
+        "rx_packets": sample.rx_packets,
+        "drops": sample.drops,
+        "downs": sample.downs,
+    }
+
+
+def flows(node: Node) -> Json:
+    now = time.monotonic()
+    chosen = sorted(node.flows, key=lambda flow: flow.name)
+    samples = node.engine.flows(flow.number for flow in chosen)
+    return {"flows": [_flow(*pair, now) for pair in zip(chosen, samples, strict=True)]}
+
+
+def _flow(flow: Flow, sample: FlowSample, now: float) -> Json:
+    return {
+        "name": flow.name,
+        "to": flow.to,
+        "controller": "shortest" if flow.agent.failure else flow.policy.controller,
+        "weight": flow.policy.spec.weight,
+        "demand_bps": flow.window.rate(now, sample, lambda s: s.offered_bytes),
+        "allowed_bps": sum(flow.agent.rates),
+        "rate_bps": flow.window.rate(now, sample, lambda s: s.sent_bytes),
+        "offered_bytes": sample.offered_bytes,
+        "sent_bytes": sample.sent_bytes,
+        "backlog_bytes": sample.backlog_bytes,
+        "drops": sample.drops,
+        "ecn_marks": sample.ecn_marks,
+        "paths": _paths(flow, sample, now),
+    }
+
+
+def _paths(flow: Flow, sample: FlowSample, now: float) -> list[Json]:
+    pairs, allowed = flow.pair(sample), flow.agent.rates
+    rates = [path.window.rate(now, latest, lambda s: s.sent_bytes) for path, latest in pairs]
+    # An idle flow shows the split that its next packets would get.
+    split = rates if any(rates) else allowed
+    total, rows = sum(split), []
+    for index, (path, latest) in enumerate(pairs):
+        share, hops = split[index] / total if total else 0.0, latest.hops()
+        confirmed = path.window.growth(latest, lambda s: s.confirmed_bytes)
+        delivered = path.window.growth(latest, lambda s: s.delivered_bytes)
+        capacity = flow.specs[index].capacity
+        rows.append(
+            {
+                "slot": path.slot,
+                "nodes": list(path.nodes),
+                "links": list(path.tags),
+                "state": "active" if share >= _LEAST_ACTIVE_SHARE else "standby",
+                "reason": None,
+                "share": share,
+                "allowed_bps": allowed[index],
+                "rate_bps": rates[index],
+                "capacity_bps": None if capacity == UNSHAPED else capacity,
+                "queue_delay_s": sum(hop.queue_delay for hop in hops) if hops else None,
+                "rtt_s": latest.rtt if hops else None,
+                "loss": max(0.0, 1 - delivered / confirmed) if confirmed else None,
+                "price": sum(hop.price for hop in hops) if hops and flow.policy.law.Link else None,
+                "sent_bytes": latest.sent_bytes,
+                "delivered_bytes": latest.delivered_bytes,
+            }
+        )
+    rows += [_DOWN_PATH | {"nodes": list(nodes), "reason": why} for nodes, why in flow.broken]
+    return [{"flow": flow.name, "to": flow.to, **row} for row in rows]
+
+
+def paths(node: Node) -> Json:
+    return {"paths": [path for flow in flows(node)["flows"] for path in flow["paths"]]}
+
+
+def routes(node: Node) -> Json:
+    next_hops, rows = _next_hops(node), []
+    for prefix, owner, excluded in node.table.routes:
+        reason = excluded or node.installed.get(prefix, "being installed")
+        rows.append(
+            {
+                "prefix": str(prefix),
+                "node": owner,
+                "installed": reason is None,
+                "reason": reason,
+                "next_hops": [] if excluded else next_hops.get(owner, []),
+            }
+        )
+    return {"routes": rows}
+
+
+def _next_hops(node: Node) -> dict[str, list[Json]]:
+    """By egress: how its automatic flow leaves this node, or else the shortest path's link."""
+    now, config = time.monotonic(), node.settings.config
+    shares: dict[str, dict[int, Any]] = {
+        to: {edge.tag: None} for to, edge in node.mesh.graph().next_hops(config.name).items()
+    }
+    chosen = [flow for flow in node.flows if flow.class_id == AUTOMATIC and flow.paths]
+    for flow, sample in zip(chosen, node.engine.flows(f.number for f in chosen), strict=True):
+        split = shares[flow.to] = {}
+        for path in _paths(flow, sample, now):
+            split[path["links"][0]] = split.get(path["links"][0], 0.0) + path["share"]
+    return {
+        to: [
+            {
+                "link": link.name,
+                "share": share,
+                "price": node.prices.of(link).get(config.controller),
+                "blocked": False,
+            }
+            for tag, share in split.items()
+            if (link := node.links.by_tag.get(tag))
+        ]
+        for to, split in shares.items()
+    }
+
+
+def sample(node: Node) -> Json:
+    return links(node) | flows(node)
+
+
+def snapshot(node: Node) -> Json:
+    """Everything, for the metrics."""
+    return {"status": status(node)} | sample(node) | routes(node)
+
+
+QUERIES: dict[str, Callable[[Node], Json]] = {
+    view.__name__: view for view in (status, links, flows, paths, routes, sample)
+}
