@@ -1,0 +1,282 @@
+"""Small networks of real daemons, built by hand, for benchmarks and live tests.
+
+    with Rig() as rig:
+        a, b = rig.node("a"), rig.node("b")
+        rig.connect(a, "10.0.1.1/24", b, "10.0.1.2/24")
+        a.start_daemon(addresses=["10.200.0.1/32"], link=[{"peer": "b", "remote": "10.0.1.2"}])
+        ...
+
+A keeper process holds the anonymous namespaces and commands join them through nsenter, so the
+caller stays on its own network. Every process dies with the thread that started it.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import tomli_w
+
+from mpathd.config.errors import RunError, UserError
+from mpathd.config.keys import generate_key
+from mpathd.daemon.client import Client
+from mpathd.lab.namespaces import Namespace, isolate, require_tun
+
+Json = dict[str, Any]
+Word = str | int | float | Path
+
+MPATHD = (sys.executable, "-m", "mpathd")
+CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+_PATH = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
+
+_RECEIVE = """
+import hashlib, socket, sys
+family = socket.AF_INET6 if ":" in sys.argv[1] else socket.AF_INET
+server = socket.create_server((sys.argv[1], 0), family=family)
+print(server.getsockname()[1], flush=True)
+print(hashlib.file_digest(server.accept()[0].makefile("rb"), "sha256").hexdigest())
+"""
+_SEND = """
+import socket, sys
+with socket.create_connection((sys.argv[1], sys.argv[2])) as connection:
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
+    connection.sendfile(open(sys.argv[3], "rb"))
+"""
+
+
+def wait_for(condition: Callable[[], object], what: str, timeout: float = 20.0) -> None:
+    deadline = time.monotonic() + timeout
+    while not condition():
+        if time.monotonic() > deadline:
+            raise RunError(f"waited {timeout:g} s for {what}")
+        time.sleep(0.03)
+
+
+def require(*programs: str) -> None:
+    if missing := [name for name in programs if shutil.which(name, path=_PATH) is None]:
+        raise RunError(f"install {' and '.join(missing)} first")
+
+
+def stop(process: subprocess.Popen[str]) -> int:
+    """End a process, politely at first, and return its exit status."""
+    process.terminate()
+    try:
+        process.communicate(timeout=5)
+    except subprocess.TimeoutExpired:
+        process.kill()
+    return process.wait()
+
+
+class Node:
+    """One namespace: a router, or a plain host if no daemon is started on it."""
+
+    def __init__(
+        self, name: str, folder: Path, namespace: str, enter: list[str], cleanup: ExitStack
+    ) -> None:
+        self.name = name
+        self.namespace = namespace
+        self.config = folder / f"{name}.toml"
+        self.socket = folder / f"{name}.sock"
+        self.log = folder / f"{name}.log"
+        self.daemon: subprocess.Popen[str] | None = None
+        self._prefix = [*enter, f"--net={namespace}", "setpriv", "--pdeathsig", "KILL"]
+        self._cleanup = cleanup
+
+    def start(self, *command: Word, **options: Any) -> subprocess.Popen[str]:
+        """Start a command, which ends with the rig at the latest. `options` go to Popen."""
+        pipes: Json = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        process = subprocess.Popen(
+            [*self._prefix, *map(str, command)],
+            stdin=subprocess.DEVNULL,
+            text=True,
+            env=os.environ | {"PATH": _PATH},
+            **pipes | options,
+        )
+        self._cleanup.enter_context(process)
+        self._cleanup.callback(process.kill)
+        return process
+
+    def run(
+        self, *command: Word, check: bool = True, timeout: float = 30.0
+    ) -> subprocess.CompletedProcess[str]:
+        process = self.start(*command)
+        try:
+            output, errors = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            raise RunError(f"{self.name}: {command[0]} ran for over {timeout:g} s") from None
+        if check and process.returncode:
+            raise RunError(f"{self.name}: {' '.join(map(str, command))} failed: {errors or output}")
+        return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
+
+    def sysctl(self, name: str, value: int) -> None:
+        """Change one of the namespace's own settings, such as "ipv4/ip_forward"."""
+        self.run("sh", "-c", 'echo "$1" > "/proc/sys/net/$0"', name, value)
+
+    def start_daemon(self, **settings: Any) -> None:
+        """Write the node file and run it, without waiting."""
+        base = {"name": self.name, "key_file": "mesh.key", "socket": self.socket.name}
+        self.config.write_text(tomli_w.dumps(base | settings))
+        with self.log.open("a") as log:
+            self.daemon = self.start(*MPATHD, "run", "-c", self.config, stdout=log, stderr=log)
+
+    def call(self, command: str, **arguments: Any) -> Json:
+        with Client(self.socket) as client:
+            return client.call(command, **arguments)
+
+    def wait_for_paths(self, to: str, count: int = 1) -> None:
+        """Wait until the daemon has routes to node `to`, and `count` paths that are not down."""
+
+        def ready() -> bool:
+            if self.daemon is None or self.daemon.poll() is not None:
+                raise RunError(f"the daemon of {self.name} ended: {self.log.read_text()}")
+            try:
+                routes, flows = self.call("routes")["routes"], self.call("flows")["flows"]
+            except RunError:
+                return False
+            installed = [route["installed"] for route in routes if route["node"] == to]
+            paths = [path for flow in flows if flow["to"] == to for path in flow["paths"]]
+            alive = sum(path["state"] != "down" for path in paths)
+            return bool(installed) and all(installed) and alive >= count
+
+        wait_for(ready, f"{count} paths from {self.name} to {to}")
+
+    def ping(self, address: str, *options: Word) -> bool:
+        command = ("ping", "-n", "-c1", "-W1", *options, address)
+        return self.run(*command, check=False).returncode == 0
+
+    def iperf(self, server: "Node", address: str, seconds: int, *options: Word) -> float:
+        """Send CUBIC traffic to `server` at `address`; return the bit/s that it received."""
+        listener = server.start("iperf3", "--server", "--one-off", "--bind", address)
+        try:
+            wait_for(lambda: server.run("ss", "-Hltn", "sport = 5201").stdout, "iperf3 to listen")
+            command = ("iperf3", "--json", "-C", "cubic", "-c", address, "-t", seconds, *options)
+            result = json.loads(self.run(*command, timeout=seconds + 20).stdout)
+        finally:
+            stop(listener)
+        if "error" in result:
+            raise RunError(f"{self.name}: iperf3: {result['error']}")
+        return float(result["end"]["sum_received"]["bits_per_second"])
+
+    def send_file(self, file: Path, receiver: "Node", address: str, timeout: float = 30.0) -> str:
+        """Send a file over one TCP connection; return the SHA-256 of what arrived."""
+        listener = receiver.start(sys.executable, "-Sc", _RECEIVE, address)
+        assert listener.stdout is not None
+        if not (port := listener.stdout.readline().strip()):
+            raise RunError(f"{receiver.name}: cannot listen: {listener.communicate()[1]}")
+        self.run(sys.executable, "-Sc", _SEND, address, port, file, timeout=timeout)
+        return listener.communicate(timeout=timeout)[0].strip()
+
+
+class Rig:
+    """Nodes, their links and a folder for their files, all gone when the block ends."""
+
+    def __enter__(self) -> Self:
+        require("ip", "nsenter", "setpriv")
+        require_tun()
+        self._links = 0
+        with ExitStack() as cleanup:
+            self.folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="rig-")))
+            key = self.folder / "mesh.key"
+            key.touch(0o600)
+            key.write_text(generate_key())
+            self._keeper = cleanup.enter_context(
+                subprocess.Popen(
+                    [sys.executable, __file__],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    text=True,
+                    start_new_session=True,
+                )
+            )
+            cleanup.callback(self._keeper.kill)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def node(self, name: str) -> Node:
+        assert self._keeper.stdin is not None and self._keeper.stdout is not None
+        print(file=self._keeper.stdin, flush=True)
+        reply = self._keeper.stdout.readline().strip()
+        if not reply.isdigit():
+            raise RunError(reply or "the process that holds the namespaces ended")
+        keeper = f"/proc/{self._keeper.pid}"
+        enter = ["nsenter"]
+        if not os.path.samefile(f"{keeper}/ns/user", "/proc/self/ns/user"):
+            enter += [f"--user={keeper}/ns/user", "--preserve-credentials"]
+        node = Node(name, self.folder, f"{keeper}/fd/{reply}", enter, self._cleanup)
+        node.run("ip", "link", "set", "lo", "up")
+        return node
+
+    def connect(
+        self, a: Node, a_address: str, b: Node, b_address: str, rate: float | None = None
+    ) -> str:
+        """Join two nodes by a veth pair, limited to `rate` bit/s; return both ends' name."""
+        self._links += 1
+        name = f"veth{self._links}"
+        a.run("ip", "link", "add", name, "type", "veth", "peer", name, "netns", b.namespace)
+        for node, address in (a, a_address), (b, b_address):
+            flags = ["nodad"] if ":" in address else []
+            node.run("ip", "address", "add", address, "dev", name, *flags)
+            if ":" in address:
+                # Neighbour discovery would wait a second or two for the link-local address.
+                node.sysctl(f"ipv6/conf/{name}/accept_dad", 0)
+            node.run("ip", "link", "set", name, "up")
+            if rate is not None:
+                bucket = ("rate", f"{rate:.0f}bit", "burst", max(16000, int(rate / 8 * 0.004)))
+                node.run(
+                    "tc", "qdisc", "add", "dev", name, "root", "tbf", *bucket, "latency", "50ms"
+                )
+        return name
+
+    def diamond(self, limited: bool = False) -> tuple[dict[str, Node], dict[str, Json]]:
+        """The network of configs/a.toml to d.toml, and their settings; no daemon runs yet.
+
+        If `limited`, the underlay too carries no more than each link's capacity.
+        """
+        nodes = {name: self.node(name) for name in "abcd"}
+        files = {name: tomllib.loads((CONFIGS / f"{name}.toml").read_text()) for name in nodes}
+        for name, settings in files.items():
+            for link in settings["link"]:
+                if name < link["peer"]:
+                    rate = float(link["capacity"].removesuffix("Mbit")) * 1e6 if limited else None
+                    local, remote = f"{link['local']}/24", f"{link['remote']}/24"
+                    self.connect(nodes[name], local, nodes[link["peer"]], remote, rate)
+        return nodes, files
+
+
+def run_benchmark(main: Callable[[], None]) -> None:
+    """Run a benchmark, turning its failure into a message and an exit status."""
+    try:
+        main()
+    except UserError as error:
+        print(error, file=sys.stderr)
+        sys.exit(error.exit_code)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _keep() -> None:
+    """Make a namespace for each line of input, and hold them all until the input ends."""
+    for number, _ in enumerate(sys.stdin):
+        try:
+            if number == 0:
+                isolate()
+            print(Namespace().descriptor, flush=True)
+        except RunError as error:
+            print(error, flush=True)
+            return
+
+
+if __name__ == "__main__":
+    _keep()

@@ -1,0 +1,217 @@
+"""The TUN, the UDP port and the routes, each test in a process with a network of its own."""
+
+import asyncio
+import functools
+import json
+import multiprocessing
+import os
+import select
+import socket
+import subprocess
+import time
+from contextlib import asynccontextmanager, closing
+from ipaddress import ip_address, ip_interface, ip_network
+from pathlib import Path
+
+import pytest
+
+from mpathd.config.errors import RunError
+from mpathd.config.node import NodeConfig
+from mpathd.daemon import tun as tun_module
+from mpathd.daemon.kernel import PROTOCOL, Kernel
+from mpathd.daemon.sockets import UdpPort
+from mpathd.daemon.tun import open_tun, require_privileges
+from mpathd.lab.namespaces import isolate
+
+ADDRESSES = [ip_interface("10.200.0.1/32"), ip_interface("fd00::1/128")]
+V4, V6 = ip_network("10.9.0.0/24"), ip_network("fd09::/64")
+
+
+def isolated(test):
+    def child():
+        isolate()
+        ip("link set lo up")
+        for name in "all", "default":
+            sysctl(f"ipv4/conf/{name}/rp_filter", 0)
+        asyncio.run(asyncio.wait_for(test(), 20))
+
+    @functools.wraps(test, assigned=("__name__",))
+    def parent():
+        process = multiprocessing.get_context("fork").Process(target=child)
+        process.start()
+        process.join()
+        assert process.exitcode == 0, "see the captured standard error"
+
+    return parent
+
+
+def ip(*commands):
+    for command in commands:
+        output = subprocess.check_output(["ip", "-j", "-N", *command.split()])
+    return json.loads(output or "null")
+
+
+def sysctl(name, value):
+    Path("/proc/sys/net", name).write_text(str(value))
+
+
+def routes():
+    rows = ip(f"-4 route show proto {PROTOCOL}") + ip(f"-6 route show proto {PROTOCOL}")
+    return {row["dst"]: row.get("prefsrc") for row in rows}
+
+
+def addresses():
+    return {item["local"] for item in ip("address show mpath0")[0]["addr_info"]}
+
+
+def add_underlay():
+    ip("link add u0 type veth peer u1", "link set u0 up", "link set u1 up")
+    ip("address add 10.0.1.1/24 dev u0")
+
+
+async def until(condition):
+    deadline = time.monotonic() + 10
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        await asyncio.sleep(0.02)
+
+
+@asynccontextmanager
+async def configured():
+    with closing(open_tun(None, True)) as tun:
+        async with Kernel(tun.name) as kernel:
+            await kernel.configure(ADDRESSES, 1420)
+            yield kernel
+
+
+@isolated
+async def test_a_tun_is_always_new_and_goes_with_its_descriptor():
+    require_privileges()
+    first, second = open_tun(None, True), open_tun(None, False)
+    assert (first.name, first.tso) == ("mpath0", True)
+    assert (second.name, second.tso, second.uso) == ("mpath1", False, False)
+    assert not os.get_blocking(first.fd)
+    ip("tuntap add kept mode tun")
+    for name in "mpath0", "kept", "lo":
+        with pytest.raises(RunError, match=f"{name} already exists"):
+            open_tun(name, True)
+    for tun in first, first, second:
+        tun.close()
+    assert {link["ifname"] for link in ip("link")} & {"mpath0", "mpath1", "kept"} == {"kept"}
+
+
+def test_a_missing_device_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(tun_module, "DEVICE", str(tmp_path / "tun"))
+    with pytest.raises(RunError, match="modprobe tun"):
+        open_tun(None, True)
+
+
+@isolated
+async def test_the_port_is_exclusive_and_links_get_their_own_datagrams():
+    port = UdpPort(4745)
+    for catch_all, host in zip(port.catch_alls, ["127.0.0.1", "::1"], strict=True):
+        peer, stranger = (socket.socket(catch_all.family, socket.SOCK_DGRAM) for _ in range(2))
+        peer.bind((host, 5000))
+        with port.connect(ip_address(host), ip_address(host), 5000) as link:
+            with pytest.raises(RunError, match="UDP port 4745.*in use"):
+                UdpPort(4745)
+            for sender, receiver in (peer, link), (stranger, catch_all):
+                sender.sendto(b"x", (host, 4745))
+                assert select.select([link, catch_all], [], [], 5)[0] == [receiver]
+                assert receiver.recv(9) == b"x"
+    with pytest.raises(OSError, match="unreachable"):
+        port.connect(None, ip_address("10.0.1.2"), 4745)
+    port.close()
+    UdpPort(4745).close()
+
+
+@isolated
+async def test_differences_are_applied_and_everything_goes_with_the_tun():
+    async with configured() as kernel:
+        assert await kernel.set_routes({V4, V6}) == {}
+        assert routes() == {str(V4): "10.200.0.1", str(V6): "fd00::1"}
+        assert addresses() == {"10.200.0.1", "fd00::1"}
+        for _ in range(2):
+            await kernel.configure([ip_interface("10.200.0.2/32"), ADDRESSES[1]], 1300)
+        assert addresses() == {"10.200.0.2", "fd00::1"}
+        assert ip("link show mpath0")[0]["mtu"] == 1300
+        assert await kernel.set_routes({V4}) == {}
+        assert routes() == {str(V4): "10.200.0.2"}
+    assert routes() == {}
+
+
+@isolated
+async def test_a_refused_address_changes_nothing():
+    sysctl("ipv6/conf/default/disable_ipv6", 1)
+    async with Kernel(open_tun(None, True).name) as kernel:
+        await kernel.configure(ADDRESSES[:1], 1420)
+        with pytest.raises(RunError, match="fd00::1.*disable_ipv6"):
+            await kernel.configure([ip_interface("10.200.0.2/32"), ADDRESSES[1]], 1420)
+        assert addresses() == {"10.200.0.1"}
+        assert list(await kernel.set_routes({V4, V6})) == [V6]
+
+
+@isolated
+async def test_the_hosts_own_route_wins_for_as_long_as_it_exists():
+    add_underlay()
+    async with configured() as kernel:
+        for prefix in V4, V6:
+            ip(f"route add {prefix} dev u0 metric 2000000")
+            assert "its own route" in (await kernel.set_routes({prefix}))[prefix]
+            assert routes() == {}
+            ip(f"route del {prefix} dev u0")
+            await until(routes)
+            assert await kernel.set_routes({prefix}) == {}
+            ip(f"route add {prefix} dev u0")
+            await until(lambda: not routes())
+
+
+@isolated
+async def test_routes_and_addresses_return_with_the_interface():
+    async with configured() as kernel:
+        await kernel.set_routes({V4, V6})
+        before, told = routes(), asyncio.Event()
+        kernel.on_change = told.set
+        ip("link set mpath0 down")
+        await told.wait()
+        assert await kernel.set_routes({V4, V6}) == dict.fromkeys([V4, V6], "mpath0 is down")
+        ip("link set mpath0 up")
+        await until(lambda: routes() == before)
+        assert addresses() == {"10.200.0.1", "fd00::1"}
+
+
+@isolated
+async def test_changes_are_coalesced_and_survive_an_overflow():
+    async with configured() as kernel:
+        calls = []
+        kernel.on_change = lambda: calls.append(1)
+        await kernel.set_routes({V4, V6})
+        await asyncio.sleep(0.15)
+        assert not calls
+        storm = "".join(
+            f"route add 10.1.{n // 250}.{n % 250} dev lo table 9\n" for n in range(1500)
+        )
+        subprocess.run(["ip", "-batch", "-"], input=storm, text=True, check=True)
+        await until(lambda: calls)
+        assert len(calls) < 5
+        calls.clear()
+        add_underlay()
+        await until(lambda: calls)
+
+
+@isolated
+async def test_warnings_name_the_sysctl():
+    add_underlay()
+    ip("address add 10.0.2.1/24 dev u1")
+    links = [{"peer": "b", "local": "10.0.2.1", "remote": "10.0.1.2"}]
+    config = NodeConfig(name="a", key_file="k", prefixes=[str(V4)], link=links)
+    sysctl("ipv4/ip_forward", 0)
+    sysctl("ipv4/conf/all/rp_filter", 1)
+    async with configured() as kernel:
+        assert Path("/proc/sys/net/ipv4/conf/mpath0/rp_filter").read_text() == "2\n"
+        forwarding, strict = kernel.warnings(config)
+        assert "net.ipv4.ip_forward=1" in forwarding
+        assert "link b" in strict and "net.ipv4.conf.all.rp_filter=2" in strict
+        sysctl("ipv4/ip_forward", 1)
+        sysctl("ipv4/conf/all/rp_filter", 2)
+        assert kernel.warnings(config) == []
