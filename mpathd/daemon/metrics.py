@@ -125,6 +125,7 @@ def _subjects(report: Json) -> dict[str, Rows]:
             )
             for flow in report["flows"]
             for path in flow["paths"]
+            if path["slot"] is not None  # A fixed path that is broken holds no slot.
         ],
         "hop": [({"to": node, "link": link}, hop) for (node, link), hop in hops.items()],
     }

@@ -23,7 +23,7 @@ def report():
     return {
         "status": status,
         "links": [link | {"queue_delay_s": 0.002}],
-        "flows": [{"name": "f", "to": "c", "paths": [path]}],
+        "flows": [{"name": "f", "to": "c", "paths": [path, path | {"slot": None}]}],
         "routes": [{"node": "c", "installed": flag, "next_hops": [hop]} for flag in (True, False)],
     }
 
