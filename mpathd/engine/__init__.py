@@ -1,0 +1,1 @@
+"""The packet path. The C code counts nanoseconds and bytes; `wrapper` alone converts."""

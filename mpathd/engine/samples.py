@@ -1,0 +1,81 @@
+"""What the engine reports. Times are seconds on the monotonic clock; counters only grow."""
+
+import struct
+from typing import NamedTuple
+
+from mpathd.controllers.interface import Hop
+
+_HOP = struct.Struct("!6fx?")
+
+
+class LinkSample(NamedTuple):
+    """Bytes are those of outer IP packets."""
+
+    tag: int
+    up: bool  # it has a cookie, and each end hears the other
+    hears: bool  # this end hears the peer
+    active: bool  # data was queued on it in the last second
+    gso: bool
+    gro: bool
+    error: int  # the errno of the last send, or 0
+    peer_version: int  # of the last datagram in another version of the header, or 0
+    downs: int
+    tx_bytes: int
+    tx_packets: int
+    rx_bytes: int
+    rx_packets: int
+    arrived_bytes: int  # offered to the queue
+    dropped_bytes: int
+    drops: int
+    backlog_bytes: int
+    waits: int  # packets that left the queue
+    # From heartbeats: bytes sent up to the last one echoed, and how many of them arrived.
+    confirmed_sent: int
+    confirmed_received: int
+    masses: tuple[float, ...]  # per price slot: the integral over time of the paths' mass
+    confirmed_time: float  # what the peer's clock counted while those bytes arrived
+    waited: float  # the sum of the queue delays of `waits`
+    queue_delay: float  # now
+    rtt: float  # of the last heartbeat, which skips the link's own queue; 0 if unknown
+    one_way: float  # its outbound delay, plus an unknown offset that is fixed per cookie
+    lag: float  # the longest that probes stated in the last second or two
+
+
+class PathSample(NamedTuple):
+    """Counters start at 0 when the path is put in its slot."""
+
+    slot: int
+    sent_bytes: int  # outer
+    confirmed_bytes: int  # inner bytes sent before the last probe that was answered
+    delivered_bytes: int  # those of them that arrived
+    marked_bytes: int  # those that arrived with a congestion mark
+    replies: int
+    marks: int  # congested links, as the last probe found them
+    records: bytes
+    replied_at: float
+    rtt: float
+
+    def hops(self) -> list[Hop]:
+        """One record per link from the last probe; none before the first reply."""
+        return list(map(Hop._make, _HOP.iter_unpack(self.records)))
+
+
+class FlowSample(NamedTuple):
+    """Bytes are outer ones: packets that wait count the overhead that they will have."""
+
+    flow: int
+    active: bool  # it was offered a packet in the last second, or has a backlog
+    offered_bytes: int
+    sent_bytes: int
+    backlog_bytes: int
+    drops: int
+    ecn_marks: int
+    paths: list[PathSample]  # the slots in use, in order
+
+
+class Stirred(NamedTuple):
+    """A flow that a packet created, or woke from idleness."""
+
+    flow: int
+    class_id: int
+    egress: int

@@ -1,0 +1,42 @@
+/* The engine's life, and the end of a batch. */
+#include "engine.h"
+
+void engine_init(struct engine *e, uint32_t node, uint64_t seed) {
+    e->node = node;
+    e->random = seed;
+    e->hash_seed = (uint32_t)engine_random(e);
+}
+
+void engine_destroy(struct engine *e) {
+    for (unsigned i = 0; i < MAX_FLOWS; i++)
+        if (e->flows[i])
+            flow_close(e, e->flows[i]);
+    for (unsigned i = 0; i < MAX_LINKS; i++)
+        if (e->links[i])
+            link_remove(e, e->links[i]);
+    streams_destroy(e);
+    free(e->routes.branches);
+    free(e->rules);
+    pool_destroy(&e->pool);
+}
+
+void engine_run(struct engine *e) {
+    timers_run(e);
+    links_send(e);
+    coalesce_output(e);
+}
+
+ns engine_deadline(const struct engine *e) { return e->dirty ? e->now : timers_next(e); }
+
+void engine_news(struct engine *e) {
+    if (!e->news_sent && e->sink)
+        e->news_sent = e->sink->tell(e, NEWS, NULL, 0);
+}
+
+/* SplitMix64. Nothing here needs to be unguessable: cookies come from Python. */
+uint64_t engine_random(struct engine *e) {
+    uint64_t x = e->random += 0x9e3779b97f4a7c15u;
+    x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9u;
+    x = (x ^ (x >> 27)) * 0x94d049bb133111ebu;
+    return x ^ (x >> 31);
+}

@@ -1,0 +1,190 @@
+/* A flow at its ingress. Stages: open, queue per connection, signal delay (CoDel), pace. */
+#include <math.h>
+
+#include "engine.h"
+
+#define CONNECTIONS 128
+#define USUAL_OVERHEAD 60      /* what a packet is taken to gain, until it has a path */
+#define LEAST_QUEUE (192 * 1024) /* three whole TSO frames */
+#define MOST_QUEUE (16 << 20)
+#define QUEUE_TIME (100 * MS)
+#define LONGEST_WAIT SECOND /* for senders that ignore every signal, and flows with no path */
+#define CODEL_TARGET (5 * MS)
+#define CODEL_INTERVAL (100 * MS)
+/* Unused sending time that is kept: little when idle, more to make up for a late timer. */
+#define IDLE_CREDIT (2 * MS)
+#define BUSY_CREDIT (10 * MS)
+
+static void pace(struct engine *, struct timer *);
+
+static struct flow **chain_of(struct engine *e, uint32_t class_id, uint32_t egress) {
+    struct flow **place = &e->flow_table[mix(class_id, (uint64_t)egress << 32) % 1024];
+    while (*place && ((*place)->class_id != class_id || (*place)->egress != egress))
+        place = &(*place)->chain;
+    return place;
+}
+
+struct flow *flow_open(struct engine *e, uint32_t class_id, uint32_t egress) {
+    struct flow **place = chain_of(e, class_id, egress);
+    if (*place || e->flow_count == MAX_FLOWS)
+        return *place;
+    struct flow *f = calloc(1, sizeof *f);
+    if (!f || !fair_init(&f->queue, CONNECTIONS)) {
+        free(f);
+        return NULL;
+    }
+    /* Numbers go round, so that a closed flow's is not soon reused. */
+    while (e->flows[e->next_flow])
+        e->next_flow = (e->next_flow + 1) % MAX_FLOWS;
+    f->number = e->next_flow;
+    e->next_flow = (e->next_flow + 1) % MAX_FLOWS;
+    f->id = f->number + MAX_FLOWS * (engine_random(e) % 16);
+    f->class_id = class_id;
+    f->egress = egress;
+    f->sequence[0] = (uint32_t)engine_random(e);
+    f->sequence[1] = (uint32_t)engine_random(e);
+    f->last_offer = LONG_AGO;
+    f->interval = 20 * MS;
+    f->pacer.fire = pace;
+    f->prober.fire = probe_fire;
+    e->flow_count++;
+    return e->flows[f->number] = *place = f;
+}
+
+void flow_close(struct engine *e, struct flow *f) {
+    struct bucket *b;
+    for (struct packet *p; (p = fair_pop(&f->queue, &b));)
+        DROP(e, p, flow_closed);
+    timer_cancel(e, &f->pacer);
+    timer_cancel(e, &f->prober);
+    *chain_of(e, f->class_id, f->egress) = f->chain;
+    e->flows[f->number] = NULL;
+    e->flow_count--;
+    free(f->queue.buckets);
+    free(f);
+}
+
+void flow_set_path(struct engine *e, struct flow *f, unsigned slot, const uint8_t *tags,
+                   unsigned hops) {
+    struct path *path = &f->paths[slot];
+    if (path->hops == hops && !memcmp(path->tags, tags, hops))
+        return;
+    struct path fresh = {.hops = hops, .generation = path->generation + 1, .egress = path->egress};
+    memcpy(fresh.tags, tags, hops);
+    fresh.probed_at = fresh.answered_probe = LONG_AGO;
+    *path = fresh;
+    for (f->slots = MAX_PATHS; f->slots && !f->paths[f->slots - 1].hops;)
+        f->slots--;
+    if (hops)
+        timer_by(e, &f->prober, e->now);
+}
+
+static ns pace_grid(double rate) { return rate > 200e6 ? MS / 2 : 2 * MS; }
+
+/* Take up new paths or rates. */
+void flow_changed(struct engine *e, struct flow *f) {
+    double before = f->rate;
+    f->rate = split_rate(e, f);
+    /* Time owed at a low rate would hold up a flow that has just been given a high one. */
+    if (f->next_free > e->now && f->rate > before)
+        f->next_free = e->now + (ns)((f->next_free - e->now) * before / f->rate);
+    f->queue.quantum = (int32_t)MIN(MAX(f->rate * 250e-6, 1500), 64000);
+    if (f->queue.bytes && f->rate > 0)
+        timer_by(e, &f->pacer,
+                 before > 0 ? on_grid(MAX(f->next_free, e->now), pace_grid(f->rate)) : e->now);
+    probe_schedule(e, f);
+}
+
+bool flow_active(const struct engine *e, const struct flow *f) {
+    return f->queue.bytes || e->now - f->last_offer < IDLE_AFTER;
+}
+
+void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct packet *p) {
+    bool woke = !flow_active(e, f), empty = !f->queue.bytes;
+    f->last_offer = e->now;
+    if (woke) {
+        f->stirred = true;
+        engine_news(e);
+        probe_schedule(e, f);
+    }
+    if (empty)
+        f->next_free = MAX(f->next_free, e->now - IDLE_CREDIT);
+    p->cost = p->length + USUAL_OVERHEAD;
+    f->count.offered += p->cost;
+    if (fair_push(&f->queue, connection, p) || empty)
+        timer_by(e, &f->pacer, e->now);
+
+    double limit = MIN(MAX(f->rate * (QUEUE_TIME + f->longest_rtt) / SECOND, LEAST_QUEUE), MOST_QUEUE);
+    while (f->queue.bytes > limit) {
+        f->count.drops++;
+        DROP(e, fair_take(&f->queue, fair_longest(&f->queue), NULL), flow_queue);
+    }
+}
+
+/* RFC 8289, with a target of half the round trip: the queue that CUBIC needs to keep the paths
+ * full after it backs off. Sparse connections have queues of their own, and never wait in it.
+ */
+static bool codel_signals(ns now, const struct flow *f, struct bucket *b, ns waited) {
+    struct connection *c = &b->connection;
+    ns target = MAX(CODEL_TARGET, f->longest_rtt / 2);
+    ns interval = MAX(CODEL_INTERVAL, 2 * f->longest_rtt);
+    if (waited < target || b->bytes <= 2 * MAX_DATAGRAM) {
+        c->above_until = 0;
+        c->signalling = false;
+        return false;
+    }
+    if (!c->above_until)
+        c->above_until = now + interval;
+    if (now < (c->signalling ? c->next_signal : c->above_until))
+        return false;
+    if (c->signalling) {
+        c->signals++;
+    } else {
+        bool recent = c->signals > 2 && now - c->next_signal < 8 * interval;
+        c->signals = recent ? c->signals - 2 : 1;
+        c->next_signal = now;
+        c->signalling = true;
+    }
+    c->next_signal += (ns)(interval / sqrt(c->signals));
+    return true;
+}
+
+static void expire(struct engine *e, struct flow *f) {
+    for (struct bucket *b = f->queue.buckets; b < f->queue.buckets + f->queue.size; b++) {
+        while (b->packets.head && e->now - b->packets.head->time > LONGEST_WAIT) {
+            f->count.drops++;
+            DROP(e, fair_take(&f->queue, b, NULL), flow_delay);
+        }
+    }
+}
+
+static void pace(struct engine *e, struct timer *timer) {
+    struct flow *f = OWNER(timer, struct flow, pacer);
+    /* A first link may have gone down since Python last looked. */
+    f->rate = split_rate(e, f);
+    if (f->rate <= 0) {
+        expire(e, f);
+        if (f->queue.bytes)
+            timer_set(e, timer, on_grid(e->now + 1, 100 * MS));
+        return;
+    }
+    double per_byte = SECOND / f->rate;
+    f->next_free = MAX(f->next_free, e->now - BUSY_CREDIT);
+    struct bucket *b;
+    for (struct packet *p; f->next_free <= e->now && (p = fair_pop(&f->queue, &b));) {
+        ns waited = e->now - p->time;
+        if (waited > LONGEST_WAIT || codel_signals(e->now, f, b, waited)) {
+            if (waited > LONGEST_WAIT || !ip_mark_congestion(data(p))) {
+                f->count.drops++;
+                DROP(e, p, flow_delay);
+                continue;
+            }
+            f->count.ecn_marks++;
+        }
+        uint64_t before = f->count.sent;
+        split_send(e, f, &b->connection, p);
+        f->next_free += (ns)((f->count.sent - before) * per_byte);
+    }
+    if (f->queue.bytes)
+        timer_set(e, timer, on_grid(f->next_free, pace_grid(f->rate)));
+}

@@ -1,0 +1,103 @@
+/* What a link receives. Stages: check the version and cookie, check the layout, switch on the tag.
+ * Control messages pass through here too, both ways.
+ */
+#include "engine.h"
+
+/* Each control message costs Python a MAC. A sender without the cookie gets a budget apart, so
+ * that its flood cannot crowd out the real neighbour.
+ */
+static const ns CONTROL_COST[2] = {10 * MS, 200 * US};
+#define CONTROL_BURST (400 * MS)
+
+static void take_control(struct engine *e, struct link *l, bool trusted, const uint8_t *message,
+                         size_t length) {
+    ns *next = &l->control_free[trusted];
+    *next = MAX(*next, e->now - CONTROL_BURST);
+    if (*next <= e->now && e->sink->tell(e, l->tag, message, length))
+        *next += CONTROL_COST[trusted];
+    else
+        e->drops.control_flood++;
+}
+
+void forward_control(struct engine *e, const uint8_t *tagged, size_t length) {
+    struct link *l = length ? e->links[tagged[0]] : NULL;
+    if (!l || length - 1 > MAX_DATAGRAM - SHORT_HEADER) {
+        l ? e->drops.too_big++ : e->drops.no_link++;
+        return;
+    }
+    struct packet *p = packet_new(e, 0, SHORT_HEADER + length - 1);
+    if (!p)
+        return;
+    uint8_t *header = memset(data(p), 0, SHORT_HEADER);
+    header[H_TYPE] = WIRE_VERSION << 4 | CONTROL;
+    memcpy(header + SHORT_HEADER, tagged + 1, length - 1);
+    link_express(e, l, p);
+}
+
+static bool well_formed(const uint8_t *header, size_t length) {
+    unsigned type = wire_type(header), hops = header[H_HOPS], size = header_size(hops);
+    if (type == HEARTBEAT)
+        return length == HEARTBEAT_SIZE;
+    if (hops > MAX_HOPS || header[H_HOP] >= hops || length < size)
+        return false;
+    if (type == DATA)
+        return ip_whole(header + size, length - size);
+    return (type == PROBE || type == REPLY) && length == size + PROBE_BODY + hops * RECORD;
+}
+
+static void switch_packet(struct engine *e, struct link *from, struct packet *p) {
+    uint8_t *header = data(p);
+    unsigned type = wire_type(header), hops = header[H_HOPS], hop = header[H_HOP];
+    if (type == PROBE)
+        header[header_size(hops) + PROBE_BODY + hop * RECORD + R_BACK] = from->tag;
+    if (++hop < hops) {
+        uint8_t tag = header[H_TAGS + hop];
+        header[H_HOP] = hop;
+        if (type == REPLY && e->links[tag] && e->links[tag]->up)
+            link_express(e, e->links[tag], p);
+        else
+            link_enqueue(e, tag, p);
+    } else if (type == DATA) {
+        stream_input(e, p);
+    } else if (type == PROBE) {
+        probe_answer(e, p);
+    } else {
+        probe_returned(e, header);
+        packet_free(e, p);
+    }
+}
+
+void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, size_t length) {
+    if (length < SHORT_HEADER || length > MAX_DATAGRAM) {
+        e->drops.malformed++;
+        return;
+    }
+    if (datagram[H_TYPE] >> 4 != WIRE_VERSION) {
+        l->peer_version = datagram[H_TYPE] >> 4;
+        e->drops.version++;
+        return;
+    }
+    bool trusted = l->cookie && get64(datagram + H_COOKIE) == l->cookie;
+    if (trusted) {
+        l->count.rx_packets++;
+        l->count.rx_bytes += length + l->overhead;
+        l->stirred = true;
+        l->peer_version = 0;
+    }
+    if (wire_type(datagram) == CONTROL) {
+        take_control(e, l, trusted, datagram + SHORT_HEADER, length - SHORT_HEADER);
+    } else if (!trusted) {
+        e->drops.cookie++;
+    } else if (!well_formed(datagram, length)) {
+        e->drops.malformed++;
+    } else if (wire_type(datagram) == HEARTBEAT) {
+        heartbeat_receive(e, l, datagram);
+    } else {
+        /* The usual header then ends on a cache line, where the inner packet starts. */
+        struct packet *p = packet_new(e, HEADROOM - header_size(1), length);
+        if (p) {
+            memcpy(data(p), datagram, length);
+            switch_packet(e, l, p);
+        }
+    }
+}

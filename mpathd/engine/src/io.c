@@ -1,0 +1,357 @@
+/* Every system call. Stages: wait, read a batch from each ready descriptor, run, send. */
+#define _GNU_SOURCE
+#include "io.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <netinet/udp.h>
+#include <signal.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+/* The kernel's limits on one UDP_SEGMENT send. */
+#define GSO_SEGMENTS 64
+#define GSO_BYTES 65507
+
+#define FRAME (65536 + 64)
+#define MESSAGES 32
+#define SEND_PARTS 1024
+#define TUN_READS 128
+#define TUN_BYTES (256 * 1024) /* a batch stays within the cache */
+#define RESTED (100 * US)      /* after such a sleep, one packet is all that is likely to wait */
+#define NICENESS (-10)
+
+/* What epoll reports: a link's tag, or one of these. */
+enum { WAKE = 256, TUN, FROM_PYTHON, CATCH_ALL };
+
+struct buffers {
+    struct mmsghdr messages[MESSAGES];
+    struct iovec places[MESSAGES];
+    _Alignas(struct cmsghdr) char notes[MESSAGES][CMSG_SPACE(sizeof(int))];
+    uint8_t frames[MESSAGES][FRAME];
+};
+
+static struct io *io_of(struct engine *e) { return OWNER(e, struct io, engine); }
+
+static ns clock_now(void) {
+    struct timespec t;
+    clock_gettime(CLOCK_MONOTONIC, &t);
+    return t.tv_sec * SECOND + t.tv_nsec;
+}
+
+/* Sending */
+
+struct batch {
+    struct mmsghdr messages[GSO_SEGMENTS];
+    _Alignas(struct cmsghdr) char notes[GSO_SEGMENTS][CMSG_SPACE(sizeof(uint16_t))];
+    struct iovec parts[SEND_PARTS];
+    unsigned count;
+};
+
+/* Each message is a run of packets of one size, of which the last may be shorter. */
+static struct packet *gather(struct batch *b, struct packet *p, bool gso) {
+    unsigned used = 0;
+    for (b->count = 0; p && b->count < GSO_SEGMENTS && used < SEND_PARTS; b->count++) {
+        struct msghdr *m = &b->messages[b->count].msg_hdr;
+        *m = (struct msghdr){.msg_iov = b->parts + used};
+        uint16_t size = p->length;
+        for (bool more = true; more;) {
+            b->parts[used++] = (struct iovec){data(p), p->length};
+            m->msg_iovlen++;
+            more = gso && p->length == size && m->msg_iovlen < GSO_SEGMENTS &&
+                   (m->msg_iovlen + 1) * size <= GSO_BYTES - 20 && used < SEND_PARTS;
+            p = p->next;
+            more = more && p && p->length <= size;
+        }
+        if (m->msg_iovlen > 1) {
+            m->msg_control = memset(b->notes[b->count], 0, sizeof b->notes[0]);
+            m->msg_controllen = sizeof b->notes[0];
+            struct cmsghdr *note = CMSG_FIRSTHDR(m);
+            note->cmsg_level = SOL_UDP;
+            note->cmsg_type = UDP_SEGMENT;
+            note->cmsg_len = CMSG_LEN(sizeof size);
+            memcpy(CMSG_DATA(note), &size, sizeof size);
+        }
+    }
+    return p;
+}
+
+static void send_failed(struct engine *e, struct link *l, int error, unsigned packets) {
+    *(error == EMSGSIZE ? &e->drops.too_big : &e->drops.send_failed) += packets;
+    l->count.drops += packets;
+    if (error != EMSGSIZE && error != EAGAIN && error != ENOBUFS)
+        l->error = error;
+}
+
+static void send_singly(struct engine *e, struct link *l, const struct msghdr *m) {
+    for (size_t i = 0; i < m->msg_iovlen; i++)
+        if (send(l->socket, m->msg_iov[i].iov_base, m->msg_iov[i].iov_len, MSG_DONTWAIT) < 0)
+            send_failed(e, l, errno, 1);
+}
+
+static void send_packets(struct engine *e, struct link *l, struct packet *p) {
+    struct batch b;
+    while (p) {
+        p = gather(&b, p, l->gso);
+        for (unsigned done = 0; done < b.count;) {
+            int sent = sendmmsg(l->socket, b.messages + done, b.count - done, MSG_DONTWAIT);
+            if (sent > 0) {
+                done += sent;
+                if (l->hears)
+                    l->error = 0;
+                continue;
+            }
+            const struct msghdr *m = &b.messages[done++].msg_hdr;
+            /* EIO: the device cannot checksum, or the route is under IPsec. The other two:
+             * a segment exceeds the MTU, which the shorter last one may not.
+             */
+            if (m->msg_iovlen > 1 && (errno == EIO || errno == EINVAL || errno == EMSGSIZE)) {
+                l->gso &= errno != EIO;
+                send_singly(e, l, m);
+            } else {
+                send_failed(e, l, l->socket < 0 ? ENOTCONN : errno, m->msg_iovlen);
+            }
+        }
+    }
+}
+
+static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
+    return writev(io_of(e)->tun, parts, count) >= 0;
+}
+
+static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
+    struct iovec parts[] = {{&tag, 1}, {(void *)message, length}};
+    struct msghdr m = {.msg_iov = parts, .msg_iovlen = 2};
+    return sendmsg(io_of(e)->control, &m, MSG_DONTWAIT | MSG_NOSIGNAL) >= 0;
+}
+
+static const struct sink SYSTEM = {send_packets, write_tun, tell};
+
+/* Receiving */
+
+static int receive(struct io *io, int socket) {
+    struct buffers *b = io->buffers;
+    for (int i = 0; i < MESSAGES; i++)
+        b->messages[i].msg_hdr.msg_controllen = sizeof b->notes[0];
+    return recvmmsg(socket, b->messages, MESSAGES, MSG_DONTWAIT, NULL);
+}
+
+static void read_link(struct io *io, struct link *l) {
+    int count = receive(io, l->socket);
+    if (count < 0 && errno != EAGAIN && errno != EMSGSIZE)
+        l->error = errno; /* what ICMP said of an earlier send */
+    for (int i = 0; i < count; i++) {
+        struct mmsghdr *m = &io->buffers->messages[i];
+        int length = m->msg_len, size = length, offset = 0;
+        struct cmsghdr *note = CMSG_FIRSTHDR(&m->msg_hdr);
+        if (note && note->cmsg_level == SOL_UDP && note->cmsg_type == UDP_GRO)
+            memcpy(&size, CMSG_DATA(note), sizeof size);
+        do
+            forward_input(&io->engine, l, io->buffers->frames[i] + offset,
+                          MIN(size, length - offset));
+        while (size > 0 && (offset += size) < length);
+        if (length > size && i % 4 == 3) /* pass large batches on while they are in the cache */
+            engine_run(&io->engine);
+    }
+}
+
+static void read_tun(struct io *io, int reads) {
+    for (size_t bytes = 0; reads-- && bytes < TUN_BYTES;) {
+        ssize_t length = read(io->tun, io->buffers->frames[0], FRAME);
+        if (length < 0 && errno == EBADFD) {
+            io->failure = errno;
+            epoll_ctl(io->poll, EPOLL_CTL_DEL, io->tun, NULL);
+            engine_news(&io->engine);
+        }
+        if (length <= 0)
+            return;
+        segment_input(&io->engine, io->buffers->frames[0], length);
+        bytes += length;
+    }
+}
+
+static void read_ready(struct io *io, uint32_t source, bool rested) {
+    struct engine *e = &io->engine;
+    eventfd_t ignored;
+    if (source == WAKE) {
+        eventfd_read(io->wake, &ignored);
+    } else if (source == TUN) {
+        read_tun(io, rested ? 1 : TUN_READS);
+    } else if (source == FROM_PYTHON) {
+        for (int i = 0, count = receive(io, io->control); i < count; i++)
+            forward_control(e, io->buffers->frames[i], io->buffers->messages[i].msg_len);
+    } else if (source >= CATCH_ALL) {
+        int count = receive(io, io->catch_alls[source - CATCH_ALL]);
+        e->drops.stranger += MAX(count, 0);
+    } else if (e->links[source] && e->links[source]->socket >= 0) {
+        read_link(io, e->links[source]);
+    }
+}
+
+/* The thread */
+
+static int wait_until(struct io *io, struct epoll_event *events, int most, ns timeout) {
+#ifdef SYS_epoll_pwait2
+    /* Linux 5.11. Before that, timers are up to a millisecond late. */
+    struct timespec t = {timeout / SECOND, timeout % SECOND};
+    int count = syscall(SYS_epoll_pwait2, io->poll, events, most, &t, NULL, 0);
+    if (count >= 0 || errno == EINTR)
+        return count;
+#endif
+    return epoll_wait(io->poll, events, most, (int)((timeout + MS - 1) / MS));
+}
+
+/* A mutex is not fair: without the turnstile, a saturated thread would keep Python out. */
+static void lock(struct io *io) {
+    pthread_mutex_lock(&io->turnstile);
+    pthread_mutex_lock(&io->lock);
+    pthread_mutex_unlock(&io->turnstile);
+    if (!io->virtual_time)
+        io->engine.now = clock_now();
+}
+
+static void *work(void *argument) {
+    struct io *io = argument;
+    struct engine *e = &io->engine;
+    pthread_setname_np(pthread_self(), "mpathd-engine");
+    /* Only this thread, and only where allowed: pacing and liveness suffer most from waiting. */
+    setpriority(PRIO_PROCESS, (id_t)syscall(SYS_gettid), NICENESS);
+    lock(io);
+    while (!io->stopping) {
+        struct epoll_event events[64];
+        ns from = clock_now();
+        io->sleeps_until = MIN(engine_deadline(e), from + 60 * SECOND);
+        ns timeout = MAX(io->sleeps_until - from, 0);
+        pthread_mutex_unlock(&io->lock);
+        int count = wait_until(io, events, 64, timeout);
+        lock(io);
+        for (int i = 0; i < count; i++)
+            read_ready(io, events[i].data.u32, e->now - from > RESTED);
+        engine_run(e);
+    }
+    pthread_mutex_unlock(&io->lock);
+    return NULL;
+}
+
+struct engine *io_enter(struct io *io) {
+    lock(io);
+    return &io->engine;
+}
+
+void io_leave(struct io *io) {
+    bool sooner = io->running && engine_deadline(&io->engine) < io->sleeps_until;
+    if (sooner)
+        io->sleeps_until = 0;
+    pthread_mutex_unlock(&io->lock);
+    if (sooner)
+        eventfd_write(io->wake, 1);
+}
+
+/* Descriptors */
+
+/* Closing alone would leave it watched, while Python holds another descriptor for it. */
+static void release(struct io *io, int *descriptor) {
+    if (*descriptor >= 0) {
+        epoll_ctl(io->poll, EPOLL_CTL_DEL, *descriptor, NULL);
+        close(*descriptor);
+    }
+    *descriptor = -1;
+}
+
+static int adopt(struct io *io, int *place, int descriptor, uint32_t source) {
+    release(io, place);
+    struct epoll_event event = {EPOLLIN, {.u32 = source}};
+    if ((*place = fcntl(descriptor, F_DUPFD_CLOEXEC, 3)) >= 0 &&
+        !fcntl(*place, F_SETFL, fcntl(*place, F_GETFL) | O_NONBLOCK) &&
+        !epoll_ctl(io->poll, EPOLL_CTL_ADD, *place, &event))
+        return 0;
+    int error = errno;
+    release(io, place);
+    return error;
+}
+
+int io_set_socket(struct io *io, struct link *l, int descriptor, bool offloads) {
+    l->error = 0;
+    l->gso = l->gro = false;
+    release(io, &l->socket);
+    if (descriptor < 0)
+        return 0;
+    int error = adopt(io, &l->socket, descriptor, l->tag), off = 0, on = offloads;
+    if (!error) { /* Linux 4.18 and 5.0 */
+        l->gso = offloads && !setsockopt(l->socket, SOL_UDP, UDP_SEGMENT, &off, sizeof off);
+        l->gro = !setsockopt(l->socket, SOL_UDP, UDP_GRO, &on, sizeof on) && offloads;
+    }
+    return error;
+}
+
+int io_add_catch_all(struct io *io, int descriptor) {
+    int i = io->catch_alls[0] >= 0;
+    return adopt(io, &io->catch_alls[i], descriptor, CATCH_ALL + i);
+}
+
+int io_init(struct io *io, uint32_t node, uint64_t seed) {
+    engine_init(&io->engine, node, seed);
+    pthread_mutex_init(&io->lock, NULL);
+    pthread_mutex_init(&io->turnstile, NULL);
+    io->wake = io->tun = io->control = io->catch_alls[0] = io->catch_alls[1] = -1;
+    io->poll = epoll_create1(EPOLL_CLOEXEC);
+    return io->poll < 0 ? errno : 0;
+}
+
+int io_start(struct io *io, int tun, int control) {
+    if (io->buffers || io->virtual_time)
+        return EALREADY;
+    struct buffers *b = io->buffers = calloc(1, sizeof *b);
+    if (!b)
+        return ENOMEM;
+    for (int i = 0; i < MESSAGES; i++) {
+        b->places[i] = (struct iovec){b->frames[i], FRAME};
+        b->messages[i].msg_hdr =
+            (struct msghdr){.msg_iov = &b->places[i], .msg_iovlen = 1, .msg_control = b->notes[i]};
+    }
+    int wake = eventfd(0, EFD_CLOEXEC);
+    if (wake < 0)
+        return errno;
+    int error = adopt(io, &io->wake, wake, WAKE);
+    close(wake);
+    if (error || (error = adopt(io, &io->tun, tun, TUN)) ||
+        (error = adopt(io, &io->control, control, FROM_PYTHON)))
+        return error;
+    io->engine.sink = &SYSTEM;
+    sigset_t all, before; /* signals are for Python's thread */
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    error = pthread_create(&io->thread, NULL, work, io);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    io->running = !error;
+    return error;
+}
+
+void io_stop(struct io *io) {
+    if (io->running) {
+        lock(io);
+        io->stopping = true;
+        pthread_mutex_unlock(&io->lock);
+        eventfd_write(io->wake, 1);
+        pthread_join(io->thread, NULL);
+        io->running = false;
+    }
+    for (unsigned tag = 0; tag < MAX_LINKS; tag++)
+        if (io->engine.links[tag])
+            release(io, &io->engine.links[tag]->socket);
+    int *own[] = {&io->wake, &io->tun, &io->control, io->catch_alls, io->catch_alls + 1, &io->poll};
+    for (size_t i = 0; i < sizeof own / sizeof *own; i++)
+        release(io, own[i]);
+}
+
+void io_destroy(struct io *io) {
+    io_stop(io);
+    engine_destroy(&io->engine);
+    free(io->buffers);
+}

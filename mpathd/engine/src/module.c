@@ -1,0 +1,96 @@
+/* The module, the type's life, and the methods that hand over descriptors. */
+#include "module.h"
+
+PyObject *none_if_found(bool found, const char *what, long number) {
+    if (!found)
+        return PyErr_Format(PyExc_KeyError, "no %s %ld", what, number);
+    Py_RETURN_NONE;
+}
+
+bool append(PyObject *list, PyObject *item) {
+    bool done = item && !PyList_Append(list, item);
+    Py_XDECREF(item);
+    return done;
+}
+
+static PyObject *none_or_errno(int error) {
+    if ((errno = error))
+        return PyErr_SetFromErrno(PyExc_OSError);
+    Py_RETURN_NONE;
+}
+
+METHOD(start) {
+    int tun, control;
+    if (!PyArg_ParseTuple(args, "ii", &tun, &control))
+        return NULL;
+    return none_or_errno(io_start(self->io, tun, control));
+}
+
+METHOD(stop) {
+    io_stop(self->io);
+    Py_RETURN_NONE;
+}
+
+METHOD(set_socket) {
+    unsigned char tag;
+    int descriptor, offloads;
+    if (!PyArg_ParseTuple(args, "bip", &tag, &descriptor, &offloads))
+        return NULL;
+    struct link *l = io_enter(self->io)->links[tag];
+    int error = l ? io_set_socket(self->io, l, descriptor, offloads) : 0;
+    io_leave(self->io);
+    return l ? none_or_errno(error) : none_if_found(false, "link", tag);
+}
+
+METHOD(add_catch_all) {
+    int descriptor;
+    if (!PyArg_ParseTuple(args, "i", &descriptor))
+        return NULL;
+    io_enter(self->io);
+    int error = io_add_catch_all(self->io, descriptor);
+    io_leave(self->io);
+    return none_or_errno(error);
+}
+
+static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
+    (void)keywords;
+    unsigned node;
+    unsigned long long seed;
+    if (!PyArg_ParseTuple(args, "IK", &node, &seed))
+        return NULL;
+    Core *self = (Core *)PyType_GenericAlloc(type, 0);
+    if (!self)
+        return NULL;
+    self->io = calloc(1, sizeof *self->io);
+    int error = self->io ? io_init(self->io, node, seed) : ENOMEM;
+    if (error) {
+        Py_DECREF(self);
+        return none_or_errno(error);
+    }
+    return (PyObject *)self;
+}
+
+static void core_free(Core *self) {
+    PyTypeObject *type = Py_TYPE((PyObject *)self);
+    if (self->io)
+        io_destroy(self->io);
+    free(self->io);
+    Py_XDECREF(self->outputs);
+    PyObject_Free(self);
+    Py_DECREF(type);
+}
+
+#define ENTRY(name) {#name, (PyCFunction)core_##name, METH_VARARGS, NULL},
+static PyMethodDef methods[] = {METHODS(ENTRY){0}};
+static PyType_Slot slots[] = {
+    {Py_tp_new, core_new}, {Py_tp_dealloc, core_free}, {Py_tp_methods, methods}, {0}};
+static PyType_Spec spec = {"mpathd.engine._engine.Core", sizeof(Core), 0, Py_TPFLAGS_DEFAULT, slots};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_engine", .m_size = -1};
+
+PyMODINIT_FUNC PyInit__engine(void) {
+    PyObject *module = PyModule_Create(&definition), *type = PyType_FromSpec(&spec);
+    if (!module || !type || PyModule_AddObjectRef(module, "Core", type))
+        Py_CLEAR(module);
+    Py_XDECREF(type);
+    return module;
+}

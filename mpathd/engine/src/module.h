@@ -1,0 +1,35 @@
+/* The Python type. Arguments are parsed before the lock is taken and results are built after it
+ * is released, so that the packet thread never waits for the interpreter.
+ */
+#pragma once
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <errno.h>
+
+#include "io.h"
+
+typedef struct {
+    PyObject_HEAD
+    struct io *io;
+    PyObject *outputs; /* in virtual time */
+} Core;
+
+#define METHOD(name) PyObject *core_##name(Core *self, PyObject *args __attribute__((unused)))
+
+#define METHODS(X)                                                                                 \
+    X(start) X(stop) X(set_socket) X(add_catch_all)                       /* module.c */           \
+    X(set_coalescing) X(set_link) X(remove_link) X(set_cookie) X(set_laws) /* module_set.c */      \
+    X(set_prices) X(set_routes) X(set_rules) X(open_flow) X(close_flow) X(set_paths) X(set_paces)  \
+    X(failure) X(stirred) X(links) X(flows) X(drops) X(counters)          /* module_get.c */       \
+    X(make_virtual) X(feed) X(advance)                                    /* module_virtual.c */
+#define DECLARE(name) METHOD(name);
+METHODS(DECLARE)
+
+/* None if the thing was found, else KeyError. */
+PyObject *none_if_found(bool found, const char *what, long number);
+/* Append and release `item`, which may be NULL with an exception set. */
+bool append(PyObject *list, PyObject *item);
+
+static inline struct flow *flow_numbered(struct engine *e, long number) {
+    return number >= 0 && number < MAX_FLOWS ? e->flows[number] : NULL;
+}

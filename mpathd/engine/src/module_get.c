@@ -1,0 +1,161 @@
+/* The methods by which Python looks. The order of the fields is that of samples.py. */
+#include "module.h"
+
+#define FLAG(value) ((value) ? Py_True : Py_False)
+#define U(value) ((unsigned long long)(value))
+#define L(value) ((long long)(value))
+
+METHOD(failure) {
+    io_enter(self->io);
+    int failure = self->io->failure;
+    io_leave(self->io);
+    return PyLong_FromLong(failure);
+}
+
+METHOD(stirred) {
+    uint32_t news[MAX_FLOWS][3];
+    unsigned count = 0;
+    struct engine *e = io_enter(self->io);
+    e->news_sent = false;
+    for (unsigned i = 0; i < MAX_FLOWS; i++) {
+        struct flow *f = e->flows[i];
+        if (f && f->stirred) {
+            f->stirred = false;
+            memcpy(news[count++], (uint32_t[]){i, f->class_id, f->egress}, sizeof news[0]);
+        }
+    }
+    io_leave(self->io);
+    PyObject *list = PyList_New(0);
+    for (unsigned i = 0; list && i < count; i++)
+        if (!append(list, Py_BuildValue("III", news[i][0], news[i][1], news[i][2])))
+            Py_CLEAR(list);
+    return list;
+}
+
+struct link_sample {
+    struct link link;
+    bool active;
+    ns queue_delay, lag;
+};
+
+static PyObject *build_link(const struct link_sample *s) {
+    const struct link *l = &s->link;
+    const struct link_counts *c = &l->count;
+    return Py_BuildValue(
+        "(iOOOOOiiKKKKKKKKKKKK(dddd))(LLLLLL)", l->tag, FLAG(l->up), FLAG(l->hears),
+        FLAG(s->active), FLAG(l->gso), FLAG(l->gro), l->error, l->peer_version, U(c->downs),
+        U(c->tx_bytes), U(c->tx_packets), U(c->rx_bytes), U(c->rx_packets), U(c->arrived),
+        U(c->dropped), U(c->drops), U(l->queue.bytes), U(c->waits), U(c->confirmed_sent),
+        U(c->confirmed_received), c->masses[0], c->masses[1], c->masses[2], c->masses[3],
+        L(c->confirmed_time), L(c->waited), L(s->queue_delay), L(c->rtt), L(c->one_way), L(s->lag));
+}
+
+METHOD(links) {
+    struct link_sample *samples = malloc(MAX_LINKS * sizeof *samples);
+    if (!samples)
+        return PyErr_NoMemory();
+    unsigned count = 0;
+    struct engine *e = io_enter(self->io);
+    for (unsigned tag = 0; tag < MAX_LINKS; tag++) {
+        struct link *l = e->links[tag];
+        if (l)
+            samples[count++] = (struct link_sample){*l, e->now - l->last_data < IDLE_AFTER,
+                                                    link_queue_delay(e, l), link_lag(e, l)};
+    }
+    io_leave(self->io);
+    PyObject *list = PyList_New(0);
+    for (unsigned i = 0; list && i < count; i++)
+        if (!append(list, build_link(&samples[i])))
+            Py_CLEAR(list);
+    free(samples);
+    return list;
+}
+
+struct flow_sample {
+    long number;
+    bool active;
+    struct flow_counts count;
+    uint64_t backlog;
+    unsigned path_count;
+    struct path_sample {
+        unsigned slot, size;
+        struct path_counts count;
+        char records[MAX_HOPS * RECORD];
+    } paths[MAX_PATHS];
+};
+
+static void copy_flow(const struct engine *e, const struct flow *f, struct flow_sample *s) {
+    s->active = flow_active(e, f);
+    s->count = f->count;
+    s->backlog = f->queue.bytes;
+    s->path_count = 0;
+    for (unsigned slot = 0; slot < f->slots; slot++) {
+        const struct path *path = &f->paths[slot];
+        if (!path->hops)
+            continue;
+        struct path_sample *p = &s->paths[s->path_count++];
+        p->slot = slot;
+        p->count = path->count;
+        p->size = path->count.replies ? path->hops * RECORD : 0;
+        memcpy(p->records, path->records, p->size);
+    }
+}
+
+static PyObject *build_flow(const struct flow_sample *s) {
+    PyObject *paths = PyList_New(0);
+    for (const struct path_sample *p = s->paths; paths && p < s->paths + s->path_count; p++) {
+        const struct path_counts *c = &p->count;
+        if (!append(paths, Py_BuildValue("(IKKKKKiy#)LL", p->slot, U(c->sent), U(c->confirmed),
+                                         U(c->delivered), U(c->marked), U(c->replies), c->marks,
+                                         p->records, (Py_ssize_t)p->size, L(c->replied_at),
+                                         L(c->rtt))))
+            Py_CLEAR(paths);
+    }
+    return Py_BuildValue("(lOKKKKK)N", s->number, FLAG(s->active), U(s->count.offered),
+                         U(s->count.sent), U(s->backlog), U(s->count.drops), U(s->count.ecn_marks),
+                         paths);
+}
+
+#define FLOWS_PER_LOCK 16
+
+METHOD(flows) {
+    PyObject *numbers;
+    if (!PyArg_ParseTuple(args, "O!", &PyList_Type, &numbers))
+        return NULL;
+    struct flow_sample *samples = malloc(FLOWS_PER_LOCK * sizeof *samples);
+    PyObject *list = samples ? PyList_New(0) : PyErr_NoMemory();
+    for (Py_ssize_t first = 0; list && first < PyList_Size(numbers); first += FLOWS_PER_LOCK) {
+        int count = MIN(PyList_Size(numbers) - first, FLOWS_PER_LOCK), copied = 0;
+        for (int i = 0; i < count && !PyErr_Occurred(); i++)
+            samples[i].number = PyLong_AsLong(PyList_GetItem(numbers, first + i));
+        if (PyErr_Occurred()) {
+            Py_CLEAR(list);
+            break;
+        }
+        struct engine *e = io_enter(self->io);
+        for (struct flow *f; copied < count && (f = flow_numbered(e, samples[copied].number));)
+            copy_flow(e, f, &samples[copied++]);
+        io_leave(self->io);
+        for (int i = 0; list && i < count; i++)
+            if (!append(list, i < copied ? build_flow(&samples[i])
+                                         : none_if_found(false, "flow", samples[i].number)))
+                Py_CLEAR(list);
+    }
+    free(samples);
+    return list;
+}
+
+#define FORMAT(name) "sK"
+#define PAIR(name) , #name, U(copy.name)
+
+METHOD(drops) {
+    struct drops copy = io_enter(self->io)->drops;
+    io_leave(self->io);
+    return Py_BuildValue("{" DROP_REASONS(FORMAT) "}" DROP_REASONS(PAIR));
+}
+
+METHOD(counters) {
+    struct counters copy = io_enter(self->io)->counters;
+    io_leave(self->io);
+    return Py_BuildValue("{" COUNTERS(FORMAT) "}" COUNTERS(PAIR));
+}

@@ -1,0 +1,94 @@
+/* Virtual time: Python feeds the stages and collects what they put out. There is no thread. */
+#include "module.h"
+
+enum kind { ON_LINK, ON_TUN, ON_CONTROL };
+
+/* The interpreter's lock is held throughout, so one variable serves every engine. */
+static PyObject *collecting;
+
+static bool collect(enum kind kind, int tag, const void *bytes, size_t length) {
+    return collecting && !PyErr_Occurred() &&
+           append(collecting, Py_BuildValue("iiy#", kind, tag, length ? bytes : "",
+                                            (Py_ssize_t)length));
+}
+
+static void send_packets(struct engine *e, struct link *l, struct packet *p) {
+    (void)e;
+    for (; p; p = p->next)
+        collect(ON_LINK, l->tag, data(p), p->length);
+}
+
+static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
+    (void)e;
+    static uint8_t frame[sizeof(struct vnet) + UINT16_MAX];
+    size_t length = 0;
+    for (int i = 0; i < count; length += parts[i++].iov_len)
+        memcpy(frame + length, parts[i].iov_base, parts[i].iov_len);
+    return collect(ON_TUN, 0, frame, length);
+}
+
+static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
+    (void)e;
+    return collect(ON_CONTROL, tag, message, length);
+}
+
+static const struct sink COLLECTOR = {send_packets, write_tun, tell};
+
+METHOD(make_virtual) {
+    if (self->io->buffers || self->outputs)
+        return PyErr_Format(PyExc_RuntimeError, "the engine has already started");
+    if (!(self->outputs = PyList_New(0)))
+        return NULL;
+    self->io->virtual_time = true;
+    self->io->engine.now = 0;
+    self->io->engine.sink = &COLLECTOR;
+    Py_RETURN_NONE;
+}
+
+static struct engine *begin(Core *self) {
+    if (!(collecting = self->outputs))
+        PyErr_Format(PyExc_RuntimeError, "the engine is not in virtual time");
+    return collecting ? &self->io->engine : NULL;
+}
+
+METHOD(feed) {
+    int kind;
+    unsigned char tag;
+    const char *bytes;
+    Py_ssize_t length;
+    if (!PyArg_ParseTuple(args, "iby#", &kind, &tag, &bytes, &length))
+        return NULL;
+    if (kind == ON_LINK && !self->io->engine.links[tag])
+        return none_if_found(false, "link", tag);
+    /* A copy of exactly its size, so that the sanitizer sees any read past the end. */
+    uint8_t *copy = malloc(1 + length);
+    if (!copy)
+        return PyErr_NoMemory();
+    copy[0] = tag;
+    memcpy(copy + 1, bytes, length);
+    struct engine *e = begin(self);
+    if (e && kind == ON_LINK)
+        forward_input(e, e->links[tag], copy + 1, length);
+    else if (e && kind == ON_TUN)
+        segment_input(e, copy + 1, length);
+    else if (e)
+        forward_control(e, copy, 1 + length);
+    collecting = NULL;
+    free(copy);
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
+METHOD(advance) {
+    long long now;
+    struct engine *e;
+    if (!PyArg_ParseTuple(args, "L", &now) || !(e = begin(self)))
+        return NULL;
+    e->now = MAX(e->now, now);
+    engine_run(e);
+    collecting = NULL;
+    PyObject *outputs = self->outputs, *fresh = PyErr_Occurred() ? NULL : PyList_New(0);
+    if (!fresh)
+        return NULL;
+    self->outputs = fresh;
+    return Py_BuildValue("NL", outputs, (long long)engine_deadline(e));
+}

@@ -1,0 +1,169 @@
+/* Probes. Stages: the ingress sends, each link stamps, the egress answers, the ingress reads. */
+#include "engine.h"
+
+#define IDLE_INTERVAL (5 * SECOND)
+#define UNANSWERED_INTERVAL (500 * MS)
+/* Python publishes prices every TICK. Probes leave a little later, to carry the new ones. */
+#define TICK (20 * MS)
+#define AFTER_TICK (6 * MS)
+#define METER_WINDOW (18 * MS)
+#define LONGEST_TIME 60.0f /* seconds; bounds what a probe may claim */
+
+void probe_schedule(struct engine *e, struct flow *f) {
+    if (!f->slots)
+        return;
+    ns interval = f->interval;
+    if (!flow_active(e, f)) {
+        interval = IDLE_INTERVAL;
+        for (unsigned slot = 0; slot < f->slots; slot++)
+            if (f->paths[slot].hops && !f->paths[slot].count.replies)
+                interval = UNANSWERED_INTERVAL;
+    }
+    /* Flows take turns, except that idle ones go together so as to wake the network once. */
+    ns phase = AFTER_TICK + (interval < IDLE_INTERVAL ? f->number * TICK % interval : 0);
+    ns at = on_grid(e->now + 1 + interval - phase, interval) - interval + phase;
+    ns last = LONG_AGO;
+    for (unsigned slot = 0; slot < f->slots; slot++)
+        last = MAX(last, f->paths[slot].probed_at);
+    /* An interval that keeps changing must not bring the next probe ever closer. */
+    timer_by(e, &f->prober, at - last < interval / 2 ? at + interval : at);
+}
+
+/* How much later than another a packet may arrive, judged from the paths in use. */
+static ns measure_spread(struct flow *f) {
+    ns least = NEVER;
+    f->longest_rtt = 0;
+    for (struct path *path = f->paths; path < f->paths + f->slots; path++) {
+        if (path->rate > 0 && path->smooth_rtt) {
+            least = MIN(least, path->smooth_rtt);
+            f->longest_rtt = MAX(f->longest_rtt, path->smooth_rtt);
+        }
+    }
+    return MAX(0, f->longest_rtt - least);
+}
+
+void probe_fire(struct engine *e, struct timer *timer) {
+    struct flow *f = OWNER(timer, struct flow, prober);
+    ns spread = measure_spread(f);
+    bool active = flow_active(e, f);
+    for (unsigned slot = 0; slot < f->slots; slot++) {
+        struct path *path = &f->paths[slot];
+        const struct link *first = e->links[path->tags[0]];
+        ns since = MIN(e->now - path->probed_at, 2 * f->interval);
+        path->probed_at = e->now;
+        if (!path->hops || !first || !first->up)
+            continue;
+        unsigned size = header_size(path->hops);
+        struct packet *p = packet_new(e, 8, size + PROBE_BODY + path->hops * RECORD);
+        if (!p)
+            continue;
+        uint8_t *header = memset(data(p), 0, p->length), *body = header + size;
+        split_header(e, f, slot, PROBE, header);
+        put32(header + H_SEQUENCE, f->sequence[1]);
+        put64(body + P_TIME, e->now);
+        put64(body + P_SENT, path->count.sent_inner);
+        put32(body + P_LAW, f->law);
+        put_float(body + P_PRESENCE, active ? path->mass * since / SECOND : 0);
+        put_float(body + P_LAG, active && path->rate > 0 ? (float)f->lag / SECOND : 0);
+        put16(body + P_SPREAD, MIN(spread / SPREAD_UNIT, UINT16_MAX));
+        put16(body + P_GENERATION, path->generation);
+        link_enqueue(e, path->tags[0], p);
+    }
+    probe_schedule(e, f);
+}
+
+void link_measure(const struct engine *e, struct link *l) {
+    ns elapsed = e->now - l->meter.since;
+    if (elapsed < METER_WINDOW)
+        return;
+    double arrived = l->count.arrived - l->meter.arrived;
+    l->meter.utilisation = arrived * SECOND / elapsed / l->set.capacity;
+    l->meter.loss = arrived ? MIN((l->count.dropped - l->meter.dropped) / arrived, 1) : 0;
+    l->meter.since = e->now;
+    l->meter.arrived = l->count.arrived;
+    l->meter.dropped = l->count.dropped;
+}
+
+ns link_lag(const struct engine *e, const struct link *l) {
+    ns age = e->now - l->lag_since;
+    return age < SECOND ? MAX(l->lag[0], l->lag[1]) : age < 2 * SECOND ? l->lag[0] : 0;
+}
+
+static void note_lag(const struct engine *e, struct link *l, float lag) {
+    if (!(lag > 0 && lag < LONGEST_TIME)) /* written so that NaN fails too */
+        return;
+    if (e->now - l->lag_since >= SECOND) {
+        l->lag[1] = e->now - l->lag_since < 2 * SECOND ? l->lag[0] : 0;
+        l->lag[0] = 0;
+        l->lag_since = e->now;
+    }
+    l->lag[0] = MAX(l->lag[0], (ns)(lag * SECOND));
+}
+
+void probe_stamp(struct engine *e, struct link *l, uint8_t *probe, ns waited, bool congested) {
+    uint8_t *body = probe + header_size(probe[H_HOPS]);
+    uint8_t *record = body + PROBE_BODY + probe[H_HOP] * RECORD;
+    link_measure(e, l);
+    note_lag(e, l, get_float(body + P_LAG));
+    put_float(record + R_CAPACITY, 8 * l->set.capacity);
+    put_float(record + R_UTILISATION, l->meter.utilisation);
+    put_float(record + R_DELAY, (float)waited / SECOND);
+    put_float(record + R_LOSS, l->meter.loss);
+    record[R_CONGESTED] = congested;
+    uint32_t law = get32(body + P_LAW);
+    for (unsigned slot = 0; law && slot < PRICE_SLOTS; slot++) {
+        if (e->laws[slot] != law)
+            continue;
+        put_float(record + R_PRICE, l->prices[slot][0]);
+        put_float(record + R_EXTRA, l->prices[slot][1]);
+        float presence = get_float(body + P_PRESENCE);
+        if (presence > 0 && presence < 1e30f)
+            l->count.masses[slot] += presence;
+    }
+}
+
+/* The reply retraces the probe's links by the tags that their far ends wrote into it. */
+void probe_answer(struct engine *e, struct packet *p) {
+    uint8_t *header = data(p);
+    unsigned hops = header[H_HOPS];
+    const uint8_t *records = header + header_size(hops) + PROBE_BODY;
+    stream_probed(e, header);
+    header[H_TYPE] = WIRE_VERSION << 4 | REPLY;
+    header[H_HOP] = 0;
+    for (unsigned i = 0; i < hops; i++)
+        header[H_TAGS + i] = records[(hops - 1 - i) * RECORD + R_BACK];
+    link_express(e, e->links[header[H_TAGS]], p);
+}
+
+void probe_returned(struct engine *e, const uint8_t *reply) {
+    const uint8_t *body = reply + header_size(reply[H_HOPS]);
+    struct flow *f = e->flows[get16(reply + H_FLOW) % MAX_FLOWS];
+    struct path *path = f ? &f->paths[reply[H_FLAGS] & F_SLOT] : NULL;
+    ns sent_at = (ns)get64(body + P_TIME);
+    uint64_t sent = get64(body + P_SENT), delivered = get64(body + P_DELIVERED);
+    if (!f || get32(reply + H_INGRESS) != e->node || get16(reply + H_FLOW) != f->id ||
+        path->hops != reply[H_HOPS] || path->generation != get16(body + P_GENERATION) ||
+        sent_at <= path->answered_probe || sent_at > e->now || sent > path->count.sent_inner ||
+        sent < path->count.confirmed) {
+        e->drops.too_late++;
+        return;
+    }
+    uint32_t epoch = get32(body + P_EPOCH), marked = get32(body + P_MARKED);
+    if (epoch != path->egress.epoch)
+        path->egress.delivered = path->egress.marked = 0; /* the egress has started afresh */
+    struct path_counts *c = &path->count;
+    /* The limits keep out what an earlier path in this slot delivered. */
+    c->delivered += MIN(delivered - path->egress.delivered, sent - c->delivered);
+    c->marked += MIN(marked - path->egress.marked, c->delivered - c->marked);
+    path->egress.epoch = epoch;
+    path->egress.delivered = delivered;
+    path->egress.marked = marked;
+    path->answered_probe = sent_at;
+    c->confirmed = sent;
+    c->replies++;
+    c->marks = reply[H_MARKS];
+    c->replied_at = e->now;
+    c->rtt = MAX(e->now - sent_at, 1);
+    path->smooth_rtt = path->smooth_rtt ? (7 * path->smooth_rtt + c->rtt) / 8 : c->rtt;
+    memcpy(path->records, body + PROBE_BODY, path->hops * RECORD);
+}

@@ -1,0 +1,105 @@
+/* What the TUN gives: check it, classify it once, and cut it into packets with checksums. */
+#include "engine.h"
+
+static void finish_checksum(uint8_t *packet, unsigned length, unsigned start, unsigned offset) {
+    uint16_t sum = ~checksum_fold(checksum_add(packet + start, length - start, 0));
+    if (!sum && offset == 6)
+        sum = 0xffff; /* to UDP, 0 means no checksum */
+    memcpy(packet + start + offset, &sum, 2);
+}
+
+/* The length of the headers that each segment repeats, or 0 if the frame makes no sense.
+ * The kernel's own figure is wrong on forwarded traffic.
+ */
+static unsigned headers_of(const struct vnet *v, const struct ip *ip, const uint8_t *packet,
+                           size_t length) {
+    unsigned type = v->gso_type & ~GSO_ECN, size;
+    if (!v->gso_size || ip->port < 0)
+        return 0;
+    if (type == GSO_UDP && ip->protocol == UDP) {
+        size = 8;
+    } else if ((type == GSO_TCP4 || type == GSO_TCP6) && ip->protocol == TCP &&
+               ip->transport + 20 <= length) {
+        size = 4 * (packet[ip->transport + 12] >> 4);
+        if (size < 20)
+            return 0;
+    } else {
+        return 0;
+    }
+    return ip->transport + size < length ? ip->transport + size : 0;
+}
+
+static void fix_segment(struct packet *p, const struct ip *ip, unsigned index, unsigned offset,
+                        bool last) {
+    uint8_t *packet = data(p), *transport = packet + ip->transport;
+    unsigned size = p->length - ip->transport, field = ip->protocol == TCP ? 16 : 6;
+    if (ip->address_size == 4)
+        put16(packet + 4, get16(packet + 4) + index);
+    ip_set_length(packet, p->length);
+    if (ip->protocol == TCP) {
+        put32(transport + 4, get32(transport + 4) + offset);
+        transport[13] &= ~((last ? 0 : TCP_FIN | TCP_PSH) | (index ? TCP_CWR : 0));
+    } else {
+        put16(transport + 4, size);
+    }
+    uint16_t pseudo = checksum_fold(checksum_pseudo(packet, ip->protocol, size));
+    memcpy(transport + field, &pseudo, 2);
+    finish_checksum(packet, p->length, ip->transport, field);
+}
+
+static void offer(struct engine *e, struct flow *flow, uint32_t connection, struct packet *p) {
+    e->counters.tun_in_packets++;
+    e->counters.tun_in_bytes += p->length;
+    flow_enqueue(e, flow, connection, p);
+}
+
+void segment_input(struct engine *e, const uint8_t *frame, size_t length) {
+    struct vnet v;
+    struct ip ip;
+    if (length < sizeof v || !ip_parse(frame + sizeof v, length - sizeof v, &ip)) {
+        e->drops.malformed++;
+        return;
+    }
+    memcpy(&v, frame, sizeof v);
+    const uint8_t *packet = frame + sizeof v;
+    length -= sizeof v;
+
+    bool whole = v.gso_type == GSO_NONE, partial = v.flags & NEEDS_CHECKSUM;
+    unsigned headers = whole ? 0 : headers_of(&v, &ip, packet, length);
+    bool stray_checksum = partial && (v.checksum_start < ip.transport ||
+                                      v.checksum_start + v.checksum_offset + 2u > length);
+    if (whole ? stray_checksum : !headers) {
+        e->drops.malformed++;
+        return;
+    }
+    if ((whole ? length : MIN(length, headers + v.gso_size)) > MAX_INNER) {
+        e->drops.too_big++;
+        return;
+    }
+    struct flow *flow = classify(e, &ip);
+    if (!flow)
+        return;
+    uint32_t connection = ip_hash(&ip, e->hash_seed);
+
+    if (whole) {
+        struct packet *p = packet_new(e, HEADROOM, length);
+        if (!p)
+            return;
+        memcpy(data(p), packet, length);
+        if (partial)
+            finish_checksum(data(p), length, v.checksum_start, v.checksum_offset);
+        offer(e, flow, connection, p);
+        return;
+    }
+    unsigned payload = length - headers;
+    for (unsigned offset = 0, index = 0; offset < payload; offset += v.gso_size, index++) {
+        unsigned size = MIN(v.gso_size, payload - offset);
+        struct packet *p = packet_new(e, HEADROOM, headers + size);
+        if (!p)
+            continue;
+        memcpy(data(p), packet, headers);
+        memcpy(data(p) + headers, packet + headers + offset, size);
+        fix_segment(p, &ip, index, offset, offset + size == payload);
+        offer(e, flow, connection, p);
+    }
+}

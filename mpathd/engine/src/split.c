@@ -1,0 +1,151 @@
+/* A paced packet's way out. Stages: choose a path, charge it, write the header.
+ *
+ * Bulk is split by deficit and put back in order at the egress. A sparse or sticky connection
+ * keeps to one path, so it needs no reordering and waits for no one.
+ */
+#include <math.h>
+
+#include "engine.h"
+
+#define SPARSE_BYTES 6000 /* within about SPARSE_TIME */
+#define SPARSE_TIME (100 * MS)
+#define SPARSE_DEBT 24000 /* how far sparse traffic may take a path beyond its share */
+#define MOST_CREDIT (2.0 * SPARSE_DEBT)
+#define ORDER_MEMORY (300 * MS) /* the egress holds nothing for longer */
+#define PIN_MEMORY (10 * SECOND)
+
+static bool usable(const struct engine *e, const struct path *path) {
+    const struct link *first = e->links[path->tags[0]];
+    return path->rate > 0 && path->hops && first && first->up;
+}
+
+double split_rate(const struct engine *e, const struct flow *f) {
+    double total = 0;
+    for (unsigned slot = 0; slot < f->slots; slot++)
+        if (usable(e, &f->paths[slot]))
+            total += f->paths[slot].rate;
+    return total;
+}
+
+static unsigned most_owed(const struct engine *e, const struct flow *f) {
+    unsigned best = MAX_PATHS;
+    for (unsigned slot = 0; slot < f->slots; slot++)
+        if (usable(e, &f->paths[slot]) &&
+            (best == MAX_PATHS || f->paths[slot].credit > f->paths[best].credit))
+            best = slot;
+    return best;
+}
+
+/* It changes only for a clear gain, since each change can reorder a sparse connection. */
+static unsigned fastest(const struct engine *e, struct flow *f) {
+    for (unsigned slot = 0; slot < f->slots; slot++) {
+        const struct path *path = &f->paths[slot], *best = &f->paths[f->fastest];
+        if (usable(e, path) && (!usable(e, best) || (path->smooth_rtt && path->smooth_rtt + MS <
+                                                                  best->smooth_rtt * 4 / 5)))
+            f->fastest = slot;
+    }
+    return f->fastest;
+}
+
+/* The path that would have the fewest recent connections for its rate. */
+static unsigned least_pinned(const struct engine *e, const struct flow *f) {
+    double pins[MAX_PATHS + 1] = {0}, least = INFINITY;
+    for (const struct bucket *b = f->queue.buckets; b < f->queue.buckets + f->queue.size; b++)
+        if (e->now - b->connection.last_sent < IDLE_AFTER)
+            pins[b->connection.pin]++;
+    unsigned best = 0;
+    for (unsigned slot = 0; slot < f->slots; slot++) {
+        if (usable(e, &f->paths[slot]) && (pins[slot + 1] + 0.5) / f->paths[slot].rate < least) {
+            least = (pins[slot + 1] + 0.5) / f->paths[slot].rate;
+            best = slot;
+        }
+    }
+    return best;
+}
+
+static unsigned choose(struct engine *e, struct flow *f, struct connection *c, unsigned bytes) {
+    ns quiet = e->now - c->last_sent;
+    if (f->sticky) {
+        if (!c->pin || quiet > PIN_MEMORY || !usable(e, &f->paths[c->pin - 1])) {
+            c->pin = 0;
+            c->pin = least_pinned(e, f) + 1;
+        }
+        c->ordered = false;
+        return c->pin - 1;
+    }
+    if (quiet)
+        c->volume *= expf(-(float)quiet / SPARSE_TIME);
+    c->volume += bytes;
+    bool in_flight = c->ordered && e->now - c->last_ordered < ORDER_MEMORY + f->longest_rtt;
+    if (c->volume < SPARSE_BYTES) {
+        unsigned slot = fastest(e, f);
+        if (f->paths[slot].credit > -SPARSE_DEBT) {
+            /* On its way back to sparse it stays in order, but only behind its own bulk. */
+            c->ordered = in_flight;
+            return slot;
+        }
+    }
+    c->ordered = true;
+    c->last_ordered = e->now;
+    return most_owed(e, f);
+}
+
+static void charge(const struct engine *e, struct flow *f, unsigned chosen, unsigned bytes) {
+    double part = bytes / f->rate;
+    f->paths[chosen].credit -= bytes;
+    for (struct path *path = f->paths; path < f->paths + f->slots; path++) {
+        double credit = usable(e, path) ? path->credit + part * path->rate : 0;
+        path->credit = MIN(MAX(credit, -MOST_CREDIT), MOST_CREDIT);
+    }
+}
+
+/* The paths that a gap just before this packet could be on. */
+static uint8_t recent_paths(struct flow *f, uint32_t sequence) {
+    uint8_t mask = 0;
+    for (unsigned slot = 0; slot < f->slots; slot++) {
+        struct path *path = &f->paths[slot];
+        path->has_ordered &= sequence - path->last_sequence <= MASK_SPAN;
+        mask |= path->has_ordered << slot;
+    }
+    return mask;
+}
+
+void split_header(const struct engine *e, const struct flow *f, unsigned slot, enum type type,
+                  uint8_t *header) {
+    const struct path *path = &f->paths[slot];
+    memset(header, 0, H_TAGS);
+    header[H_TYPE] = WIRE_VERSION << 4 | type;
+    header[H_FLAGS] = slot;
+    header[H_HOPS] = path->hops;
+    put32(header + H_INGRESS, e->node);
+    put16(header + H_FLOW, f->id);
+    for (unsigned i = 0; i < path->hops; i += 8) /* unused tags are 0, which pads the header */
+        memcpy(header + H_TAGS + i, path->tags + i, 8);
+}
+
+/* The flow must have a usable path. */
+void split_send(struct engine *e, struct flow *f, struct connection *c, struct packet *p) {
+    unsigned slot = choose(e, f, c, p->length);
+    struct path *path = &f->paths[slot];
+    unsigned size = header_size(path->hops);
+    unsigned outer = p->length + size + e->links[path->tags[0]]->overhead;
+    c->last_sent = e->now;
+    charge(e, f, slot, outer);
+    path->count.sent_inner += p->length;
+    path->count.sent += outer;
+    f->count.sent += outer;
+
+    p->start -= size;
+    p->length += size;
+    uint8_t *header = data(p);
+    uint32_t sequence = f->sequence[c->ordered]++;
+    split_header(e, f, slot, DATA, header);
+    put32(header + H_SEQUENCE, sequence);
+    if (c->ordered) {
+        path->has_ordered = true;
+        path->last_sequence = sequence;
+        header[H_FLAGS] |= F_ORDERED;
+        header[H_MASK] = recent_paths(f, sequence);
+    }
+    link_enqueue(e, path->tags[0], p);
+}

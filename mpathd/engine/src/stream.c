@@ -1,0 +1,159 @@
+/* A flow as its egress sees it. Stages: find it, drop duplicates, count, pass on to reorder.c. */
+#include "reorder.h"
+
+#define WINDOW (2 * RING) /* how far back a duplicate is recognised; older packets are dropped */
+#define FAR (1 << 22)     /* numbers start at random, so a jump this long is a new start */
+#define FORGET_AFTER (30 * SECOND)
+
+struct window {
+    uint32_t top;
+    ns admitted;
+    uint64_t bits[WINDOW / 64];
+};
+
+struct stream {
+    struct stream *chain;
+    uint32_t ingress, epoch;
+    uint16_t flow;
+    bool started;
+    ns used;
+    struct timer timer;
+    uint64_t delivered[MAX_PATHS];
+    uint32_t marked[MAX_PATHS];
+    struct window *windows[2]; /* for unordered and ordered packets; made on first use */
+    struct reorder reorder;
+};
+
+static struct stream **chain_of(struct engine *e, uint32_t ingress, uint16_t flow) {
+    struct stream **place = &e->streams[mix(ingress ^ e->hash_seed, (uint64_t)flow << 32) % 1024];
+    while (*place && ((*place)->ingress != ingress || (*place)->flow != flow))
+        place = &(*place)->chain;
+    return place;
+}
+
+static void forget(struct engine *e, struct stream *s) {
+    reorder_restart(e, &s->reorder, 0);
+    timer_cancel(e, &s->timer);
+    *chain_of(e, s->ingress, s->flow) = s->chain;
+    e->stream_count--;
+    free(s->reorder.store);
+    free(s->windows[0]);
+    free(s->windows[1]);
+    free(s);
+}
+
+void streams_destroy(struct engine *e) {
+    for (unsigned i = 0; i < 1024; i++)
+        while (e->streams[i])
+            forget(e, e->streams[i]);
+}
+
+static void due(struct engine *e, struct timer *timer) {
+    struct stream *s = OWNER(timer, struct stream, timer);
+    ns again = reorder_release(e, &s->reorder);
+    if (e->now - s->used >= FORGET_AFTER)
+        forget(e, s);
+    else
+        timer_set(e, timer, MIN(again, on_grid(s->used + FORGET_AFTER, SECOND)));
+}
+
+static struct stream *find(struct engine *e, const uint8_t *header) {
+    uint32_t ingress = get32(header + H_INGRESS);
+    uint16_t flow = get16(header + H_FLOW);
+    struct stream **place = chain_of(e, ingress, flow), *s = *place;
+    if (!s) {
+        if (e->stream_count == MAX_STREAMS || !(s = *place = calloc(1, sizeof *s)))
+            return NULL;
+        e->stream_count++;
+        s->ingress = ingress;
+        s->flow = flow;
+        s->epoch = (uint32_t)engine_random(e);
+        s->timer.fire = due;
+        timer_set(e, &s->timer, e->now + FORGET_AFTER);
+    }
+    s->used = e->now;
+    return s;
+}
+
+static bool far_from(uint32_t a, uint32_t b) { return a - b + FAR > 2 * FAR; }
+
+static void synchronise(struct engine *e, struct stream *s, uint32_t sequence) {
+    if (!s->started || far_from(sequence, s->reorder.next))
+        reorder_restart(e, &s->reorder, sequence);
+    s->started = true;
+}
+
+enum verdict { NEW, RESTARTED, DUPLICATE, TOO_OLD };
+
+static enum verdict admit(struct window *w, bool fresh, uint32_t sequence, ns now) {
+    int32_t step = ahead(sequence, w->top);
+    bool old = step <= -WINDOW;
+    if (old && !fresh && !far_from(sequence, w->top) && now - w->admitted < SECOND)
+        return TOO_OLD;
+    if (fresh || old || step >= WINDOW) {
+        memset(w->bits, 0, sizeof w->bits);
+        w->top = sequence;
+    }
+    while (ahead(sequence, w->top) > 0) {
+        w->top++;
+        w->bits[w->top % WINDOW / 64] &= ~(UINT64_C(1) << w->top % 64);
+    }
+    uint64_t *word = &w->bits[sequence % WINDOW / 64], bit = UINT64_C(1) << sequence % 64;
+    if (*word & bit)
+        return DUPLICATE;
+    *word |= bit;
+    w->admitted = now;
+    return old && !fresh ? RESTARTED : NEW;
+}
+
+void stream_input(struct engine *e, struct packet *p) {
+    const uint8_t *header = data(p);
+    unsigned size = header_size(header[H_HOPS]), slot = header[H_FLAGS] & F_SLOT;
+    bool ordered = header[H_FLAGS] & F_ORDERED;
+    uint32_t sequence = get32(header + H_SEQUENCE);
+    struct stream *s = find(e, header);
+    bool fresh = s && !s->windows[ordered];
+    if (!s || (fresh && !(s->windows[ordered] = calloc(1, sizeof(struct window))))) {
+        DROP(e, p, no_memory);
+        return;
+    }
+    enum verdict verdict = admit(s->windows[ordered], fresh, sequence, e->now);
+    if (verdict == DUPLICATE || verdict == TOO_OLD) {
+        verdict == DUPLICATE ? DROP(e, p, duplicate) : DROP(e, p, too_late);
+        return;
+    }
+    p->mask = header[H_MASK];
+    p->start += size;
+    p->length -= size;
+    s->delivered[slot] += p->length;
+    if (header[H_MARKS])
+        s->marked[slot] += p->length;
+    if (!ordered) {
+        queue_push(&e->delivered, p);
+        return;
+    }
+    if (verdict == RESTARTED)
+        s->started = false;
+    synchronise(e, s, sequence);
+    reorder_passed(e, &s->reorder, slot, sequence + 1);
+    reorder_input(e, &s->reorder, p, sequence);
+    if (s->reorder.held)
+        timer_by(e, &s->timer, e->now); /* judged once, at the end of the batch */
+}
+
+/* Learn from a probe how far its path has come, and write into it what the path delivered. */
+void stream_probed(struct engine *e, uint8_t *probe) {
+    struct stream *s = find(e, probe);
+    if (!s)
+        return;
+    uint8_t *body = probe + header_size(probe[H_HOPS]);
+    unsigned slot = probe[H_FLAGS] & F_SLOT;
+    synchronise(e, s, get32(probe + H_SEQUENCE));
+    reorder_passed(e, &s->reorder, slot, get32(probe + H_SEQUENCE));
+    s->reorder.spread = (ns)get16(body + P_SPREAD) * SPREAD_UNIT;
+    if (s->reorder.held)
+        timer_by(e, &s->timer, e->now);
+    put64(body + P_DELIVERED, s->delivered[slot]);
+    put32(body + P_MARKED, s->marked[slot]);
+    put32(body + P_EPOCH, s->epoch);
+}

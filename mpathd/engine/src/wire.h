@@ -1,0 +1,103 @@
+/* Protocol constants and layouts, as in docs/wire-format.md. Tuning is beside the code it tunes. */
+#pragma once
+#include <endian.h>
+#include <stdint.h>
+#include <string.h>
+
+#define WIRE_VERSION 1
+#define MAX_HOPS 32
+#define MAX_PATHS 8
+#define MAX_LINKS 250
+#define MAX_DATAGRAM 1536
+#define MAX_INNER 1472
+#define MASK_SPAN 64 /* the path mask covers this many packets before its own */
+
+enum type { DATA = 1, PROBE = 2, REPLY = 3, HEARTBEAT = 4, CONTROL = 5 };
+
+/* Every datagram starts with the short header. DATA, PROBE and REPLY go on to the tags. */
+enum {
+    H_TYPE = 0, /* the version in the high four bits */
+    H_FLAGS = 1,
+    H_HOPS = 2,
+    H_HOP = 3, /* the index of the tag of the link being crossed */
+    H_COOKIE = 4,
+    SHORT_HEADER = 12,
+    H_INGRESS = 12,
+    H_FLOW = 16,
+    H_MARKS = 18,
+    H_MASK = 19,
+    H_SEQUENCE = 20,
+    H_TAGS = 24,
+};
+enum { F_SLOT = 0x07, F_ORDERED = 0x08 };
+
+/* The body of a probe and of its reply, then one record per hop. */
+enum {
+    P_TIME = 0,
+    P_SENT = 8,
+    P_DELIVERED = 16,
+    P_MARKED = 24,
+    P_LAW = 28,
+    P_PRESENCE = 32,
+    P_LAG = 36,
+    P_EPOCH = 40,
+    P_SPREAD = 44, /* in units of SPREAD_UNIT */
+    P_GENERATION = 46,
+    PROBE_BODY = 48,
+};
+#define SPREAD_UNIT 100000 /* ns */
+enum {
+    R_CAPACITY = 0,
+    R_UTILISATION = 4,
+    R_DELAY = 8,
+    R_LOSS = 12,
+    R_PRICE = 16,
+    R_EXTRA = 20,
+    R_BACK = 24,
+    R_CONGESTED = 25,
+    RECORD = 26,
+};
+
+/* Times are microseconds and counts are bytes, both modulo 2^32. */
+enum {
+    B_TIME = 12,
+    B_SENT = 16,
+    B_ECHO_TIME = 20,
+    B_ECHO_SENT = 24,
+    B_ARRIVAL = 28,
+    B_RECEIVED = 32,
+    B_HELD = 36,
+    HEARTBEAT_SIZE = 40,
+};
+enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04 };
+
+/* Padding gives short paths one header size, so that their packets share a GSO batch. */
+static inline unsigned header_size(unsigned hops) { return H_TAGS + ((hops + 7) & ~7u); }
+static inline unsigned wire_type(const uint8_t *header) { return header[H_TYPE] & 15; }
+
+#define ACCESSORS(bits)                                                                            \
+    static inline uint##bits##_t get##bits(const uint8_t *at) {                                    \
+        uint##bits##_t value;                                                                      \
+        memcpy(&value, at, sizeof value);                                                          \
+        return be##bits##toh(value);                                                               \
+    }                                                                                              \
+    static inline void put##bits(uint8_t *at, uint##bits##_t value) {                              \
+        value = htobe##bits(value);                                                                \
+        memcpy(at, &value, sizeof value);                                                          \
+    }
+ACCESSORS(16)
+ACCESSORS(32)
+ACCESSORS(64)
+
+static inline float get_float(const uint8_t *at) {
+    uint32_t bits = get32(at);
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+static inline void put_float(uint8_t *at, float value) {
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    put32(at, bits);
+}

@@ -1,0 +1,230 @@
+"""The one face of the C engine, in seconds and bit/s."""
+
+import hashlib
+import secrets
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from mpathd.config.network import IPNetwork
+from mpathd.engine import _engine
+from mpathd.engine.samples import FlowSample, LinkSample, PathSample, Stirred
+
+MAX_FLOWS = 4096
+MAX_PATHS = 8
+PRICE_SLOTS = 4
+# On the control socket a datagram is a link's tag and then the message. This tag, with no
+# message, says that a link changed state or woke, or that `stirred` has news.
+NEWS = 255
+CONTROL_OVERHEAD = 12  # what the engine puts before a control message on the wire
+UNSHAPED = 100e9  # the capacity that a link of unknown capacity is taken to have
+
+_NS = 1e9
+
+
+def name_id(name: str) -> int:
+    """The 32 bits, never all zero, that stand for a node's or a law's name in packets."""
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4]) or 1
+
+
+class Rule(NamedTuple):
+    """Packets that match every field that is not None belong to the class."""
+
+    class_id: int  # not 0, which is for packets that match no rule
+    egress: int | None = None
+    prefix: IPNetwork | None = None
+    source: IPNetwork | None = None
+    protocol: int | None = None
+    port: tuple[int, int] | None = None
+    source_port: tuple[int, int] | None = None
+    dscp: int | None = None
+
+
+class Pace(NamedTuple):
+    """A controller's decision for one flow. `rates` and `masses` are indexed by slot."""
+
+    flow: int
+    rates: Sequence[float]
+    masses: Sequence[float]
+    interval: float  # between probes on each path, while the flow is active
+    lag: float
+
+
+class Output(NamedTuple):
+    kind: str  # "link", "tun" or "control"
+    tag: int
+    data: bytes  # for the TUN, with the 10 bytes of the virtio header first
+
+
+def _prefix(network: IPNetwork | None) -> tuple[bytes, int]:
+    return (network.network_address.packed, network.prefixlen) if network else (b"", 0)
+
+
+def _ns(seconds: float) -> int:
+    return round(seconds * _NS)
+
+
+class Engine:
+    """Descriptors are duplicated, so the caller may close its own.
+
+    A link's tag runs from 0 to 249. An unknown link or flow raises KeyError.
+    """
+
+    def __init__(self, name: str, seed: int | None = None) -> None:
+        self._core = _engine.Core(name_id(name), secrets.randbits(64) if seed is None else seed)
+
+    def start(self, tun: int, control: int, *, tso: bool, uso: bool) -> None:
+        """Start the thread on a TUN with IFF_NO_PI | IFF_VNET_HDR and a datagram socket pair.
+
+        `tso` and `uso` say whether the TUN accepts merged TCP and UDP packets.
+        """
+        self._core.set_coalescing(tso, uso)
+        self._core.start(tun, control)
+
+    def close(self) -> None:
+        """Stop the thread and close every descriptor."""
+        self._core.stop()
+
+    def failure(self) -> int:
+        """The errno with which the TUN failed for good, as when it is deleted; else 0."""
+        return self._core.failure()
+
+    def set_link(
+        self,
+        tag: int,
+        *,
+        rate: float | None = None,
+        capacity: float | None = None,
+        delay: float = 0.0,
+        loss: float = 0.0,
+        fair: bool = False,
+        buffer: float = 0.05,
+        ipv6: bool = False,
+        heartbeat: float = 0.04,
+    ) -> None:
+        """Add a link, or change one without disturbing its packets.
+
+        `rate` is the shaper's. Probes report `capacity`, which defaults to it.
+        """
+        reported = capacity or rate or UNSHAPED
+        self._core.set_link(
+            tag, (rate or 0) / 8, reported / 8, _ns(delay), loss, fair, _ns(buffer), ipv6,
+            _ns(heartbeat),
+        )  # fmt: skip
+
+    def remove_link(self, tag: int) -> None:
+        self._core.remove_link(tag)
+
+    def set_socket(self, tag: int, descriptor: int | None, *, offloads: bool = True) -> None:
+        """Give a link its connected UDP socket, or take it away. GSO and GRO are tried here."""
+        self._core.set_socket(tag, -1 if descriptor is None else descriptor, offloads)
+
+    def add_catch_all(self, descriptor: int) -> None:
+        """Count what arrives on this socket as dropped. There may be two, one per family."""
+        self._core.add_catch_all(descriptor)
+
+    def set_cookie(self, tag: int, cookie: int) -> None:
+        """With 0, the link carries control messages only."""
+        self._core.set_cookie(tag, cookie)
+
+    def set_laws(self, laws: Sequence[int]) -> None:
+        """Say which law's prices each price slot holds, by `name_id`; 0 leaves a slot empty."""
+        self._core.set_laws(*laws, *[0] * (PRICE_SLOTS - len(laws)))
+
+    def set_prices(self, prices: Iterable[tuple[int, int, float, float]]) -> None:
+        """Publish (tag, price slot, price, extra) to the probes of that slot's law."""
+        self._core.set_prices(list(prices))
+
+    def set_routes(self, routes: Iterable[tuple[IPNetwork, int]]) -> None:
+        """Replace the table of (prefix, egress's `name_id`). The longest match wins; 0 drops."""
+        self._core.set_routes([(*_prefix(prefix), egress) for prefix, egress in routes])
+
+    def set_rules(self, rules: Iterable[Rule]) -> None:
+        """Replace the classes. The first match wins."""
+        self._core.set_rules(
+            [
+                (
+                    rule.class_id,
+                    rule.egress or 0,
+                    *_prefix(rule.prefix),
+                    *_prefix(rule.source),
+                    -1 if rule.protocol is None else rule.protocol,
+                    *(rule.port or (-1, -1)),
+                    *(rule.source_port or (-1, -1)),
+                    -1 if rule.dscp is None else rule.dscp,
+                )
+                for rule in rules
+            ]
+        )
+
+    def open_flow(self, class_id: int, egress: int) -> int:
+        """The flow's number, creating it as its first packet would. OverflowError when full.
+
+        A flow holds its packets until it has paths and rates.
+        """
+        return self._core.open_flow(class_id, egress)
+
+    def close_flow(self, flow: int) -> None:
+        self._core.close_flow(flow)
+
+    def set_paths(
+        self, flow: int, paths: Sequence[Sequence[int] | None], *, law: int, sticky: bool = False
+    ) -> None:
+        """Put a list of tags, or nothing, in each slot. A slot that is unchanged carries on.
+
+        A new path is probed at once, and has a rate of 0.
+        """
+        slots = [bytes(path or ()) for path in paths]
+        self._core.set_paths(flow, slots + [b""] * (MAX_PATHS - len(slots)), law, sticky)
+
+    def set_paces(self, paces: Iterable[Pace]) -> None:
+        self._core.set_paces(
+            [
+                (flow, [rate / 8 for rate in rates], list(masses), _ns(interval), _ns(lag))
+                for flow, rates, masses, interval, lag in paces
+            ]
+        )
+
+    def stirred(self) -> list[Stirred]:
+        """The news since the last call. No further NEWS is sent until this is called."""
+        return list(map(Stirred._make, self._core.stirred()))
+
+    def links(self) -> list[LinkSample]:
+        return [
+            LinkSample._make((*counts, *[time / _NS for time in times]))
+            for counts, times in self._core.links()
+        ]
+
+    def flows(self, flows: Iterable[int]) -> list[FlowSample]:
+        return [
+            FlowSample._make(
+                (*counts, [PathSample._make((*c, at / _NS, rtt / _NS)) for c, at, rtt in paths])
+            )
+            for counts, paths in self._core.flows(list(flows))
+        ]
+
+    def drops(self) -> dict[str, int]:
+        """Packets dropped, for every reason that there is."""
+        return self._core.drops()
+
+    def counters(self) -> dict[str, int]:
+        """Packets and inner bytes through the TUN, and what reassembly in order did."""
+        return self._core.counters()
+
+
+class VirtualEngine(Engine):
+    """The same stages with no thread, descriptors or clock, for tests in virtual time."""
+
+    def __init__(self, name: str, seed: int = 1, *, tso: bool = False, uso: bool = False) -> None:
+        super().__init__(name, seed)
+        self._core.set_coalescing(tso, uso)
+        self._core.make_virtual()
+
+    def feed(self, kind: str, tag: int, data: bytes) -> None:
+        """Take a packet from a "link", the "tun" or "control", at the time last advanced to."""
+        self._core.feed(("link", "tun", "control").index(kind), tag, data)
+
+    def advance(self, now: float) -> tuple[list[Output], float]:
+        """End the batch at `now`. Returns what came out, and when the next timer is due."""
+        outputs, deadline = self._core.advance(_ns(now))
+        kinds = "link", "tun", "control"
+        return [Output(kinds[kind], tag, data) for kind, tag, data in outputs], deadline / _NS
