@@ -2,12 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+from pydantic import BeforeValidator, Field
 
 from mpathd.config.fields import Model
 
 TICK = 0.02
+
+
+def _from_text(value: object) -> object:
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value)
+    return value
+
+
+# For parameters: a finite number, or its text as `mpathd set` gives it, but never true or false.
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False), BeforeValidator(_from_text)]
 
 
 class Parameters(Model):

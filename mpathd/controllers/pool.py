@@ -6,7 +6,6 @@ that feedback takes, so one set of parameters serves all capacities and round tr
 """
 
 from collections.abc import Sequence
-from typing import Annotated
 
 from pydantic import Field
 
@@ -16,16 +15,18 @@ from mpathd.controllers.interface import (
     FlowReport,
     LinkLaw,
     LinkReport,
+    Number,
     Parameters,
     PathReport,
 )
 
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-
 PACKET_BITS = 12e3
 BURST_TIME = 0.002  # a queue this short, plus two packets, comes from pacing and not from overload
-DRAIN_LOOPS = 4.0  # a longer one is to be gone after this many feedback loops
-REACH = 0.3  # the part of the flow by which even an empty path can move
+DRAIN_LOOPS = 3.0  # a longer one is to be gone after this many feedback loops
+REACH = 0.16  # the part of the flow by which even an empty path can move
+PINNED = 0.05  # how much a path at its capacity still counts as answering to prices
+EAGERNESS = 0.45  # bounds growth, which would otherwise outrun the prices and spill onto detours
+MAX_ERROR = 0.6  # a larger overload moves the price no faster
 START = 0.7  # the part of the best path that a flow starts with
 SLACK = 2 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
 
@@ -38,13 +39,13 @@ class PoolParams(Parameters):
         0.03, ge=0, le=0.5, description="How much cheaper a path must be for each extra hop."
     )
     rate_gain: Number = Field(
-        0.4, ge=0.01, le=1, description="How far a rate follows the price in one feedback loop."
+        0.33, ge=0.01, le=1, description="How far a rate follows the price in one feedback loop."
     )
     price_gain: Number = Field(
-        0.4, ge=0.01, le=1, description="How far a price follows the load in one feedback loop."
+        0.65, ge=0.01, le=1, description="How far a price follows the load in one feedback loop."
     )
     damping: Number = Field(
-        1.5, ge=0.1, le=5, description="How strongly a price anticipates the present overload."
+        2.2, ge=0.1, le=5, description="How strongly a price anticipates the present overload."
     )
 
 
@@ -57,6 +58,7 @@ class PoolLink(LinkLaw):
         super().__init__(params)
         self._level = 0.0
         self._utilisation = 0.0
+        self._mass = 0.0
 
     def update(self, link: LinkReport) -> float:
         params, loop = self.params, link.lag + SLACK
@@ -65,13 +67,16 @@ class PoolLink(LinkLaw):
         seen = min(link.load / link.capacity, 4 + packet / link.dt)
         self._utilisation += (seen - self._utilisation) * link.dt / (link.dt + window)
         queue = max(link.queue_delay - BURST_TIME - 2 * packet, 0.0)
-        error = min(self._utilisation - 1 + params.headroom + queue / (DRAIN_LOOPS * loop), 1.0)
+        excess = self._utilisation - 1 + params.headroom
+        error = min(excess + queue / (DRAIN_LOOPS * loop), MAX_ERROR)
 
+        # Mass comes in lumps, one with each probe.
+        self._mass += (link.mass - self._mass) * link.dt / (link.dt + link.lag)
         # The mass says how much load a unit of price moves, so this price would move all of it.
         # The bound holds while the mass is stale or the load is not this law's.
         unit = 4 * (self._level + 1 / link.capacity)
-        if link.mass * unit > link.capacity:
-            unit = link.capacity / link.mass
+        if self._mass * unit > link.capacity:
+            unit = link.capacity / self._mass
         step = params.price_gain * min(link.dt / loop, 1.0)
         # Load that ignores prices must not wind the level up without end.
         ceiling = 1e12 / link.capacity
@@ -107,7 +112,7 @@ class Pool(Controller):
     def update(self, flow: FlowReport) -> Sequence[float]:
         params, paths = self.params, flow.paths
         allowed = sum([path.rate for path in paths])
-        if allowed <= 0 or not any([path.hops for path in paths]):
+        if allowed <= 0 or not any(path.hops for path in paths):
             return [path.rate for path in paths]
         step = min(flow.dt / (flow.lag + SLACK), 1.0)
 
@@ -127,7 +132,7 @@ class Pool(Controller):
         held = modest or total > 0.999 * flow.max_rate
         # Prices are judged against the going one; where there is none, against the first to come.
         unit = max(paid, flow.weight / max(total, paths[0].capacity) if held else worth)
-        worth = min(worth, paid + unit)
+        worth = min(worth, paid + EAGERNESS * unit)
 
         fewest = min([len(path.nodes) for path in paths])
         reaches, caps, wanted = [], [], []
@@ -141,7 +146,8 @@ class Pool(Controller):
             wanted.append(rate + params.rate_gain * step * reach * max(gap, -2.0))
             reaches.append(reach)
             caps.append(cap)
-            path.state["mass"] = reach / unit if rate > 0 else 0.0
+            pinned = wanted[-1] > cap and not modest
+            path.state["mass"] = (PINNED if pinned else 1.0) * reach / unit if rate > 0 else 0.0
 
         rates = [min(max(rate, 0.0), cap) for rate, cap in zip(wanted, caps, strict=True)]
         free = sum(rates)
