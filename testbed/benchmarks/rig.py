@@ -237,6 +237,9 @@ class Rig:
                 node.run(
                     "tc", "qdisc", "add", "dev", name, "root", "tbf", *bucket, "latency", "50ms"
                 )
+        if ":" in b_address:
+            # IPv6 starts only once the kernel has noticed the carrier, up to a second later.
+            wait_for(lambda: a.ping(b_address.partition("/")[0], "-W0.1"), f"IPv6 on {name}")
         return name
 
     def diamond(self, limited: bool = False) -> tuple[dict[str, Node], dict[str, Json]]:
