@@ -26,9 +26,10 @@ DRAIN_LOOPS = 3.0  # a longer one is to be gone after this many feedback loops
 REACH = 0.16  # the part of the flow by which even an empty path can move
 PINNED = 0.05  # how much a path at its capacity still counts as answering to prices
 EAGERNESS = 0.45  # bounds growth, which would otherwise outrun the prices and spill onto detours
+TIDINESS = 8.0  # how much more a detour weighs for a satisfied flow on free paths
 MAX_ERROR = 0.6  # a larger overload moves the price no faster
 START = 0.7  # the part of the best path that a flow starts with
-SLACK = 2 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
+SLACK = 2.5 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
 
 
 class PoolParams(Parameters):
@@ -127,27 +128,24 @@ class Pool(Controller):
         high = total if modest else flow.max_rate
         low = min(flow.min_rate, high)
 
+        # A path that has not answered yet has no price, so it may not grow.
+        caps = [(1 - params.headroom) * p.capacity if p.hops else p.rate for p in paths]
         worth = flow.weight / total
         paid = sum([path.price * path.rate for path in paths]) / allowed
         held = modest or total > 0.999 * flow.max_rate
         # Prices are judged against the going one; where there is none, against the first to come.
         unit = max(paid, flow.weight / max(total, paths[0].capacity) if held else worth)
-        worth = min(worth, paid + EAGERNESS * unit)
+        penalty = params.hop_penalty * (1 + TIDINESS * (1 - paid / unit) ** 2 if held else 1)
+        gaps = _gaps(paths, rates, caps, worth, unit, penalty)
 
-        fewest = min([len(path.nodes) for path in paths])
-        reaches, caps, wanted = [], [], []
-        for path, rate in zip(paths, rates, strict=True):
-            # A path that has not answered yet has no price, so it may not grow.
-            cap = (1 - params.headroom) * path.capacity if path.hops else rate
+        reaches, wanted = [], []
+        for path, rate, cap, gap in zip(paths, rates, caps, gaps, strict=True):
             reach = rate + REACH * min(total, path.capacity)
-            # Among paths of equal length, the cheaper one wins.
-            detour = len(path.nodes) - fewest + max(1 - paths[0].cost / path.cost, 0.0) / 2
-            gap = (worth - path.price) / unit - params.hop_penalty * detour
-            wanted.append(rate + params.rate_gain * step * reach * max(gap, -2.0))
             reaches.append(reach)
-            caps.append(cap)
-            pinned = wanted[-1] > cap and not modest
-            path.state["mass"] = (PINNED if pinned else 1.0) * reach / unit if rate > 0 else 0.0
+            wanted.append(rate + params.rate_gain * step * reach * max(gap, -2.0))
+            # The mass is how much traffic a unit of price would move.
+            answers = 0.0 if rate == 0 else PINNED if wanted[-1] > cap and not modest else 1.0
+            path.state["mass"] = answers * reach / unit
 
         rates = [min(max(rate, 0.0), cap) for rate, cap in zip(wanted, caps, strict=True)]
         free = sum(rates)
@@ -162,6 +160,37 @@ class Pool(Controller):
         if paid > 0:
             room = min(room, max(flow.weight / paid, flow.min_rate, target) / target)
         return [rate * room for rate in rates]
+
+
+def _gaps(
+    paths: Sequence[PathReport],
+    rates: list[float],
+    caps: list[float],
+    worth: float,
+    unit: float,
+    penalty: float,
+) -> list[float]:
+    """By how much each path is worth more than it charges, in units of `unit`."""
+    prices = [path.price / unit for path in paths]
+    # Among paths of equal length, the cheaper one wins.
+    lengths = [len(path.nodes) + max(1 - paths[0].cost / path.cost, 0.0) / 2 for path in paths]
+    charges = [price + penalty * length for price, length in zip(prices, lengths, strict=True)]
+
+    # More traffic would go to the paths with room, so theirs is the price that counts.
+    roomy = [n for n, cap in enumerate(caps) if rates[n] < 0.999 * cap]
+    used = price = charge = 0.0
+    for n in roomy:
+        used += rates[n]
+        price += rates[n] * prices[n]
+        charge += rates[n] * charges[n]
+    if used > 0:
+        price, charge = price / used, charge / used
+    else:
+        n = min(roomy or range(len(paths)), key=charges.__getitem__)
+        price, charge = prices[n], charges[n]
+    # The penalty only ranks the paths: a flow's total does not pay for being far away.
+    level = charge + min(worth / unit - price, EAGERNESS)
+    return [level - charge for charge in charges]
 
 
 def _fit(wanted: list[float], reaches: list[float], caps: list[float], total: float) -> list[float]:
