@@ -43,7 +43,7 @@ METRICS = {
     "link": [
         ("up", "link_up", "1 unless the link is down."),
         ("degraded", "link_degraded", "1 if the link is degraded."),
-        ("capacity_bps", "link_capacity_bytes_per_second", "Configured or discovered capacity."),
+        ("capacity_bps", "link_capacity_bytes_per_second", "Outbound capacity, where known."),
         ("load_bps", "link_load_bytes_per_second", "Outbound load."),
         ("utilisation", "link_utilisation_ratio", "Load over capacity."),
         ("queue_delay_s", "link_queue_delay_seconds", "Wait in the outbound queue."),
