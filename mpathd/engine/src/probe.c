@@ -153,11 +153,17 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
         path->egress.delivered = path->egress.marked = 0; /* the egress has started afresh */
     struct path_counts *c = &path->count;
     /* The limits keep out what an earlier path in this slot delivered. */
-    c->delivered += MIN(delivered - path->egress.delivered, sent - c->delivered);
-    c->marked += MIN(marked - path->egress.marked, c->delivered - c->marked);
+    uint64_t more = MAX((int64_t)(delivered - path->egress.delivered), 0);
+    uint64_t more_marked = MAX((int32_t)(marked - path->egress.marked), 0);
+    uint64_t taken = MIN(more, sent - c->delivered);
+    c->delivered += taken;
+    uint64_t taken_marked = MIN(more_marked, c->delivered - c->marked);
+    c->marked += taken_marked;
+    /* Data that overtook the probe is left for the next reply, or it would pass for lost. */
+    uint64_t early = c->replies ? MIN(more - taken, c->sent_inner - sent) : 0;
     path->egress.epoch = epoch;
-    path->egress.delivered = delivered;
-    path->egress.marked = marked;
+    path->egress.delivered = delivered - early;
+    path->egress.marked = marked - MIN(more_marked - taken_marked, early);
     path->answered_probe = sent_at;
     c->confirmed = sent;
     c->replies++;
