@@ -1,0 +1,166 @@
+"""Scapy layers for the datagrams of docs/wire-format.md. Importing this binds them to UDP.
+
+They share no code with the engine, so that each checks the other. Scapy is under the GPL, and no
+other module of the package imports it.
+"""
+
+from typing import Any
+
+from scapy.fields import (
+    BitEnumField,
+    BitField,
+    ByteField,
+    FieldLenField,
+    FieldListField,
+    FlagsField,
+    IEEEFloatField,
+    IntField,
+    LongField,
+    PacketListField,
+    PadField,
+    ShortField,
+    StrField,
+    XIntField,
+    XLongField,
+)
+from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
+from scapy.packet import Packet, bind_bottom_up, bind_layers, bind_top_down
+
+PORT = 4745
+VERSION = 1
+DATA, PROBE, REPLY, HEARTBEAT, CONTROL = range(1, 6)
+_TYPES = {DATA: "data", PROBE: "probe", REPLY: "reply", HEARTBEAT: "heartbeat", CONTROL: "control"}
+
+
+def _first_byte(kind: int) -> list[Any]:
+    return [BitField("version", VERSION, 4), BitEnumField("type", kind, 4, _TYPES)]
+
+
+def _routed_header(kind: int) -> list[Any]:
+    one_hop: list[Any] = [0]  # Scapy's annotation asks for fields here, but it takes values
+    tags = FieldListField("tags", one_hop, ByteField("tag", 0), count_from=lambda p: p.hops)
+    return [
+        *_first_byte(kind),
+        BitField("reserved", 0, 4),
+        BitField("ordered", 0, 1),
+        BitField("slot", 0, 3),
+        FieldLenField("hops", None, count_of="tags", fmt="B"),
+        ByteField("hop", 0),
+        XLongField("cookie", 0),
+        XIntField("ingress", 0),
+        ShortField("flow", 0),
+        ByteField("marks", 0),
+        ByteField("mask", 0),
+        IntField("sequence", 0),
+        PadField(tags, 8),
+    ]
+
+
+class Record(Packet):
+    """What one link wrote into a probe."""
+
+    name = "mpathd hop record"
+    fields_desc = [
+        IEEEFloatField("capacity", 0),
+        IEEEFloatField("utilisation", 0),
+        IEEEFloatField("queue_delay", 0),
+        IEEEFloatField("loss", 0),
+        IEEEFloatField("price", 0),
+        IEEEFloatField("extra", 0),
+        ByteField("back", 0),
+        ByteField("congested", 0),
+    ]
+
+    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
+        return b"", s
+
+
+def _probe_body() -> list[Any]:
+    return [
+        LongField("sent_at", 0),
+        LongField("sent_bytes", 0),
+        LongField("delivered_bytes", 0),
+        IntField("marked_bytes", 0),
+        XIntField("law", 0),
+        IEEEFloatField("presence", 0),
+        IEEEFloatField("lag", 0),
+        XIntField("epoch", 0),
+        ShortField("spread", 0),
+        ShortField("generation", 0),
+        PacketListField("records", [], Record, count_from=lambda packet: packet.hops),
+    ]
+
+
+class Data(Packet):
+    name = "mpathd data"
+    fields_desc = _routed_header(DATA)
+
+    def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        families: dict[int, type[Packet]] = {4: IP, 6: IPv6}
+        return families.get(payload[0] >> 4) or self.default_payload_class(payload)
+
+
+class Probe(Packet):
+    """A valid one has as many `records` as `tags`."""
+
+    name = "mpathd probe"
+    fields_desc = _routed_header(PROBE) + _probe_body()
+
+
+class Reply(Packet):
+    name = "mpathd reply"
+    fields_desc = _routed_header(REPLY) + _probe_body()
+
+
+class Heartbeat(Packet):
+    name = "mpathd heartbeat"
+    fields_desc = [
+        *_first_byte(HEARTBEAT),
+        FlagsField("flags", 0, 8, ["hears", "hurry", "echo"]),
+        ShortField("reserved", 0),
+        XLongField("cookie", 0),
+        IntField("sent_at", 0),
+        IntField("sent_bytes", 0),
+        IntField("echo_sent_at", 0),
+        IntField("echo_sent_bytes", 0),
+        IntField("arrival", 0),
+        IntField("received_bytes", 0),
+        IntField("held", 0),
+    ]
+
+
+class Control(Packet):
+    name = "mpathd control"
+    fields_desc = [
+        *_first_byte(CONTROL),
+        BitField("reserved", 0, 24),
+        XLongField("cookie", 0),
+        StrField("message", b""),
+    ]
+
+
+_LAYERS: dict[int, type[Packet]] = {
+    VERSION << 4 | DATA: Data,
+    VERSION << 4 | PROBE: Probe,
+    VERSION << 4 | REPLY: Reply,
+    VERSION << 4 | HEARTBEAT: Heartbeat,
+    VERSION << 4 | CONTROL: Control,
+}
+
+
+class Datagram(Packet):
+    """`Datagram(raw)` gives the layer for its type. Only an unknown kind stays a Datagram."""
+
+    name = "mpathd"
+    fields_desc = _first_byte(0)
+
+    @classmethod
+    def dispatch_hook(cls, _pkt: bytes = b"", *args: Any, **kwargs: Any) -> type[Packet]:
+        return _LAYERS.get(_pkt[0], cls) if _pkt else cls
+
+
+bind_bottom_up(UDP, Datagram, sport=PORT)
+bind_layers(UDP, Datagram, dport=PORT)
+for _layer in _LAYERS.values():
+    bind_top_down(UDP, _layer, sport=PORT, dport=PORT)
