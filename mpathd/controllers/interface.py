@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 from pydantic import BeforeValidator, Field
 
 from mpathd.config.fields import Model
+from mpathd.routing.paths import Edge
 
 TICK = 0.02
 
@@ -85,6 +86,25 @@ class FlowReport:
     notes: Mapping[str, Any]  # every other flow's `Controller.note`, by an opaque key
 
 
+class FlowOutline(NamedTuple):
+    """An active flow in one phase of a scenario, as known before the run."""
+
+    name: str
+    offered: float  # infinite if greedy
+    weight: float
+    min_rate: float  # 0 if none
+    max_rate: float  # infinite if none
+    paths: Sequence[Sequence[Edge]]  # best first; none if the egress is out of reach
+
+
+class Review(NamedTuple):
+    """What a law has to say of one phase of a scenario."""
+
+    refusal: str | None = None  # why it cannot run
+    warnings: Sequence[str] = ()
+    theory: Mapping[str, Any] | None = None  # JSON for the result: what its paper predicts
+
+
 class Controller(ABC):
     """A law's ingress half. Each flow has an instance of its own."""
 
@@ -107,6 +127,11 @@ class Controller(ABC):
     def mass(self, path: PathReport) -> float:
         """What the path adds to `LinkReport.mass`."""
         return 1.0
+
+    @classmethod
+    def review(cls, params: Any, flows: Sequence[FlowOutline]) -> Review:
+        """Called for each phase of a scenario before the lab or the simulator runs it."""
+        return Review()
 
 
 class LinkLaw(ABC):

@@ -11,9 +11,17 @@ from mpathd.controllers.interface import Controller, Parameters
 
 GROUP = "mpathd.controllers"
 _BUILT_IN = {
+    "aimd": "mpathd.controllers.aimd:Aimd",
+    "aimd-owned": "mpathd.controllers.aimd:AimdOwned",
+    "aimd-ppf": "mpathd.controllers.aimd_ppf:AimdPpf",
     "ecmp": "mpathd.controllers.ecmp:Ecmp",
+    "mirto": "mpathd.controllers.mirto:Mirto",
     "pool": "mpathd.controllers.pool:Pool",
     "shortest": "mpathd.controllers.shortest:Shortest",
+    "sliding": "mpathd.controllers.sliding:Sliding",
+    "texcp": "mpathd.controllers.texcp:Texcp",
+    "texcp-sp": "mpathd.controllers.texcp:TexcpSp",
+    "trump": "mpathd.controllers.trump:Trump",
 }
 
 Tables = Mapping[str, Mapping[str, Any]]
