@@ -49,6 +49,7 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy mpathd
+	$(BIN)/mypy testbed/benchmarks
 	$(BIN)/lint-imports
 
 # Python does not free everything at exit, so leak reports would be about the interpreter.

@@ -1,0 +1,80 @@
+"""The real thread and system calls, on loopback, so that the sanitizers see them too.
+
+A socket pair stands in for the TUN.
+"""
+
+import socket
+import time
+from contextlib import ExitStack
+
+import pytest
+from wires import COOKIE, EVERYWHERE, LAW, PLAIN, numbered
+
+from mpathd.engine.wrapper import NEWS, Engine, Pace, name_id
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 10
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+
+
+class End:
+    def __init__(self, name, stack):
+        def pair():
+            ends = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+            ends[0].settimeout(10)
+            return map(stack.enter_context, ends)
+
+        self.tun, tun = pair()
+        self.control, control = pair()
+        self.udp = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        self.udp.bind(("127.0.0.1", 0))
+        self.engine = Engine(name)
+        stack.callback(self.engine.close)
+        self.engine.start(tun.fileno(), control.fileno(), tso=False, uso=False)
+        self.engine.set_link(0)
+
+    def join(self, other, offloads):
+        self.udp.connect(other.udp.getsockname())
+        self.engine.set_socket(0, self.udp.fileno(), offloads=offloads)
+        self.engine.set_cookie(0, COOKIE)
+
+    def up(self):
+        return self.engine.links()[0].up
+
+
+@pytest.fixture(params=[(True, True), (True, False), (False, True)], ids=str)
+def ends(request):
+    with ExitStack() as stack:
+        a, b = End("a", stack), End("b", stack)
+        a.join(b, request.param[0])
+        b.join(a, request.param[1])
+        wait_for(lambda: a.up() and b.up())
+        yield a, b
+
+
+def test_a_batch_of_mixed_sizes_arrives_whole_and_in_order(ends):
+    a, b = ends
+    a.engine.set_routes([(prefix, name_id("b")) for prefix in EVERYWHERE])
+    packets = [numbered(i, 1400 if i % 9 else 100 + i) for i in range(40)]
+    for packet in packets:
+        a.tun.send(PLAIN + packet)
+    # Held for want of a path, they leave as one batch.
+    wait_for(lambda: a.engine.counters()["tun_in_packets"] == len(packets))
+    [news] = a.engine.stirred()
+    a.engine.set_paths(news.flow, [[0]], law=LAW)
+    a.engine.set_paces([Pace(news.flow, [1e10], [1.0], 0.02, 0.0)])
+    assert [b.tun.recv(2000)[10:] for _ in packets] == packets
+
+
+def test_control_messages_cross_and_a_lost_socket_takes_the_link_down(ends):
+    a, b = ends
+    a.control.send(b"\0hello")
+    while (message := b.control.recv(2000))[0] == NEWS:
+        pass
+    assert message == b"\0hello"
+    a.engine.set_socket(0, None)
+    wait_for(lambda: not a.up() and not b.up())
+    assert a.engine.drops()["send_failed"] > 0
