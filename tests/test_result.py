@@ -11,8 +11,8 @@ from mpathd.config.node import load_node
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.lab import output
 from mpathd.lab.nodefiles import Layout
-from mpathd.lab.offers import offered_rates
 from mpathd.lab.recorder import Recorder
+from mpathd.model.offers import offered_rates
 from mpathd.model.result import build_result, build_run, plan
 from mpathd.model.timeline import Direction, phases
 from mpathd.model.trace import Counter, FlowTrace, HostTrace, LinkTrace, PathKey, PathTrace, Trace

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from mpathd import __version__
-from mpathd.cli import control, lab
+from mpathd.cli import control, lab, sim
 from mpathd.cli.plain import complain, say
 from mpathd.config.errors import UserError
 
@@ -65,6 +65,7 @@ def keygen() -> None:
     say(generate_key())
 
 
+app.command()(sim.sim)
 app.add_typer(control.app)
 app.add_typer(lab.app, name="lab")
 

@@ -4,20 +4,17 @@ import pickle
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 from mpathd.config.errors import RunError
 from mpathd.config.scenario import Scenario
-from mpathd.controllers import registry
 from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
 from mpathd.lab.nodefiles import Layout
-from mpathd.model.result import Json, build_result, build_run, plan
+from mpathd.model.result import Json, Progress, build_result, build_run, plan
+from mpathd.model.review import review
 from mpathd.model.trace import Trace
-
-# Gets the controller, the step that its run is in, and the seconds of the scenario done.
-Progress = Callable[[str, str, float], None]
 
 _STOP_TIME = 10.0
 
@@ -32,13 +29,14 @@ def run_lab(
     Safe in any thread, since a worker process does all that touches namespaces. An exception
     from `progress` cancels the run.
     """
-    controllers = controllers or [scenario.controller]
-    for controller in controllers:
-        registry.check(controller, scenario.controllers, f"scenario {scenario.name}")
     Layout(scenario)  # refuses what is too large
+    reviews = [(name, review(scenario, name)) for name in controllers or [scenario.controller]]
     require_tun()
     planned = plan(scenario)
-    runs = [build_run(planned, _run_worker(scenario, name, progress)) for name in controllers]
+    runs = [
+        build_run(planned, _run_worker(scenario, name, progress), reviewed)
+        for name, reviewed in reviews
+    ]
     return build_result(scenario, runs)
 
 

@@ -13,8 +13,8 @@ from typing import Any, Self
 from mpathd.config.errors import RunError
 from mpathd.lab.namespaces import die_with_parent
 from mpathd.lab.network import Network
-from mpathd.lab.offers import offered_rates
 from mpathd.lab.sources import Source, TcpSource, UdpSource
+from mpathd.model.offers import offered_rates
 from mpathd.model.timeline import Phase
 from mpathd.model.trace import SAMPLE_INTERVAL, Counter
 

@@ -1,17 +1,21 @@
 """From traces to the result document."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from mpathd import __version__
 from mpathd.config.scenario import Scenario
 from mpathd.model.optimum import Optimum, optimum
+from mpathd.model.review import Reviewed
 from mpathd.model.timeline import Direction, Phase, phases
 from mpathd.model.trace import SAMPLE_INTERVAL, FlowTrace, HostTrace, LinkTrace, PathKey, Trace
 from mpathd.routing.paths import nodes
 
 Json = dict[str, Any]
 Plan = list[tuple[Phase, Optimum]]
+# Gets the controller, the step that its run is in, and the seconds of the scenario done.
+Progress = Callable[[str, str, float], None]
 
 FORMAT = 1
 SETTLE_WINDOW = 0.5
@@ -37,8 +41,12 @@ def build_result(scenario: Scenario, runs: list[Json]) -> Json:
     }
 
 
-def build_run(planned: Plan, trace: Trace) -> Json:
-    measured = [_phase(phase, best, trace) for phase, best in planned]
+def build_run(planned: Plan, trace: Trace, reviewed: Reviewed | None = None) -> Json:
+    warnings, theories = reviewed or Reviewed([], [None] * len(planned))
+    measured = [
+        _phase(phase, best, trace) | {"theory": theory}
+        for (phase, best), theory in zip(planned, theories, strict=True)
+    ]
     loads = [phase["cpu"] for phase in measured if phase["cpu"]]
     cpu = None
     if loads:
@@ -52,14 +60,15 @@ def build_run(planned: Plan, trace: Trace) -> Json:
         "parameters": trace.parameters,
         "efficiency": trace.efficiency,
         "cpu": cpu,
-        "warnings": [*_optimum_warnings(planned), *trace.warnings],
+        "warnings": [*warnings, *optimum_warnings(planned), *trace.warnings],
         "failures": trace.failures,
         "phases": measured,
         "series": _series(trace, planned[-1][0].end),
     }
 
 
-def _optimum_warnings(planned: Plan) -> list[str]:
+def optimum_warnings(planned: Plan) -> list[str]:
+    """The flows that no controller could serve as they ask."""
     found = []
     for number, (_, best) in enumerate(planned, 1):
         if best.unreachable:

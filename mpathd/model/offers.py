@@ -1,4 +1,4 @@
-"""How much each source of a lab sends in each phase."""
+"""How much each source sends in each phase."""
 
 import math
 from collections.abc import Iterable

@@ -1,0 +1,57 @@
+"""What `mpathd lab run` and `mpathd sim` share: their options, output and exit status."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+ScenarioName = Annotated[str, typer.Argument(help="A scenario file, or a shipped scenario's name.")]
+Controllers = Annotated[
+    str | None,
+    typer.Option(metavar="A,B", help="Controllers to run in turn; by default the scenario's."),
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/result.json.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace an existing result.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def conduct(
+    runner: Callable[..., dict[str, Any]],
+    scenario: str,
+    controller: str | None,
+    out: Path | None,
+    force: bool,
+    as_json: bool,
+) -> None:
+    """`runner` takes the scenario, the controllers and a progress callback."""
+    from mpathd.cli import results
+    from mpathd.config.scenario import load_scenario
+    from mpathd.controllers import registry
+    from mpathd.lab import output
+
+    loaded = load_scenario(scenario)
+    registry.check(loaded.controller, loaded.controllers, scenario)
+    names = [loaded.controller] if controller is None else controller.split(",")
+    names = list(dict.fromkeys(name.strip() for name in names))
+    for name in names:
+        registry.lookup(name)
+    if out is not None:
+        output.check_output(out, force)
+
+    with results.progress_bars(names, loaded.duration) as progress:
+        result = runner(loaded, names, progress)
+
+    # Neither a full disk nor a closed pipe should cost the other copy of the result.
+    try:
+        if out is not None:
+            results.note(f"Wrote {output.write_result(out, result, force)}")
+    finally:
+        if as_json:
+            sys.stdout.write(output.to_json(result))
+        else:
+            results.show(result)
+        results.show_warnings(result)
+    if any(each["failures"] for each in result["runs"]):
+        raise typer.Exit(1)

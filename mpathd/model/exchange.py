@@ -1,0 +1,75 @@
+"""The notes that flows leave for each other, on their way between simulated ingresses."""
+
+import heapq
+import json
+from collections.abc import Mapping
+from itertools import count
+from typing import Any
+
+import networkx as nx
+
+from mpathd.config.scenario import Scenario
+from mpathd.controllers.interface import TICK
+
+NOTE_INTERVAL = 0.1
+
+
+class Exchange:
+    """A note is seen at once on its own node, and elsewhere once it has been flooded."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.failure: str | None = None
+        self._links = scenario.links
+        self._seen: dict[str, dict[str, Any]] = {flow.source: {} for flow in scenario.flows}
+        self._unsent: dict[str, dict[str, Any]] = {}
+        self._under_way: list[tuple[float, int, str, dict[str, Any]]] = []
+        self._order = count()
+        self._next = 0.0
+        self._speakers: set[str] = set()
+        self.set_links((True,) * len(scenario.links))
+
+    def set_links(self, up: tuple[bool, ...]) -> None:
+        self._delays: dict[str, dict[str, float]] = {}
+        self._graph: nx.MultiGraph[str] = nx.MultiGraph()
+        self._graph.add_nodes_from(self._seen)
+        for link, works in zip(self._links, up, strict=True):
+            if works:
+                self._graph.add_edge(*link.ends, weight=link.delay)
+
+    def lend(self, node: str, flow: str) -> Mapping[str, Any]:
+        """Every note but this flow's, until it calls `put`."""
+        self._seen[node].pop(flow, None)
+        return self._seen[node]
+
+    def put(self, node: str, flow: str, note: Any) -> None:
+        if note is not None:
+            self._speakers.add(flow)
+            self._seen[node][flow] = note
+        if flow in self._speakers:
+            self._unsent.setdefault(node, {})[flow] = note
+
+    def tick(self, now: float) -> None:
+        if self._unsent and now >= self._next:
+            self._next = now + NOTE_INTERVAL - TICK / 2
+            for node, notes in self._unsent.items():
+                self._flood(now, node, notes)
+            self._unsent = {}
+        while self._under_way and self._under_way[0][0] <= now:
+            _, _, node, notes = heapq.heappop(self._under_way)
+            for flow, note in notes.items():
+                if note is None:
+                    self._seen[node].pop(flow, None)
+                else:
+                    self._seen[node][flow] = note
+
+    def _flood(self, now: float, node: str, notes: dict[str, Any]) -> None:
+        try:
+            copy = json.loads(json.dumps(notes, allow_nan=False))
+        except (TypeError, ValueError) as error:
+            self.failure = f"node {node}: the notes cannot be shared: {error}"
+            return
+        if node not in self._delays:
+            self._delays[node] = nx.single_source_dijkstra_path_length(self._graph, node)
+        for other, delay in self._delays[node].items():
+            if other != node and other in self._seen:
+                heapq.heappush(self._under_way, (now + delay, next(self._order), other, copy))

@@ -1,0 +1,165 @@
+"""The flows of a simulation: source, ingress queue, probes and agent, timed as in the daemon."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from mpathd.config.scenario import Flow
+from mpathd.controllers.agents import Feedback, FlowAgent, PathSpec
+from mpathd.controllers.interface import TICK, Hop
+from mpathd.model.links import IDLE_AFTER, Frame, SimLink
+from mpathd.model.trace import PathKey
+
+# As in the engine.
+_AFTER_TICK = 0.006
+_IDLE_INTERVAL = 5.0
+_QUEUE_TIME = 0.1
+_LEAST_QUEUE = 8 * 192 * 1024
+_MOST_QUEUE = 8 * 16 * 1024 * 1024
+_LONGEST_WAIT = 1.0
+_CODEL_TARGET = 0.005
+_GOLDEN = 0.618034
+
+_HOP_TIME = 1e-4  # there and back through one node, so that no round trip is zero
+
+
+class Probe(NamedTuple):
+    returns: float
+    rtt: float
+    ticks: list[int]  # when it passes each link
+
+
+class Lane:
+    """One path of one flow."""
+
+    def __init__(self, key: PathKey, number: int, route: list[int], links: Sequence[SimLink]):
+        self.key, self.number, self.route = key, number, route
+        self.links = [links[n] for n in route]
+        self.entry = 0  # that of its first hop
+        self._back = sum(link.delay + _HOP_TIME for link in self.links)
+        self._fair = [n for n, link in enumerate(self.links) if link.fair]
+        self.stepped_bits = 0.0
+        self.forget()
+
+    def forget(self) -> None:
+        self.rtt = self.loss = 0.0
+        self.hops: list[Hop] = []
+        self.probes: deque[Probe] = deque()
+        self._marks = 0
+        self._confirmed: tuple[float, float] | None = None
+
+    def probe(self, tick: int, waits: list[float], presence: float, lag: float) -> None:
+        elapsed, ticks = _AFTER_TICK, []
+        for entry, link in enumerate(self.links, self.entry):
+            if not link.up:
+                return
+            elapsed += waits[entry]
+            passes = tick + int(elapsed / TICK)
+            ticks.append(passes)
+            link.presence[passes + 1] += presence
+            if lag > link.lag:
+                link.lag = lag
+            elapsed += link.delay
+        elapsed += self._back
+        self.probes.append(Probe(tick * TICK + elapsed, elapsed - _AFTER_TICK, ticks))
+
+    def receive(self, now: float, frames: Mapping[int, Frame]) -> None:
+        """Take the latest reply that has come back."""
+        probes, probe = self.probes, None
+        while probes and probes[0].returns <= now:
+            probe = probes.popleft()
+        if probe is None:
+            return
+        self.rtt, ticks = probe.rtt, probe.ticks
+        self.hops = hops = [frames[t].hops[n] for t, n in zip(ticks, self.route, strict=True)]
+        for n in self._fair:
+            wait = frames[ticks[n]].waits[self.entry + n]
+            capacity, utilisation, _, loss, price, extra, _ = hops[n]
+            congested = wait > self.links[n].threshold
+            hops[n] = Hop(capacity, utilisation, wait, loss, price, extra, congested)
+        self._marks = sum([hop.congested for hop in hops])
+        frame = frames[ticks[-1]]
+        sent, lost = frame.sent[self.number], frame.lost[self.number]
+        before, self._confirmed = self._confirmed, (sent, lost)
+        self.loss = 0.0
+        if before and sent > before[0]:
+            self.loss = min(max((lost - before[1]) / (sent - before[0]), 0.0), 1.0)
+
+    def feedback(self, bits: float, dt: float) -> Feedback:
+        sent, self.stepped_bits = (bits - self.stepped_bits) / dt, bits
+        return Feedback(sent, self.rtt, self.loss, self._marks, self.hops)
+
+
+class SimFlow:
+    def __init__(self, settings: Flow, number: int, agent: FlowAgent) -> None:
+        """`number` counts the flows of one ingress, which take turns."""
+        self.name, self.source, self.agent = settings.name, settings.source, agent
+        self.known: dict[PathKey, Lane] = {}  # every path that the flow has at some time
+        self.lanes: list[Lane] = []  # those of now, best first
+        self.offer = 0.0
+        self.active = False
+        self.period = TICK
+        self._number, self._tcp = number, settings.traffic == "tcp"
+        self._backlog = self._offered = 0.0
+        self._due = self._stepped = self._offered_at = 0.0
+        self._probed, self._next_probe = -_IDLE_INTERVAL, 0.0
+
+    def set_paths(self, specs: Sequence[PathSpec], lanes: list[Lane], rates: list[float]) -> None:
+        for lane in self.lanes:
+            if lane not in lanes:
+                rates[lane.number] = 0.0
+                lane.forget()
+        if lanes != self.lanes:
+            self._next_probe = 0.0
+        self.lanes = lanes
+        self.agent.set_paths(specs)
+
+    def is_due(self, now: float) -> bool:
+        return self.active and self._due <= now + TICK / 2
+
+    def step(self, now: float, frame: Frame, notes: Mapping[str, Any], least_period: float) -> None:
+        dt, self._stepped = now - self._stepped, now
+        offered, self._offered = self._offered / dt, 0.0
+        if not self._backlog and now - self._offered_at >= IDLE_AFTER:
+            self.active = False
+            self.agent.rest()
+            return
+        feedback = [lane.feedback(frame.sent[lane.number], dt) for lane in self.lanes]
+        self.agent.step(now, dt, offered, self._backlog, feedback, notes)
+        self.period = max(TICK, self.agent.interval, least_period)
+        self._due = max(self._due + self.period, now + TICK)
+
+    def wake(self, now: float) -> None:
+        self.active, self._stepped, self._next_probe = True, now, now
+        self.period = max(TICK, self.agent.interval)
+        self._due = now + TICK + (self.period - TICK) * (self._number * _GOLDEN % 1)
+
+    def probe(self, tick: int, frame: Frame) -> None:
+        now, agent = tick * TICK, self.agent
+        interval = self.period if self.active else _IDLE_INTERVAL
+        if min(self._next_probe, self._probed + interval) > now + TICK / 2:
+            return
+        since = min(now - self._probed, 2 * interval) if self.active else 0.0
+        for lane, rate, mass in zip(self.lanes, agent.rates, agent.masses, strict=True):
+            lane.probe(tick, frame.waits, mass * since, agent.lag if since and rate else 0.0)
+        self._probed = now
+        self._next_probe = max(self._next_probe, now - TICK / 2) + interval
+
+    def send(self, now: float, rates: list[float]) -> None:
+        """Pass one tick's offer through the ingress queue, and put each lane's part in `rates`."""
+        paces, offer = self.agent.rates, self.offer
+        allowed = sum(paces)
+        rtt = max([x.rtt for x, pace in zip(self.lanes, paces, strict=True) if pace], default=0.0)
+        if offer:
+            self._offered_at = now
+        if self._tcp:
+            # An ideal sender, which holds the queue at CoDel's target.
+            target = allowed * max(_CODEL_TARGET, rtt / 2)
+            offer = min(offer, max(allowed + (target - self._backlog) / TICK, 0.0))
+        self._offered += offer * TICK
+        waiting = self._backlog + offer * TICK
+        sent = min(waiting, allowed * TICK)
+        limit = min(max(allowed * (_QUEUE_TIME + rtt), _LEAST_QUEUE), _MOST_QUEUE)
+        self._backlog = min(waiting - sent, limit, allowed * _LONGEST_WAIT)
+        for lane, pace in zip(self.lanes, paces, strict=True):
+            rates[lane.number] = pace and pace / allowed * sent / TICK

@@ -1,0 +1,80 @@
+"""What can be said of a controller on a scenario before it runs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from mpathd.config.errors import UserError, shown
+from mpathd.config.scenario import Flow, Scenario
+from mpathd.controllers import registry
+from mpathd.controllers.agents import FlowSpec, unhonoured
+from mpathd.controllers.interface import FlowOutline
+from mpathd.model.timeline import Phase, candidate_paths, phases
+
+_MOST_NAMES = 8
+
+
+class Reviewed(NamedTuple):
+    warnings: list[str]
+    theories: list[Mapping[str, Any] | None]  # by phase
+
+
+def flow_spec(flow: Flow, efficiency: float = 1.0) -> FlowSpec:
+    """Files give the rates of inner packets, and laws work in outer ones."""
+    low, high = (rate and rate / efficiency for rate in (flow.min_rate, flow.max_rate))
+    return FlowSpec(flow.name, flow.weight, low, high)
+
+
+def review(scenario: Scenario, controller: str, source: str | None = None) -> Reviewed:
+    """Refuse bad parameters, and a scenario that the law cannot run. `source` names the file."""
+    source = source or f"scenario {scenario.name}"
+    registry.check(controller, scenario.controllers, source)
+    law = registry.lookup(controller)
+    params = registry.parameters(controller, scenario.controllers, source)
+
+    ignored: dict[str, list[str]] = {}
+    for flow in scenario.flows:
+        for setting in unhonoured(law, flow_spec(flow)):
+            ignored.setdefault(setting, []).append(flow.name)
+    warnings = [f"ignores the {setting} of {_some(names)}" for setting, names in ignored.items()]
+
+    theories = []
+    said: dict[str, list[str]] = {}
+    for number, phase in enumerate(timeline := phases(scenario), 1):
+        outlines = _outlines(scenario, phase)
+        try:
+            verdict = law.review(params, outlines)
+        except Exception as error:
+            raise UserError(
+                f"{source}: {controller} failed to review phase {number}: {shown(error)}"
+            ) from None
+        if verdict.refusal:
+            raise UserError(f"{source}: {controller} cannot run phase {number}: {verdict.refusal}")
+        for warning in verdict.warnings:
+            said.setdefault(warning, []).append(str(number))
+        theories.append(verdict.theory)
+    for warning, numbers in said.items():
+        always = len(numbers) == len(timeline)
+        warnings.append(warning if always else f"phase {_some(numbers)}: {warning}")
+    return Reviewed(warnings, theories)
+
+
+def _outlines(scenario: Scenario, phase: Phase) -> list[FlowOutline]:
+    paths = candidate_paths(scenario, phase.state)
+    return [
+        FlowOutline(
+            flow.name,
+            phase.state.offered[flow.name],
+            flow.weight,
+            flow.min_rate or 0.0,
+            flow.max_rate or math.inf,
+            paths[flow.name],
+        )
+        for flow in scenario.flows
+        if flow.name in paths
+    ]
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
