@@ -5,7 +5,7 @@ Each path follows one bit of feedback. A flow's first path is its primary.
 """
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
@@ -50,7 +50,7 @@ class Aimd(Controller):
     """Pooled paths: flows that share the same bottlenecks get equal rates."""
 
     params: AimdParams
-    Params = AimdParams
+    Params: ClassVar[type[AimdParams]] = AimdParams
 
     def update(self, flow: FlowReport) -> Sequence[float]:
         updates = self.updates(flow)
