@@ -16,6 +16,8 @@ from mpathd.controllers.interface import (
     Controller,
     FlowOutline,
     FlowReport,
+    LinkLaw,
+    LinkReport,
     Number,
     Parameters,
     PathReport,
@@ -25,6 +27,8 @@ from mpathd.controllers.interface import (
 INCREASE = 0.1 / 36  # the paper's k_a over its mean capacity
 LOOP_UPDATES = 4.0  # more updates on one bit of feedback would swing the load on long paths
 DRAIN_TIME = 0.5  # a queue counts as the load that would clear it in this time
+SMOOTHING = 0.02  # a link averages its load over this time, plus that of four packets
+SMOOTHING_BITS = 48e3
 
 Step = Annotated[Rate, within(1, MAX_RATE, format_rate)]
 
@@ -41,9 +45,17 @@ class AimdParams(Parameters):
     )
 
 
-def congested(path: PathReport) -> bool:
-    """The bit f_j. Load alone would leave a queue standing, and be lost in noise on real links."""
-    return any(hop.utilisation + hop.queue_delay / DRAIN_TIME >= 1 for hop in path.hops)
+class AimdLink(LinkLaw):
+    """Publishes the bit f_j as its price. Shares are equal only if all flows read the same bit."""
+
+    _utilisation = 0.0
+
+    def update(self, link: LinkReport) -> float:
+        window = SMOOTHING + SMOOTHING_BITS / link.capacity
+        seen = link.load / link.capacity
+        self._utilisation += (seen - self._utilisation) * link.dt / (link.dt + window)
+        # The paper tests the load alone, which would leave a queue standing.
+        return float(self._utilisation + link.queue_delay / DRAIN_TIME >= 1)
 
 
 class Aimd(Controller):
@@ -51,6 +63,7 @@ class Aimd(Controller):
 
     params: AimdParams
     Params: ClassVar[type[AimdParams]] = AimdParams
+    Link = AimdLink
 
     def update(self, flow: FlowReport) -> Sequence[float]:
         updates = self.updates(flow)
@@ -73,7 +86,7 @@ class Aimd(Controller):
 
     def adjust(self, path: PathReport, wanting: bool, updates: float) -> float:
         """Equation 16."""
-        if congested(path):
+        if path.price > 0:
             return self.decreased(path, updates)
         return self.increased(path, updates, path.capacity) if wanting else path.rate
 
