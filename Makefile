@@ -30,7 +30,7 @@ $$sudo apt-get update -q; \
 $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing
 endef
 
-.PHONY: venv dev demo test lint sanitize clean
+.PHONY: venv dev demo papers test lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -41,6 +41,9 @@ dev: venv $(VENV)/.dev
 
 demo: venv
 	$(BIN)/mpathd lab run abilene --controller shortest,pool
+
+papers: venv
+	$(BIN)/python testbed/benchmarks/papers.py $(ARGS)
 
 test: dev lint sanitize
 	PATH="$$PATH:/usr/sbin:/sbin" $(BIN)/python -m pytest
