@@ -63,6 +63,7 @@ class Mirto(Controller):
     def update(self, flow: FlowReport) -> Sequence[float]:
         params, paths = self.params, flow.paths
         dt = min(flow.dt, flow.lag) * min(SLOW_LOOP / flow.lag, 1.0)
+        returned = self._demand is not None and not paths[0].state
         steady = [self._steady(path, dt) for path in paths]
         # (4): a congested path costs infinitely much. So does one that has not answered yet.
         clear = [n for n, path in enumerate(paths) if path.hops and not path.congested]
@@ -81,13 +82,21 @@ class Mirto(Controller):
             if zeta:
                 rate -= params.gamma * total * dt
             rates.append(max(rate, 0.0))
+        if returned:  # a new best path starts full, as the first one did
+            rates[0] = paths[0].capacity
         return self._shed(flow, rates)
 
     def _steady(self, path: PathReport, dt: float) -> bool:
-        """The mean moves by rate - mean in one window. An empty path is never steady."""
-        mean: float = path.state.get("mean", path.rate)
-        path.state["mean"] = mean + (path.rate - mean) * dt / (dt + self.params.window)
-        return abs(path.rate - mean) < self.params.epsilon * mean
+        """Whether the moving average changed little in the last window; never, if it was zero."""
+        state, window = path.state, self.params.window
+        if not state:
+            state.update(mean=path.rate, before=path.rate, age=0.0, steady=False)
+        state["mean"] += (path.rate - state["mean"]) * dt / (dt + window)
+        state["age"] += dt
+        if state["age"] >= window:
+            steady = abs(state["mean"] - state["before"]) < self.params.epsilon * state["before"]
+            state.update(before=state["mean"], age=0.0, steady=steady)
+        return bool(state["steady"])
 
     def _shed(self, flow: FlowReport, rates: list[float]) -> list[float]:
         """III-D: a limited flow goes on probing, and takes the excess off its worst paths."""

@@ -5,6 +5,7 @@ whose symbols these are. The probe period T_p is one feedback loop.
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 from pydantic import Field
 
@@ -22,7 +23,8 @@ from mpathd.controllers.interface import (
 PACKET_BITS = 12e3
 BURST_TIME = 0.002  # a queue this short, plus two packets, comes from pacing and not from overload
 START = 0.1  # the part of each path that a new flow is granted
-LEAST_USE = 0.1  # how much a path that leaves its grant unused still counts in N
+DEMAND_MARGIN = 1.1  # the offered rate is measured over a tick, and the next may bring more
+LEAST_USE = 0.01  # how much a path that leaves its grant unused still counts in N
 REFERENCE_COST = 1e-8  # cancels out; it keeps the weights within a probe's 32-bit floats
 
 
@@ -86,7 +88,7 @@ class TexcpLink(LinkLaw):
 class Texcp(Controller):
     """Per path: g, the rate granted by its tightest link, and x, its share of the demand."""
 
-    Params = TexcpParams
+    Params: ClassVar[type[Parameters]] = TexcpParams
     Link = TexcpLink
     params: TexcpParams
 
@@ -107,19 +109,27 @@ class Texcp(Controller):
         periods = min(flow.dt / _period(flow.lag), 1.0)
         grants = [self._grant(path, periods, _period(flow.lag)) for path in paths]
         shares = self._balance(paths, periods / self.params.decision_periods)
-        rates = _fill(shares, grants, min(flow.demand, flow.max_rate))
+        rates = _fill(shares, grants, min(DEMAND_MARGIN * flow.demand, flow.max_rate))
         sending = min(min(flow.demand, flow.max_rate) / (sum(rates) or 1.0), 1.0)
         for path, grant, share, rate in zip(paths, grants, shares, rates, strict=True):
-            path.state.update(g=grant, x=share, use=sending * rate / grant if grant else 1.0)
+            use = sending * rate / grant if grant else 1.0
+            # N must leave out what cannot take more, or its part of the feedback is wasted.
+            sated = grant >= path.capacity and use < 0.9
+            path.state.update(g=grant, x=share, use=0.0 if sated else use)
         return rates
 
     def _grant(self, path: PathReport, periods: float, period: float) -> float:
         """dg/dt = delta+ - delta- g, at the link that gives the least."""
         grant: float = path.state.get("g", path.rate)
-        weight = self.weight(path)
-        change = min([weight * hop.price - hop.extra * grant for hop in path.hops], default=0.0)
+        weight, alpha = self.weight(path), self.params.alpha
+        changes = [
+            (weight * hop.price - hop.extra * grant) * period
+            if hop.price or hop.extra
+            else alpha * (1 - hop.utilisation) * hop.capacity  # an idle link counts nobody: N = 1
+            for hop in path.hops
+        ]
         # A link that has yet to count this path may promise more than it has.
-        change = min(change * period, self.params.alpha * path.capacity)
+        change = min(min(changes, default=0.0), alpha * path.capacity)
         return min(max(grant + change * periods, 0.0), path.capacity)
 
     def _balance(self, paths: Sequence[PathReport], decisions: float) -> list[float]:
