@@ -1,11 +1,13 @@
 """`mpathd check`: everything that can be known about a file without running it."""
 
+from mpathd.cli.results import note
 from mpathd.config.errors import UserError
 from mpathd.config.files import read_toml, validate
 from mpathd.config.keys import load_keys
 from mpathd.config.node import parse_node
 from mpathd.config.scenario import Scenario, find_scenario
 from mpathd.controllers import registry
+from mpathd.model.review import review
 
 _NODE_KEYS = {"key_file", "addresses", "prefixes", "socket", "metrics", "class", "peer", "remote"}
 _SCENARIO_KEYS = {"duration", "defaults", "flow", "event", "description", "ends"}
@@ -21,7 +23,8 @@ def check_file(name: str) -> str:
         keys.update(key for link in links if isinstance(link, dict) for key in link)
     if len(keys & _SCENARIO_KEYS) > len(keys & _NODE_KEYS):
         scenario = validate(Scenario, data, str(path))
-        registry.check(scenario.controller, scenario.controllers, str(path))
+        for warning in _review(scenario, str(path)):
+            note(f"warning: {scenario.controller}: {warning}", "yellow")
         return (
             f"{name}: valid scenario (nodes: {len(scenario.nodes)}, links: {len(scenario.links)}, "
             f"flows: {len(scenario.flows)}, events: {len(scenario.events)})"
@@ -33,3 +36,12 @@ def check_file(name: str) -> str:
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     return f"{name}: valid node file (links: {len(node.links)}, classes: {len(node.classes)})"
+
+
+def _review(scenario: Scenario, source: str) -> list[str]:
+    warnings = review(scenario, scenario.controller, source).warnings
+    if any(flow.min_rate for flow in scenario.flows):
+        from mpathd.model.result import optimum_warnings, plan  # the solver takes a second to load
+
+        warnings += optimum_warnings(plan(scenario))
+    return warnings

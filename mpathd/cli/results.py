@@ -16,6 +16,7 @@ from mpathd.cli.output import errors, safe
 Json = dict[str, Any]
 
 _MOST_FLOWS_WITH_PATHS = 20
+_MOST_THEORY_ITEMS = 6
 _IN_USE = 0.005  # of a flow's rate
 _LEVEL = 0.03  # a smaller difference between two runs is noise
 
@@ -77,6 +78,8 @@ def show(result: Json, console: Console = output.console) -> None:
             console.print(safe(_heading(number, phase), "bold"))
             console.print(_phase_table(phase, unit))
             console.print(_phase_summary(phase, unit))
+            if theory := phase.get("theory"):
+                console.print(safe(f" theory: {_brief(theory, unit)}", "dim"))
         console.print()
     if len(runs) > 1:
         console.rule(Text(f"Comparison ({unit.name})", "bold"), align="left", style="dim")
@@ -157,6 +160,23 @@ def _phase_summary(phase: Json, unit: _Unit) -> Text:
             cause = " (the generator fell behind)" if cpu["behind"] else ""
             summary.append(f"\n The host ran out of CPU{cause}: rates may be low.", "yellow")
     return summary
+
+
+def _brief(value: Any, unit: _Unit, is_rate: bool = False) -> str:
+    """A law's own JSON on one line. Whatever is under a key that ends in `_bps` is a rate."""
+    if isinstance(value, dict):
+        parts = []
+        for key, item in value.items():
+            text = _brief(item, unit, is_rate or key.endswith("_bps"))
+            label = key.removesuffix("_bps")
+            parts.append(f"{label} ({text})" if isinstance(item, dict) else f"{label} {text}")
+    elif isinstance(value, list | tuple):
+        parts = [_brief(item, unit, is_rate) for item in value]
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        return unit(value) if is_rate else f"{value:.4g}"
+    else:
+        return "-" if value is None else str(value)
+    return ", ".join(parts[:_MOST_THEORY_ITEMS] + ["..."] * (len(parts) > _MOST_THEORY_ITEMS))
 
 
 def _worst_share(phase: Json) -> float | None:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from mpathd.controllers.cadence import Cadence
 from mpathd.controllers.interface import (
     TICK,
     Controller,
@@ -22,10 +23,8 @@ DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in thi
 MAX_OVERLOAD = 2.0  # a path's rate over its capacity; laws that learn from loss must exceed 1
 FLOOR_RATE = 12e3  # a full packet a second, or FLOOR_SHARE of the best path if that is less
 FLOOR_SHARE = 1e-3
-PROBE_SHARE = 0.01  # of the narrowest path
 PROBE_BYTES = 108
 PROBE_HOP_BYTES = 26
-MAX_INTERVAL = 0.5  # under the second after which a link forgets a silent path
 MAX_VALUE = 1e38  # prices and masses travel as 32-bit floats
 
 _NO_NOTES: Mapping[str, Any] = MappingProxyType({})
@@ -90,6 +89,7 @@ class FlowAgent:
         self._now = 0.0
         self._period = TICK  # between steps, which may come less often than `interval` asks
         self._running = False
+        self._cadence = Cadence(law.settles)
         try:
             self._law = law(params)
         except Exception:
@@ -110,8 +110,9 @@ class FlowAgent:
         if not paths:
             self.rates, self.masses, self._running = [], [], False
             return
-        spacing = max(probe_bits(len(p.nodes) - 1) / (PROBE_SHARE * p.capacity) for p in paths)
-        self.interval = min(max(TICK, spacing), MAX_INTERVAL)
+        probe_time = max(probe_bits(len(p.nodes) - 1) / p.capacity for p in paths)
+        self._cadence.set_paths(probe_time, self._running)
+        self.interval = self._cadence.interval
         self._measure_lag()
         if not self._running:
             self._run(self._report(TICK, _NO_NOTES), starting=True)
@@ -144,6 +145,8 @@ class FlowAgent:
         self._running = True
         self._measure_lag()
         self._run(self._report(dt, notes), starting=False)
+        self._cadence.observe(self.paths, dt)
+        self.interval = self._cadence.interval
 
     def rest(self) -> None:
         """The flow went idle: `rates` become those that it should wake up with."""

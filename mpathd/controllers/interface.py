@@ -111,6 +111,7 @@ class Controller(ABC):
     Params: ClassVar[type[Parameters]] = Parameters
     Link: ClassVar["type[LinkLaw] | None"] = None
     honours: ClassVar[frozenset[str]] = frozenset()  # of "weight" and "min_rate"
+    settles: ClassVar[bool] = False  # its rates come to rest, so movement earns faster probes
 
     def __init__(self, params: Any) -> None:
         self.params = params

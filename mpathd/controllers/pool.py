@@ -91,6 +91,7 @@ class Pool(Controller):
     Params = PoolParams
     Link = PoolLink
     honours = frozenset({"weight", "min_rate"})
+    settles = True
     params: PoolParams
 
     def __init__(self, params: PoolParams) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from mpathd.config.node import ClassConfig
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
 from mpathd.controllers.interface import Controller, Parameters
+from mpathd.daemon.guarantee import Guarantee
 from mpathd.daemon.window import Window
 from mpathd.engine.samples import FlowSample, PathSample
 from mpathd.engine.wrapper import MAX_PATHS, Engine, Pace, name_id
@@ -58,6 +59,7 @@ class Flow:
         self.specs: list[PathSpec] = []
         self.broken: list[tuple[Sequence[str], str]] = []  # fixed paths that are down, and why
         self.window: Window[FlowSample] = Window()
+        self.guarantee = Guarantee()
         self.due = now
         self.stepped = now
         self._offered = 0
@@ -112,10 +114,12 @@ class Flow:
         self.window.add(now, sample)
         feedback = [path.feedback(latest, now, dt) for path, latest in self.pair(sample)]
         self.agent.step(now, dt, offered, 8 * sample.backlog_bytes, feedback, notes)
+        self.guarantee.step(self.agent, dt)
 
     def rest(self, now: float) -> None:
         self.stepped = now
         self.agent.rest()
+        self.guarantee = Guarantee()
         self.window.clear()
         for path in self.paths:
             path.loss = 0.0

@@ -107,7 +107,8 @@ class Flows:
 
     def warnings(self) -> list[str]:
         full = f"all {MAX_FLOWS} flows are in use, so packets that need another are dropped"
-        return self.classes.warnings() + [full] * (len(self) >= MAX_FLOWS)
+        unmet = [text for flow in self if (text := flow.guarantee.warning(flow.agent))]
+        return self.classes.warnings() + unmet + [full] * (len(self) >= MAX_FLOWS)
 
     def _period(self, flow: Flow) -> float:
         return max(TICK, flow.agent.interval, len(self.active) / _STEPS_PER_SECOND)

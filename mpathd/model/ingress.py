@@ -1,5 +1,6 @@
 """The flows of a simulation: source, ingress queue, probes and agent, timed as in the daemon."""
 
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from mpathd.config.scenario import Flow
 from mpathd.controllers.agents import Feedback, FlowAgent, PathSpec
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.model.links import IDLE_AFTER, Frame, SimLink
+from mpathd.model.timeline import OVERHEAD_BYTES, PACKET_BYTES
 from mpathd.model.trace import PathKey
 
 # As in the engine.
@@ -18,6 +20,8 @@ _LEAST_QUEUE = 8 * 192 * 1024
 _MOST_QUEUE = 8 * 16 * 1024 * 1024
 _LONGEST_WAIT = 1.0
 _CODEL_TARGET = 0.005
+_CODEL_INTERVAL = 0.1
+_PACKET = 8 * (PACKET_BYTES + OVERHEAD_BYTES)
 _GOLDEN = 0.618034
 
 _HOP_TIME = 1e-4  # there and back through one node, so that no round trip is zero
@@ -90,6 +94,27 @@ class Lane:
         return Feedback(sent, self.rtt, self.loss, self._marks, self.hops)
 
 
+class _Codel:
+    """CoDel on a sender that ignores it. Only a slow flow's backlog notices the drops."""
+
+    def __init__(self) -> None:
+        self._signals = self._above = 0.0
+        self._signalled = -math.inf
+
+    def drops(self, now: float, backlog: float, allowed: float, rtt: float) -> float:
+        """The bits dropped in one tick."""
+        excess = backlog - max(allowed * max(_CODEL_TARGET, rtt / 2), 2 * _PACKET)
+        self._above = self._above + TICK if excess > 0 else 0.0
+        interval = max(_CODEL_INTERVAL, 2 * rtt)
+        if self._above <= interval:
+            return 0.0
+        if now - self._signalled >= 8 * interval:
+            self._signals = 1.0
+        packets = math.sqrt(self._signals) * TICK / interval
+        self._signals, self._signalled = self._signals + packets, now
+        return min(packets * _PACKET, excess + _PACKET)
+
+
 class SimFlow:
     def __init__(self, settings: Flow, number: int, agent: FlowAgent) -> None:
         """`number` counts the flows of one ingress, which take turns."""
@@ -101,6 +126,7 @@ class SimFlow:
         self.period = TICK
         self._number, self._tcp = number, settings.traffic == "tcp"
         self._backlog = self._offered = 0.0
+        self._codel = _Codel()
         self._due = self._stepped = self._offered_at = 0.0
         self._probed, self._next_probe = -_IDLE_INTERVAL, 0.0
 
@@ -161,5 +187,7 @@ class SimFlow:
         sent = min(waiting, allowed * TICK)
         limit = min(max(allowed * (_QUEUE_TIME + rtt), _LEAST_QUEUE), _MOST_QUEUE)
         self._backlog = min(waiting - sent, limit, allowed * _LONGEST_WAIT)
+        if not self._tcp:
+            self._backlog -= self._codel.drops(now, self._backlog, allowed, rtt)
         for lane, pace in zip(self.lanes, paces, strict=True):
             rates[lane.number] = pace and pace / allowed * sent / TICK

@@ -20,7 +20,7 @@ from mpathd.model.timeline import State, candidate_paths, directions, phases
 from mpathd.model.trace import SAMPLE_INTERVAL, FlowTrace, LinkTrace, PathKey, PathTrace, Trace
 from mpathd.routing.paths import Path, cost, nodes
 
-DETECTION_TIME = 0.1  # from a change of a link until the ingresses have new paths
+DETECTION_TIME = 0.2  # from a link going down or up until the ingresses have new paths
 _STEPS_PER_SECOND = 2000  # the most that one daemon runs
 _MOST_SAMPLES = 2_000_000
 

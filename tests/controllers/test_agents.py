@@ -62,7 +62,7 @@ def test_accounts():
 def test_probes_slow_down_on_narrow_paths():
     assert agent_of("pool").interval == TICK
     narrow = agent_of("pool", [A, B._replace(capacity=1e6)])
-    assert probe_bits(2) / narrow.interval == pytest.approx(0.01 * 1e6)
+    assert probe_bits(2) / narrow.interval == pytest.approx(0.015 * 1e6)
 
 
 @pytest.mark.parametrize(
