@@ -16,12 +16,13 @@ from mpathd.controllers.interface import Controller, FlowReport, Number, Paramet
 
 DEMAND_TIME = 0.25  # the offered rate is averaged over this, since packets come in bursts
 DEMAND_MARGIN = 1.05  # and a flow may keep this much more, so that a burst does not queue
+STANDING = 0.07  # a queue that lasts this long comes from overload, and not from a burst
 SLOW_LOOP = 0.25  # where feedback takes longer than this, the law slows down to match
 
 
 class MirtoParams(Parameters):
     alpha: Number = Field(
-        0.02, ge=1e-4, le=1, description="The increase, in path capacities per second."
+        0.03, ge=1e-4, le=1, description="The increase, in path capacities per second."
     )
     beta: Number = Field(
         0.5, ge=0.01, le=10, description="The decrease of a congested path, per second."
@@ -65,8 +66,9 @@ class Mirto(Controller):
         dt = min(flow.dt, flow.lag) * min(SLOW_LOOP / flow.lag, 1.0)
         returned = self._demand is not None and not paths[0].state
         steady = [self._steady(path, dt) for path in paths]
+        congested = [self._congested(path, flow.dt) for path in paths]
         # (4): a congested path costs infinitely much. So does one that has not answered yet.
-        clear = [n for n, path in enumerate(paths) if path.hops and not path.congested]
+        clear = [n for n, path in enumerate(paths) if path.hops and not congested[n]]
         transient = [n for n in clear if not steady[n]]
         growing = clear[:1] + transient[:1]  # (3): the best of all, and the best transient one
         zeta = not transient and any(path.hops for path in paths)
@@ -77,7 +79,7 @@ class Mirto(Controller):
             rate = path.rate
             if n in growing:
                 rate += params.alpha * path.capacity * dt
-            if path.congested:
+            if congested[n]:
                 rate *= math.exp(-params.beta * dt)
             if zeta:
                 rate -= params.gamma * total * dt
@@ -98,6 +100,12 @@ class Mirto(Controller):
             state.update(before=state["mean"], age=0.0, steady=steady)
         return bool(state["steady"])
 
+    def _congested(self, path: PathReport, dt: float) -> bool:
+        """The paper's bit means a full buffer. Ours comes at two packets, so it has to last."""
+        marked: float = path.state.get("marked", 0.0) + dt if path.congested else 0.0
+        path.state["marked"] = marked
+        return marked >= STANDING
+
     def _shed(self, flow: FlowReport, rates: list[float]) -> list[float]:
         """III-D: a limited flow goes on probing, and takes the excess off its worst paths."""
         demand = min(flow.demand, 2 * sum([path.capacity for path in flow.paths]))
@@ -105,7 +113,7 @@ class Mirto(Controller):
             demand = self._demand + (demand - self._demand) * flow.dt / (flow.dt + DEMAND_TIME)
         self._demand = demand
         excess = sum(rates) - min(DEMAND_MARGIN * demand, flow.max_rate)
-        # The best path keeps what it does not use, or a lull would take a minute to undo.
+        # The best path keeps what it does not use, or a lull would take long to undo.
         for n in range(len(rates) - 1, 0, -1):
             taken = min(max(excess, 0.0), rates[n])
             rates[n] -= taken
