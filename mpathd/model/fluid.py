@@ -68,9 +68,8 @@ class Fluid:
         if not len(rates):
             return
         queues = self._queues
-        came, left, drops = sum(self._step(rates) for _ in range(STEPS_PER_TICK)) / np.float64(
-            STEPS_PER_TICK
-        )
+        steps = np.array([self._step(rates) for _ in range(STEPS_PER_TICK)])
+        came, left, drops = steps.sum(axis=0) / STEPS_PER_TICK
         through = np.maximum(1 - drops / (came + TINY), 0.0) * self._survival * self._up
         self.sent += rates * TICK
         self.lost += rates * TICK * (1 - np.multiply.reduceat(through, self.first))

@@ -54,7 +54,7 @@ class Queues:
     def passing(self, ready: Vector) -> Vector:
         """The part that each entry may send now, of `ready`: arrivals plus backlog per step."""
         limit = self._capacity + np.minimum(self._credit, self._most_credit)
-        return self._serve(ready, limit) / (ready + TINY) + (ready == 0)
+        return np.where(ready > 0, self._serve(ready, limit) / (ready + TINY), 1.0)
 
     def advance(self, arrivals: Vector) -> Served:
         """One step of the classical fourth-order Runge-Kutta method."""
@@ -81,7 +81,7 @@ class Queues:
         if not self._any_fair:
             return shared
         rate = np.minimum(self._fair_rate, self._capacity)[self._link_of]
-        return np.where(self._fair_entry, np.minimum(self.backlog / (rate + TINY), shared), shared)
+        return np.where(self._fair_entry, self.backlog / (rate + TINY), shared)
 
     def _rates(self, held: Vector, arrivals: Vector, limit: Vector) -> tuple[Vector, Vector]:
         """Service and drops, with the backlog at `held` times the step."""

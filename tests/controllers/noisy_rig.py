@@ -1,4 +1,4 @@
-"""A small fluid network for trying laws: drop-tail queues, delayed feedback, optional noise."""
+"""A small network whose measurements are noisy or late, as the simulator's never are."""
 
 import math
 import random
@@ -24,20 +24,6 @@ def graph(links):
         for tag, (a, b, capacity) in enumerate(links)
         for source, target in ((a, b), (b, a))
     )
-
-
-def random_rig(seed, **options):
-    """25 nodes, 40 greedy flows with 3 paths each, and capacities of 10 to 1000 Mbit/s."""
-    draw = random.Random(seed)
-    pairs = {(draw.randrange(node), node) for node in range(1, 25)}
-    while len(pairs) < 50:
-        pairs.add(tuple(sorted(draw.sample(range(25), 2))))
-    network = graph((a, b, 10 ** draw.uniform(7, 9)) for a, b in sorted(pairs))
-    rig = Rig(**options)
-    for number in range(40):
-        a, b = draw.sample(range(25), 2)
-        rig.add(FlowSpec(f"f{number}"), network.best_paths(str(a), str(b), 3))
-    return rig
 
 
 class Link:

@@ -1,0 +1,67 @@
+"""`pool`, with its default parameters, against the optimum."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+from sim_scenarios import M, abilene, parallel, random_network, rates, run
+
+
+def assert_near_optimum(phase, throughput, usage, flow):
+    assert phase["throughput_bps"] >= throughput * phase["optimum"]["throughput_bps"]
+    assert phase["usage_bps"] == pytest.approx(phase["optimum"]["usage_bps"], rel=usage)
+    assert min(f["rate_bps"] / f["optimum_bps"] for f in phase["flows"].values()) >= flow
+
+
+@pytest.mark.parametrize("capacity", [1 * M, 100 * M, 10_000 * M])
+def test_abilene_settles_at_the_optimum_within_two_seconds(capacity):
+    for phase in run(abilene(capacity))["phases"]:
+        assert_near_optimum(phase, 0.97, 0.03, 0.9)
+        assert phase["settle_s"] <= 2
+
+
+def test_twenty_random_networks_are_shared_fairly():
+    networks = [random_network(seed, 12) for seed in range(20)]
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as workers:
+        for result in workers.map(run, networks):
+            assert_near_optimum(result["phases"][0], 0.95, 0.1, 0.85)
+
+
+def test_abilene_is_stable_with_round_trips_of_300_ms():
+    for phase in run(abilene(delay=0.0375, phase=20))["phases"]:
+        assert_near_optimum(phase, 0.97, 0.03, 0.9)
+        assert phase["settle_s"] <= 10
+        assert max(link["queue_delay_swing_s"] for link in phase["links"]) < 0.003
+
+
+@pytest.mark.parametrize("capacities", [(100,), (100, 100), (1000, 10)])
+def test_a_bottleneck_does_not_swing_at_300_ms(capacities):
+    series = run(parallel(capacities, [{}] * 3, 20, delay="150ms"))["series"]
+    totals = map(sum, zip(*(f["rate_bps"][-30:] for f in series["flows"].values()), strict=True))
+    assert list(totals) == pytest.approx([0.99 * sum(capacities) * M] * 30, rel=0.01)
+    assert max(max(link["queue_delay_s"][-30:]) for link in series["links"]) < 0.003
+
+
+@pytest.mark.parametrize(
+    ("flows", "shares"),
+    [
+        ([{"weight": 3}, {}], [75, 25]),
+        ([{"weight": 3, "traffic": "tcp"}, {}], [75, 25]),
+        ([{"weight": 3e5}, {"weight": 1e5}], [75, 25]),
+        ([{"weight": 3e-6}, {"weight": 1e-6}], [75, 25]),
+        ([{"min_rate": "70Mbit"}, {}, {}], [70, 14.5, 14.5]),
+        ([{"max_rate": "10Mbit"}, {}, {}], [10, 44.5, 44.5]),
+        ([{"min_rate": "5Mbit", "max_rate": "5Mbit"}, {}], [5, 94]),
+        ([{}] * 100, [1] * 100),
+    ],
+)
+def test_weights_and_limits_set_the_shares(flows, shares):
+    result = run(parallel([60, 40], flows, 8, delay="1ms"))
+    assert rates(result["phases"][0]) == pytest.approx(shares, rel=0.03)
+    assert result["warnings"] == []
+
+
+def test_headroom_is_left_unused():
+    settings = {"controllers": {"pool": {"headroom": 0.1}}}
+    (phase,) = run(parallel([100], [{}, {}], 5, settings=settings))["phases"]
+    assert phase["throughput_bps"] == pytest.approx(90 * M, rel=0.005)
