@@ -25,10 +25,10 @@ BURST_TIME = 0.002  # a queue this short, plus two packets, comes from pacing an
 DRAIN_LOOPS = 3.0  # a longer one is to be gone after this many feedback loops
 REACH = 0.16  # the part of the flow by which even an empty path can move
 PINNED = 0.05  # how much a path at its capacity still counts as answering to prices
-EAGERNESS = 0.45  # bounds growth, which would otherwise outrun the prices and spill onto detours
+EAGERNESS = 0.4  # bounds growth, which would otherwise outrun the prices and spill onto detours
 TIDINESS = 8.0  # how much more a detour weighs for a satisfied flow on free paths
 MAX_ERROR = 0.6  # a larger overload moves the price no faster
-START = 0.7  # the part of the best path that a flow starts with
+START = 0.8  # the part of the best path that a flow starts with
 SLACK = 2.5 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
 
 
@@ -37,7 +37,7 @@ class PoolParams(Parameters):
         0.01, ge=0, le=0.5, description="The part of each link's capacity that is left unused."
     )
     hop_penalty: Number = Field(
-        0.03, ge=0, le=0.5, description="How much cheaper a path must be for each extra hop."
+        0.021, ge=0, le=0.5, description="How much cheaper a path must be for each extra hop."
     )
     rate_gain: Number = Field(
         0.33, ge=0.01, le=1, description="How far a rate follows the price in one feedback loop."

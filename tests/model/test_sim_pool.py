@@ -27,16 +27,8 @@ def random_phases():
         return [result["phases"][0] for result in workers.map(run, networks)]
 
 
-def test_random_networks_are_filled_at_the_least_usage(random_phases):
-    for phase in random_phases:
-        assert_near_optimum(phase, 0.95, 0.1, 0.8)
-
-
-SHORT = pytest.mark.xfail(strict=True, reason="hop_penalty holds one flow at 82% of its optimum")
-
-
-@pytest.mark.parametrize("seed", [pytest.param(n, marks=[SHORT] * (n == 7)) for n in range(20)])
-def test_random_networks_are_shared_fairly(random_phases, seed):
+@pytest.mark.parametrize("seed", range(20))
+def test_random_networks_are_filled_and_shared_fairly(random_phases, seed):
     assert_near_optimum(random_phases[seed], 0.95, 0.1, 0.85)
 
 
