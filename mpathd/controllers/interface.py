@@ -109,6 +109,8 @@ class Controller(ABC):
     """A law's ingress half. Each flow has an instance of its own."""
 
     Params: ClassVar[type[Parameters]] = Parameters
+    # "nodes": routers split hop by hop, and `Params` has their `beta`, `nu` and `period`.
+    mode: ClassVar[str] = "paths"
     Link: ClassVar["type[LinkLaw] | None"] = None
     honours: ClassVar[frozenset[str]] = frozenset()  # of "weight" and "min_rate"
     settles: ClassVar[bool] = False  # its rates come to rest, so movement earns faster probes

@@ -84,6 +84,20 @@ class LinkTrace:
     price: Gauge = field(default_factory=Gauge)
 
 
+class RouteKey(NamedTuple):
+    node: str
+    destination: str
+
+
+@dataclass
+class NextHopTrace:
+    """Sampled only while the node has this next hop."""
+
+    share: Gauge = field(default_factory=Gauge)
+    price: Gauge = field(default_factory=Gauge)  # the link's plus the neighbour's
+    blocked: Gauge = field(default_factory=Gauge)  # 1 or 0
+
+
 @dataclass
 class HostTrace:
     """Whether the machine kept up with a run in real time."""
@@ -102,6 +116,8 @@ class Trace:
     parameters: dict[str, Any] = field(default_factory=dict)
     flows: dict[str, FlowTrace] = field(default_factory=dict)
     links: dict[Direction, LinkTrace] = field(default_factory=dict)
+    # Under a node-based law, towards the flows' destinations: each next hop by its outgoing link.
+    routes: dict[RouteKey, dict[Direction, NextHopTrace]] = field(default_factory=dict)
     host: HostTrace | None = None
     warnings: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
