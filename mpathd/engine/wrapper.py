@@ -2,7 +2,7 @@
 
 import hashlib
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from mpathd.config.network import IPNetwork
@@ -18,7 +18,10 @@ NEWS = 255
 CONTROL_OVERHEAD = 12  # what the engine puts before a control message on the wire
 UNSHAPED = 100e9  # the capacity that a link of unknown capacity is taken to have
 
+ROUTED = (255,)  # a path that each node forwards by its split for the egress
+
 _NS = 1e9
+_LEAST_SHARE = 1e-12
 
 
 def name_id(name: str) -> int:
@@ -181,6 +184,15 @@ class Engine:
             [
                 (flow, [rate / 8 for rate in rates], list(masses), _ns(interval), _ns(lag))
                 for flow, rates, masses, interval, lag in paces
+            ]
+        )
+
+    def set_splits(self, splits: Iterable[tuple[int, Mapping[int, float]]]) -> None:
+        """Give destinations, by `name_id`, a share per tag. One with no share is removed."""
+        self._core.set_splits(
+            [
+                (destination, sorted(hop for hop in shares.items() if hop[1] >= _LEAST_SHARE))
+                for destination, shares in splits
             ]
         )
 

@@ -10,6 +10,7 @@ from scapy.fields import (
     BitEnumField,
     BitField,
     ByteField,
+    ConditionalField,
     FieldLenField,
     FieldListField,
     FlagsField,
@@ -37,7 +38,11 @@ def _first_byte(kind: int) -> list[Any]:
     return [BitField("version", VERSION, 4), BitEnumField("type", kind, 4, _TYPES)]
 
 
-def _routed_header(kind: int) -> list[Any]:
+def _by_destination(field: Any) -> Any:
+    return ConditionalField(field, lambda packet: packet.hops == 0)
+
+
+def _long_header(kind: int) -> list[Any]:
     one_hop: list[Any] = [0]  # Scapy's annotation asks for fields here, but it takes values
     tags = FieldListField("tags", one_hop, ByteField("tag", 0), count_from=lambda p: p.hops)
     return [
@@ -54,6 +59,9 @@ def _routed_header(kind: int) -> list[Any]:
         ByteField("mask", 0),
         IntField("sequence", 0),
         PadField(tags, 8),
+        _by_destination(XIntField("destination", 0)),
+        _by_destination(ShortField("connection", 0)),
+        _by_destination(ShortField("stamp", 0)),
     ]
 
 
@@ -94,7 +102,7 @@ def _probe_body() -> list[Any]:
 
 class Data(Packet):
     name = "mpathd data"
-    fields_desc = _routed_header(DATA)
+    fields_desc = _long_header(DATA)
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
         families: dict[int, type[Packet]] = {4: IP, 6: IPv6}
@@ -105,12 +113,12 @@ class Probe(Packet):
     """A valid one has as many `records` as `tags`."""
 
     name = "mpathd probe"
-    fields_desc = _routed_header(PROBE) + _probe_body()
+    fields_desc = _long_header(PROBE) + _probe_body()
 
 
 class Reply(Packet):
     name = "mpathd reply"
-    fields_desc = _routed_header(REPLY) + _probe_body()
+    fields_desc = _long_header(REPLY) + _probe_body()
 
 
 class Heartbeat(Packet):

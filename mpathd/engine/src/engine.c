@@ -15,6 +15,7 @@ void engine_destroy(struct engine *e) {
         if (e->links[i])
             link_remove(e, e->links[i]);
     streams_destroy(e);
+    routed_destroy(e);
     free(e->routes.branches);
     free(e->rules);
     pool_destroy(&e->pool);

@@ -14,12 +14,14 @@
 #define MAX_STREAMS 8192
 #define PRICE_SLOTS 4
 #define NEWS 255
+#define ROUTED 255 /* the one tag of a path that leaves the choice to each node */
 #define IDLE_AFTER SECOND
 
 #define DROP_REASONS(X)                                                                            \
     X(malformed) X(version) X(cookie) X(stranger) X(control_flood) X(no_route) X(no_flow)          \
     X(flow_queue) X(flow_delay) X(flow_closed) X(no_link) X(link_down) X(link_queue)               \
-    X(emulated_loss) X(too_big) X(send_failed) X(duplicate) X(too_late) X(tun_write) X(no_memory)
+    X(emulated_loss) X(too_big) X(send_failed) X(duplicate) X(too_late) X(tun_write)         \
+    X(no_memory) X(no_next_hop) X(hop_limit)
 #define COUNTERS(X)                                                                                \
     X(tun_in_packets) X(tun_in_bytes) X(tun_out_packets) X(tun_out_bytes) X(reorder_held)          \
     X(reorder_lost) X(reorder_expired) X(reorder_late)
@@ -117,6 +119,19 @@ struct flow {
     struct path paths[MAX_PATHS];
 };
 
+struct next_hop {
+    uint8_t tag;
+    double share, credit;
+};
+
+struct transit { /* in units of STAMP_UNIT */
+    bool based;
+    uint16_t base;
+    int least, most, excess;
+    int64_t sum, count;
+    ns last_data;
+};
+
 struct prefix {
     uint8_t address[16];
     unsigned size, bits; /* a size of 0 matches any address */
@@ -167,12 +182,16 @@ struct engine {
     struct link *links[256], *dirty;
     struct flow *flows[MAX_FLOWS], *flow_table[1024];
     struct stream *streams[1024];
+    struct destination *destinations[1024];
     unsigned flow_count, stream_count, next_flow;
     struct queue delivered;
 
     unsigned timer_count;
     struct timer *timers[1 + 3 * 256 + 2 * MAX_FLOWS + MAX_STREAMS];
 };
+
+/* What the header says: a routed path has no tags. */
+static inline unsigned wire_hops(const struct path *p) { return p->tags[0] == ROUTED ? 0 : p->hops; }
 
 #define DROP(e, p, reason) ((e)->drops.reason++, packet_free(e, p))
 
@@ -200,9 +219,20 @@ void flow_enqueue(struct engine *, struct flow *, uint32_t connection, struct pa
 bool flow_active(const struct engine *, const struct flow *);
 
 /* split.c */
+bool path_open(const struct engine *, const struct flow *, const struct path *);
 double split_rate(const struct engine *, const struct flow *);
-void split_send(struct engine *, struct flow *, struct connection *, struct packet *);
+void split_send(struct engine *, struct flow *, struct bucket *, struct packet *);
 void split_header(const struct engine *, const struct flow *, unsigned slot, enum type, uint8_t *);
+
+/* routed.c */
+bool routed_set(struct engine *, uint32_t destination, const struct next_hop *, unsigned count);
+void routed_destroy(struct engine *);
+bool routed_reaches(const struct engine *, uint32_t destination);
+void routed_send(struct engine *, struct packet *);
+
+/* transit.c */
+void transit_data(struct transit *, const uint8_t *header, ns now);
+ns transit_probe(struct transit *, uint8_t *probe, ns now);
 
 /* link.c */
 struct link *link_set(struct engine *, uint8_t tag, const struct link_settings *);

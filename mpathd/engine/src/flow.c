@@ -182,7 +182,7 @@ static void pace(struct engine *e, struct timer *timer) {
             f->count.ecn_marks++;
         }
         uint64_t before = f->count.sent;
-        split_send(e, f, &b->connection, p);
+        split_send(e, f, b, p);
         f->next_free += (ns)((f->count.sent - before) * per_byte);
     }
     if (f->queue.bytes)

@@ -38,7 +38,7 @@ static bool well_formed(const uint8_t *header, size_t length) {
     unsigned type = wire_type(header), hops = header[H_HOPS], size = header_size(hops);
     if (type == HEARTBEAT)
         return length == HEARTBEAT_SIZE;
-    if (hops > MAX_HOPS || header[H_HOP] >= hops || length < size)
+    if (hops > MAX_HOPS || (hops && header[H_HOP] >= hops) || length < size)
         return false;
     if (type == DATA)
         return ip_whole(header + size, length - size);
@@ -48,9 +48,12 @@ static bool well_formed(const uint8_t *header, size_t length) {
 static void switch_packet(struct engine *e, struct link *from, struct packet *p) {
     uint8_t *header = data(p);
     unsigned type = wire_type(header), hops = header[H_HOPS], hop = header[H_HOP];
-    if (type == PROBE)
+    if (type == PROBE && hops)
         header[header_size(hops) + PROBE_BODY + hop * RECORD + R_BACK] = from->tag;
-    if (++hop < hops) {
+    if (!hops && get32(header + H_DESTINATION) != e->node) {
+        header[H_HOP]--;
+        hop > 1 ? routed_send(e, p) : DROP(e, p, hop_limit);
+    } else if (++hop < hops) {
         uint8_t tag = header[H_TAGS + hop];
         header[H_HOP] = hop;
         if (type == REPLY && e->links[tag] && e->links[tag]->up)

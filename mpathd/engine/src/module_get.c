@@ -96,7 +96,7 @@ static void copy_flow(const struct engine *e, const struct flow *f, struct flow_
         struct path_sample *p = &s->paths[s->path_count++];
         p->slot = slot;
         p->count = path->count;
-        p->size = path->count.replies ? path->hops * RECORD : 0;
+        p->size = path->count.replies ? wire_hops(path) * RECORD : 0;
         memcpy(p->records, path->records, p->size);
     }
 }

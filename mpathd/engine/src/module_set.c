@@ -294,3 +294,38 @@ METHOD(set_paces) {
     free(paces);
     return none_if_found(found, "flow", missing.flow);
 }
+
+struct split {
+    uint32_t destination;
+    unsigned count;
+    struct next_hop hops[MAX_LINKS];
+};
+
+static bool parse_split(PyObject *item, void *out) {
+    struct split *s = out;
+    PyObject *hops;
+    if (!PyArg_ParseTuple(item, "IO!", &s->destination, &PyList_Type, &hops) ||
+        PyList_Size(hops) > MAX_LINKS)
+        return false;
+    for (; s->count < PyList_Size(hops); s->count++) {
+        struct next_hop *hop = &s->hops[s->count];
+        if (!PyArg_ParseTuple(PyList_GetItem(hops, s->count), "bd", &hop->tag, &hop->share) ||
+            !(hop->share >= 1e-12 && hop->share < 1e12))
+            return false;
+    }
+    return true;
+}
+
+METHOD(set_splits) {
+    size_t count;
+    struct split *splits = parse_list(args, sizeof *splits, parse_split, &count);
+    if (!splits)
+        return NULL;
+    bool done = true;
+    struct engine *e = io_enter(self->io);
+    for (struct split *s = splits; s < splits + count; s++)
+        done &= routed_set(e, s->destination, s->hops, s->count);
+    io_leave(self->io);
+    free(splits);
+    return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}

@@ -48,13 +48,12 @@ void probe_fire(struct engine *e, struct timer *timer) {
     bool active = flow_active(e, f);
     for (unsigned slot = 0; slot < f->slots; slot++) {
         struct path *path = &f->paths[slot];
-        const struct link *first = e->links[path->tags[0]];
         ns since = MIN(e->now - path->probed_at, 2 * f->interval);
         path->probed_at = e->now;
-        if (!path->hops || !first || !first->up)
+        if (!path_open(e, f, path))
             continue;
-        unsigned size = header_size(path->hops);
-        struct packet *p = packet_new(e, 8, size + PROBE_BODY + path->hops * RECORD);
+        unsigned hops = wire_hops(path), size = header_size(hops);
+        struct packet *p = packet_new(e, 8, size + PROBE_BODY + hops * RECORD);
         if (!p)
             continue;
         uint8_t *header = memset(data(p), 0, p->length), *body = header + size;
@@ -67,7 +66,7 @@ void probe_fire(struct engine *e, struct timer *timer) {
         put_float(body + P_LAG, active && path->rate > 0 ? (float)f->lag / SECOND : 0);
         put16(body + P_SPREAD, MIN(spread / SPREAD_UNIT, UINT16_MAX));
         put16(body + P_GENERATION, path->generation);
-        link_enqueue(e, path->tags[0], p);
+        hops ? link_enqueue(e, path->tags[0], p) : routed_send(e, p);
     }
     probe_schedule(e, f);
 }
@@ -129,6 +128,12 @@ void probe_answer(struct engine *e, struct packet *p) {
     const uint8_t *records = header + header_size(hops) + PROBE_BODY;
     stream_probed(e, header);
     header[H_TYPE] = WIRE_VERSION << 4 | REPLY;
+    if (!hops) {
+        header[H_HOP] = HOP_LIMIT;
+        memcpy(header + H_DESTINATION, header + H_INGRESS, 4);
+        routed_send(e, p);
+        return;
+    }
     header[H_HOP] = 0;
     for (unsigned i = 0; i < hops; i++)
         header[H_TAGS + i] = records[(hops - 1 - i) * RECORD + R_BACK];
@@ -142,7 +147,8 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
     ns sent_at = (ns)get64(body + P_TIME);
     uint64_t sent = get64(body + P_SENT), delivered = get64(body + P_DELIVERED);
     if (!f || get32(reply + H_INGRESS) != e->node || get16(reply + H_FLOW) != f->id ||
-        path->hops != reply[H_HOPS] || path->generation != get16(body + P_GENERATION) ||
+        !path->hops || wire_hops(path) != reply[H_HOPS] ||
+        path->generation != get16(body + P_GENERATION) ||
         sent_at <= path->answered_probe || sent_at > e->now || sent > path->count.sent_inner ||
         sent < path->count.confirmed) {
         e->drops.too_late++;
@@ -169,7 +175,8 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
     c->replies++;
     c->marks = reply[H_MARKS];
     c->replied_at = e->now;
-    c->rtt = MAX(e->now - sent_at, 1);
+    ns excess = reply[H_HOPS] ? 0 : (ns)(get16(reply + H_STAMP) - STAMP_BIAS) * STAMP_UNIT;
+    c->rtt = MAX(e->now - sent_at + excess, 1);
     path->smooth_rtt = path->smooth_rtt ? (7 * path->smooth_rtt + c->rtt) / 8 : c->rtt;
-    memcpy(path->records, body + PROBE_BODY, path->hops * RECORD);
+    memcpy(path->records, body + PROBE_BODY, reply[H_HOPS] * RECORD);
 }

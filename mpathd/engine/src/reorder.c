@@ -113,7 +113,7 @@ static uint32_t lost_below(struct engine *e, struct reorder *r) {
     while (!r->store->ring[first % RING])
         first++;
     uint8_t mask = r->store->ring[first % RING]->mask;
-    uint32_t limit = first;
+    uint32_t limit = mask ? first : r->next; /* routed packets have no paths to judge by */
     for (unsigned slot = 0; slot < MAX_PATHS; slot++) {
         bool suspect = mask >> slot & 1 ||
                        (first - r->next > MASK_SPAN && e->now - r->heard[slot] < RECENT);

@@ -14,15 +14,21 @@
 #define ORDER_MEMORY (300 * MS) /* the egress holds nothing for longer */
 #define PIN_MEMORY (10 * SECOND)
 
-static bool usable(const struct engine *e, const struct path *path) {
+bool path_open(const struct engine *e, const struct flow *f, const struct path *path) {
+    if (path->tags[0] == ROUTED)
+        return routed_reaches(e, f->egress);
     const struct link *first = e->links[path->tags[0]];
-    return path->rate > 0 && path->hops && first && first->up;
+    return path->hops && first && first->up;
+}
+
+static bool usable(const struct engine *e, const struct flow *f, const struct path *path) {
+    return path->rate > 0 && path_open(e, f, path);
 }
 
 double split_rate(const struct engine *e, const struct flow *f) {
     double total = 0;
     for (unsigned slot = 0; slot < f->slots; slot++)
-        if (usable(e, &f->paths[slot]))
+        if (usable(e, f, &f->paths[slot]))
             total += f->paths[slot].rate;
     return total;
 }
@@ -30,7 +36,7 @@ double split_rate(const struct engine *e, const struct flow *f) {
 static unsigned most_owed(const struct engine *e, const struct flow *f) {
     unsigned best = MAX_PATHS;
     for (unsigned slot = 0; slot < f->slots; slot++)
-        if (usable(e, &f->paths[slot]) &&
+        if (usable(e, f, &f->paths[slot]) &&
             (best == MAX_PATHS || f->paths[slot].credit > f->paths[best].credit))
             best = slot;
     return best;
@@ -40,7 +46,7 @@ static unsigned most_owed(const struct engine *e, const struct flow *f) {
 static unsigned fastest(const struct engine *e, struct flow *f) {
     for (unsigned slot = 0; slot < f->slots; slot++) {
         const struct path *path = &f->paths[slot], *best = &f->paths[f->fastest];
-        if (usable(e, path) && (!usable(e, best) || (path->smooth_rtt && path->smooth_rtt + MS <
+        if (usable(e, f, path) && (!usable(e, f, best) || (path->smooth_rtt && path->smooth_rtt + MS <
                                                                   best->smooth_rtt * 4 / 5)))
             f->fastest = slot;
     }
@@ -55,7 +61,7 @@ static unsigned least_pinned(const struct engine *e, const struct flow *f) {
             pins[b->connection.pin]++;
     unsigned best = 0;
     for (unsigned slot = 0; slot < f->slots; slot++) {
-        if (usable(e, &f->paths[slot]) && (pins[slot + 1] + 0.5) / f->paths[slot].rate < least) {
+        if (usable(e, f, &f->paths[slot]) && (pins[slot + 1] + 0.5) / f->paths[slot].rate < least) {
             least = (pins[slot + 1] + 0.5) / f->paths[slot].rate;
             best = slot;
         }
@@ -66,7 +72,7 @@ static unsigned least_pinned(const struct engine *e, const struct flow *f) {
 static unsigned choose(struct engine *e, struct flow *f, struct connection *c, unsigned bytes) {
     ns quiet = e->now - c->last_sent;
     if (f->sticky) {
-        if (!c->pin || quiet > PIN_MEMORY || !usable(e, &f->paths[c->pin - 1])) {
+        if (!c->pin || quiet > PIN_MEMORY || !usable(e, f, &f->paths[c->pin - 1])) {
             c->pin = 0;
             c->pin = least_pinned(e, f) + 1;
         }
@@ -77,7 +83,8 @@ static unsigned choose(struct engine *e, struct flow *f, struct connection *c, u
         c->volume *= expf(-(float)quiet / SPARSE_TIME);
     c->volume += bytes;
     bool in_flight = c->ordered && e->now - c->last_ordered < ORDER_MEMORY + f->longest_rtt;
-    if (c->volume < SPARSE_BYTES) {
+    /* A routed flow has no fastest path to offer, so its bulk could overtake its first packets. */
+    if (c->volume < SPARSE_BYTES && f->paths[0].tags[0] != ROUTED) {
         unsigned slot = fastest(e, f);
         if (f->paths[slot].credit > -SPARSE_DEBT) {
             /* On its way back to sparse it stays in order, but only behind its own bulk. */
@@ -94,7 +101,7 @@ static void charge(const struct engine *e, struct flow *f, unsigned chosen, unsi
     double part = bytes / f->rate;
     f->paths[chosen].credit -= bytes;
     for (struct path *path = f->paths; path < f->paths + f->slots; path++) {
-        double credit = usable(e, path) ? path->credit + part * path->rate : 0;
+        double credit = usable(e, f, path) ? path->credit + part * path->rate : 0;
         path->credit = MIN(MAX(credit, -MOST_CREDIT), MOST_CREDIT);
     }
 }
@@ -116,19 +123,27 @@ void split_header(const struct engine *e, const struct flow *f, unsigned slot, e
     memset(header, 0, H_TAGS);
     header[H_TYPE] = WIRE_VERSION << 4 | type;
     header[H_FLAGS] = slot;
-    header[H_HOPS] = path->hops;
+    header[H_HOPS] = wire_hops(path);
     put32(header + H_INGRESS, e->node);
     put16(header + H_FLOW, f->id);
-    for (unsigned i = 0; i < path->hops; i += 8) /* unused tags are 0, which pads the header */
+    if (!header[H_HOPS]) {
+        header[H_HOP] = HOP_LIMIT;
+        put32(header + H_DESTINATION, f->egress);
+        put16(header + H_CONNECTION, 0);
+        put16(header + H_STAMP, stamp(e->now));
+    }
+    for (unsigned i = 0; i < header[H_HOPS]; i += 8) /* unused tags are 0, which pads the header */
         memcpy(header + H_TAGS + i, path->tags + i, 8);
 }
 
 /* The flow must have a usable path. */
-void split_send(struct engine *e, struct flow *f, struct connection *c, struct packet *p) {
+void split_send(struct engine *e, struct flow *f, struct bucket *b, struct packet *p) {
+    struct connection *c = &b->connection;
     unsigned slot = choose(e, f, c, p->length);
     struct path *path = &f->paths[slot];
-    unsigned size = header_size(path->hops);
-    unsigned outer = p->length + size + e->links[path->tags[0]]->overhead;
+    unsigned hops = wire_hops(path), size = header_size(hops);
+    /* A routed packet's link is not chosen yet, so it keeps the cost that it queued with. */
+    unsigned outer = hops ? p->length + size + e->links[path->tags[0]]->overhead : p->cost;
     c->last_sent = e->now;
     charge(e, f, slot, outer);
     path->count.sent_inner += p->length;
@@ -145,7 +160,12 @@ void split_send(struct engine *e, struct flow *f, struct connection *c, struct p
         path->has_ordered = true;
         path->last_sequence = sequence;
         header[H_FLAGS] |= F_ORDERED;
-        header[H_MASK] = recent_paths(f, sequence);
+        header[H_MASK] = hops ? recent_paths(f, sequence) : 0;
     }
-    link_enqueue(e, path->tags[0], p);
+    if (hops) {
+        link_enqueue(e, path->tags[0], p);
+    } else {
+        put16(header + H_CONNECTION, b->key >> 16);
+        routed_send(e, p);
+    }
 }

@@ -21,6 +21,7 @@ struct stream {
     uint64_t delivered[MAX_PATHS];
     uint32_t marked[MAX_PATHS];
     struct window *windows[2]; /* for unordered and ordered packets; made on first use */
+    struct transit transit;
     struct reorder reorder;
 };
 
@@ -122,6 +123,8 @@ void stream_input(struct engine *e, struct packet *p) {
         verdict == DUPLICATE ? DROP(e, p, duplicate) : DROP(e, p, too_late);
         return;
     }
+    if (!header[H_HOPS])
+        transit_data(&s->transit, header, e->now);
     p->mask = header[H_MASK];
     p->start += size;
     p->length -= size;
@@ -150,7 +153,8 @@ void stream_probed(struct engine *e, uint8_t *probe) {
     unsigned slot = probe[H_FLAGS] & F_SLOT;
     synchronise(e, s, get32(probe + H_SEQUENCE));
     reorder_passed(e, &s->reorder, slot, get32(probe + H_SEQUENCE));
-    s->reorder.spread = (ns)get16(body + P_SPREAD) * SPREAD_UNIT;
+    s->reorder.spread = probe[H_HOPS] ? (ns)get16(body + P_SPREAD) * SPREAD_UNIT
+                                      : transit_probe(&s->transit, probe, e->now);
     if (s->reorder.held)
         timer_by(e, &s->timer, e->now);
     put64(body + P_DELIVERED, s->delivered[slot]);

@@ -29,6 +29,12 @@ enum {
     H_SEQUENCE = 20,
     H_TAGS = 24,
 };
+/* With no hops, a packet is routed by destination: H_HOP counts down, and these replace the tags. */
+enum { H_DESTINATION = 24, H_CONNECTION = 28, H_STAMP = 30, ROUTED_HEADER = 32 };
+#define HOP_LIMIT 64
+#define STAMP_UNIT 16384 /* ns */
+#define STAMP_BIAS 12288 /* a difference of stamps runs from -0.2 s to 0.87 s */
+static inline uint16_t stamp(int64_t time) { return (uint16_t)(time / STAMP_UNIT); }
 enum { F_SLOT = 0x07, F_ORDERED = 0x08 };
 
 /* The body of a probe and of its reply, then one record per hop. */
@@ -72,7 +78,9 @@ enum {
 enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04 };
 
 /* Padding gives short paths one header size, so that their packets share a GSO batch. */
-static inline unsigned header_size(unsigned hops) { return H_TAGS + ((hops + 7) & ~7u); }
+static inline unsigned header_size(unsigned hops) {
+    return hops ? H_TAGS + ((hops + 7) & ~7u) : ROUTED_HEADER;
+}
 static inline unsigned wire_type(const uint8_t *header) { return header[H_TYPE] & 15; }
 
 #define ACCESSORS(bits)                                                                            \
