@@ -16,6 +16,7 @@ from mpathd.cli.output import errors, safe
 Json = dict[str, Any]
 
 _MOST_FLOWS_WITH_PATHS = 20
+_MOST_ROUTES = 24
 _MOST_THEORY_ITEMS = 6
 _IN_USE = 0.005  # of a flow's rate
 _LEVEL = 0.03  # a smaller difference between two runs is noise
@@ -77,6 +78,7 @@ def show(result: Json, console: Console = output.console) -> None:
             console.print()
             console.print(safe(_heading(number, phase), "bold"))
             console.print(_phase_table(phase, unit))
+            _show_routes(phase, console)
             console.print(_phase_summary(phase, unit))
             if theory := phase.get("theory"):
                 console.print(safe(f" theory: {_brief(theory, unit)}", "dim"))
@@ -131,7 +133,7 @@ def _phase_table(phase: Json, unit: _Unit) -> Table:
         cells: list[Text | str] = [safe(name), unit(rate), unit(best), _percent(rate, best)]
         if not detailed:
             used = sum(path["rate_bps"] > _IN_USE * rate for path in flow["paths"])
-            table.add_row(*cells, str(used))
+            table.add_row(*cells, str(used) if flow["paths"] or not rate else "hop by hop")
         elif not flow["paths"]:
             table.add_row(*cells, "hop by hop" if rate else "no path")
         else:
@@ -146,6 +148,34 @@ def _phase_table(phase: Json, unit: _Unit) -> Table:
     rate, best = phase["throughput_bps"], phase["optimum"]["throughput_bps"]
     table.add_row("total", unit(rate), unit(best), _percent(rate, best), style="bold")
     return table
+
+
+def _show_routes(phase: Json, console: Console) -> None:
+    """The splits of nodes that have a choice, and the link whose queue swings most."""
+    routes = [route for route in phase.get("routes", ()) if len(route["next_hops"]) > 1]
+    if not routes:
+        return
+    if len(routes) > _MOST_ROUTES:
+        console.print(Text(f" {len(routes)} splits: see `routes` in --json", "dim"))
+    else:
+        table = _table(
+            "Node", "To", "Split (price in ms)", left=("Node", "To", "Split (price in ms)")
+        )
+        for route in routes:
+            split = ", ".join(map(_next_hop, route["next_hops"]))
+            table.add_row(safe(route["node"]), safe(route["destination"]), safe(split))
+        console.print()
+        console.print(table)
+    link = max(phase["links"], key=lambda link: link["queue_delay_swing_s"] or 0.0, default=None)
+    if link and link["queue_delay_swing_s"] is not None:
+        swing = f"{1e3 * link['queue_delay_swing_s']:.1f} ms"
+        where = f" on {link['from']}-{link['to']}" if swing != "0.0 ms" else ""
+        console.print(safe(f" largest swing of a queue: {swing}{where}"))
+
+
+def _next_hop(hop: Json) -> str:
+    price = "-" if hop["price"] is None else f"{1e3 * hop['price']:.1f}"
+    return f"{hop['peer']} {hop['share']:.0%} ({price}{', blocked' if hop['blocked'] else ''})"
 
 
 def _phase_summary(phase: Json, unit: _Unit) -> Text:

@@ -12,7 +12,7 @@ from mpathd.config.scenario import Scenario
 from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
 from mpathd.lab.nodefiles import Layout
-from mpathd.model.result import Json, Progress, build_result, build_run, plan
+from mpathd.model.result import Json, Progress, build_result, build_run, plans
 from mpathd.model.review import review
 from mpathd.model.trace import Trace
 
@@ -32,9 +32,9 @@ def run_lab(
     Layout(scenario)  # refuses what is too large
     reviews = [(name, review(scenario, name)) for name in controllers or [scenario.controller]]
     require_tun()
-    planned = plan(scenario)
+    planned = plans(scenario, [name for name, _ in reviews])
     runs = [
-        build_run(planned, _run_worker(scenario, name, progress), reviewed)
+        build_run(planned[name], _run_worker(scenario, name, progress), reviewed)
         for name, reviewed in reviews
     ]
     return build_result(scenario, runs)

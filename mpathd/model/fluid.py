@@ -12,7 +12,7 @@ STEPS_PER_TICK = 2
 STEP = TICK / STEPS_PER_TICK
 BURST = 0.008  # the engine's token bucket
 TWO_PACKETS = 24e3  # bits; the engine's least buffer, and its threshold of congestion
-_AGREEMENT = 1e-3
+AGREEMENT = 1e-3
 _LEAST_FOR_DATA = 0.05  # of a link, however many probes there are
 
 
@@ -70,9 +70,8 @@ class Fluid:
         queues = self._queues
         steps = np.array([self._step(rates) for _ in range(STEPS_PER_TICK)])
         came, left, drops = steps.sum(axis=0) / STEPS_PER_TICK
-        through = np.maximum(1 - drops / (came + TINY), 0.0) * self._survival * self._up
         self.sent += rates * TICK
-        self.lost += rates * TICK * (1 - np.multiply.reduceat(through, self.first))
+        self.lost += self._losses(rates, came, drops) * TICK
         out = queues.total(left)
         self.carried += (out + self._reserved) * TICK
         self.data = queues.total(came)
@@ -81,15 +80,26 @@ class Fluid:
         before, self.waits = self.waits, queues.waits()
         self.mean_wait = queues.total((before + self.waits) * left) / (2 * out + TINY)
 
-    def _step(self, rates: Vector) -> Vector:
-        """The entries' arrivals, departures and drops."""
-        queues, line, size = self._queues, self._line, len(self._line)
-        row = self._steps % size
+    def _losses(self, rates: Vector, came: Vector, drops: Vector) -> Vector:
+        """The rate at which each lane loses fluid."""
+        through = np.maximum(1 - drops / (came + TINY), 0.0) * self._survival * self._up
+        return rates * (1 - np.multiply.reduceat(through, self.first))
+
+    def _travel(self) -> tuple[int, Vector]:
+        """The delay line's row for this step, and what earlier steps bring to the links' ends."""
+        line = self._line
+        row = self._steps % len(line)
         self._steps += 1
         line[row] = 0.0
         rows = row - self._whole
         travelled = (1 - self._late) * line[rows, self._entries]
         travelled += self._late * line[rows - 1, self._entries]
+        return row, travelled
+
+    def _step(self, rates: Vector) -> Vector:
+        """The entries' arrivals, departures and drops."""
+        queues, line = self._queues, self._line
+        row, travelled = self._travel()
         known = np.empty_like(travelled)
         known[1:] = (travelled + self._owed)[:-1]
         known[self.first] = rates
@@ -104,7 +114,7 @@ class Fluid:
                 due[1:] = base + gain * due[:-1]
             arrivals = np.maximum(due, 0.0) * self._up
             before, self._passing = self._passing, queues.passing(arrivals + held)
-            if np.abs(self._passing - before).max() < _AGREEMENT:
+            if np.abs(self._passing - before).max() < AGREEMENT:
                 break
 
         out, drops = queues.advance(arrivals)

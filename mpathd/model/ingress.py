@@ -24,7 +24,7 @@ _CODEL_INTERVAL = 0.1
 _PACKET = 8 * (PACKET_BYTES + OVERHEAD_BYTES)
 _GOLDEN = 0.618034
 
-_HOP_TIME = 1e-4  # there and back through one node, so that no round trip is zero
+HOP_TIME = 1e-4  # there and back through one node, so that no round trip is zero
 
 
 class Probe(NamedTuple):
@@ -40,7 +40,7 @@ class Lane:
         self.key, self.number, self.route = key, number, route
         self.links = [links[n] for n in route]
         self.entry = 0  # that of its first hop
-        self._back = sum(link.delay + _HOP_TIME for link in self.links)
+        self._back = sum(link.delay + HOP_TIME for link in self.links)
         self._fair = [n for n, link in enumerate(self.links) if link.fair]
         self.stepped_bits = 0.0
         self.forget()

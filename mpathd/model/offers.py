@@ -12,7 +12,7 @@ from mpathd.routing.paths import Edge, Graph
 GREEDY_FACTOR = 1.15
 
 
-def offered_rates(scenario: Scenario, state: State) -> dict[str, float]:
+def offered_rates(scenario: Scenario, state: State, mode: str = "paths") -> dict[str, float]:
     """A rate for each active flow; infinite only for greedy TCP, which finds its own.
 
     UDP has no feedback, and packets that the ingress drops still cost CPU. So a greedy UDP
@@ -24,12 +24,14 @@ def offered_rates(scenario: Scenario, state: State) -> dict[str, float]:
     for flow in scenario.flows:
         if flow.traffic == "udp" and rates.get(flow.name) == math.inf:
             own = {edge for path in pinned_paths(graph, flow) for edge in path}
-            most = min(_max_flow(own or links, flow), flow.max_rate or math.inf)
+            most = min(
+                max_flow(own if own and mode == "paths" else links, flow), flow.max_rate or math.inf
+            )
             rates[flow.name] = GREEDY_FACTOR * most
     return rates
 
 
-def _max_flow(links: Iterable[Edge], flow: Flow) -> float:
+def max_flow(links: Iterable[Edge], flow: Flow) -> float:
     graph: nx.DiGraph[str] = nx.DiGraph()
     graph.add_nodes_from((flow.source, flow.to))
     for edge in links:

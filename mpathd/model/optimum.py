@@ -20,8 +20,8 @@ Vector = NDArray[np.float64]
 # An interior-point solver needs an interior, so a bound taken from an earlier stage gives way
 # by this much. Minimum rates give more: what is left over is all that other flows may get.
 _RATE_SLACK = 1e-8
-_MINIMUM_SLACK = 1e-6
-_UNMET = 1e-3
+MINIMUM_SLACK = 1e-6
+UNMET = 1e-3
 
 # A logarithm is flat at its optimum: rates are only as exact as the root of the tolerance.
 # Shorter steps rescue the exponential cones when the solver stalls.
@@ -42,6 +42,7 @@ class Optimum:
     paths: dict[str, list[tuple[Path, float]]]
     unreachable: tuple[str, ...] = ()
     unmet: tuple[str, ...] = ()  # flows whose minimum rate does not fit
+    hop_by_hop: float = 0.0  # the usage of traffic that has no paths
 
     @property
     def throughput(self) -> float:
@@ -49,7 +50,8 @@ class Optimum:
 
     @property
     def usage(self) -> float:
-        return sum(len(path) * rate for split in self.paths.values() for path, rate in split)
+        splits = self.paths.values()
+        return self.hop_by_hop + sum(len(path) * rate for split in splits for path, rate in split)
 
 
 def optimum(scenario: Scenario, state: State) -> Optimum:
@@ -99,8 +101,8 @@ def _minimums_that_fit(demands: dict[str, Demand]) -> tuple[dict[str, float], tu
         return {}, ()
     rates = _Program(list(claims.values())).fair_rates(np.zeros(len(claims)))
     granted = dict(zip(claims, rates.tolist(), strict=True))
-    unmet = tuple(n for n, rate in granted.items() if rate < claims[n].maximum * (1 - _UNMET))
-    return {name: rate * (1 - _MINIMUM_SLACK) for name, rate in granted.items()}, unmet
+    unmet = tuple(n for n, rate in granted.items() if rate < claims[n].maximum * (1 - UNMET))
+    return {name: rate * (1 - MINIMUM_SLACK) for name, rate in granted.items()}, unmet
 
 
 class _Program:
@@ -137,7 +139,7 @@ class _Program:
         if (assured := np.flatnonzero(minimums)).size:
             constraints.append(y[assured] >= (minimums / scale)[assured])
         weights = self.weights / self.weights.mean()
-        rates = self.ceilings * _solve(cp.Maximize(weights @ cp.log(y)), constraints, x)
+        rates = self.ceilings * solve(cp.Maximize(weights @ cp.log(y)), constraints, x)
         rates /= max(1.0, (self.utilisation @ rates).max())
         return np.asarray(np.minimum(self.total @ rates, self.maximums))
 
@@ -151,7 +153,7 @@ class _Program:
             _scaled(self.total, units, rates) @ x == 1,
         ]
         usage = self.hops * units
-        return np.asarray(units * _solve(cp.Minimize(usage / usage.mean() @ x), constraints, x))
+        return np.asarray(units * solve(cp.Minimize(usage / usage.mean() @ x), constraints, x))
 
 
 def _scaled(matrix: Any, columns: Vector, rows: Vector | None = None) -> Any:
@@ -159,7 +161,7 @@ def _scaled(matrix: Any, columns: Vector, rows: Vector | None = None) -> Any:
     return matrix if rows is None else sparse.diags_array(1 / rows) @ matrix
 
 
-def _solve(objective: Any, constraints: list[Any], x: Any) -> Vector:
+def solve(objective: Any, constraints: list[Any], x: Any) -> Vector:
     for tolerance, step in _ATTEMPTS:
         problem: Any = cp.Problem(objective, constraints)
         try:

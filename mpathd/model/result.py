@@ -1,15 +1,27 @@
 """From traces to the result document."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from mpathd import __version__
 from mpathd.config.scenario import Scenario
+from mpathd.controllers import registry
+from mpathd.model.any_route import any_route_optimum
 from mpathd.model.optimum import Optimum, optimum
 from mpathd.model.review import Reviewed
 from mpathd.model.timeline import Direction, Phase, phases
-from mpathd.model.trace import SAMPLE_INTERVAL, FlowTrace, HostTrace, LinkTrace, PathKey, Trace
+from mpathd.model.trace import (
+    SAMPLE_INTERVAL,
+    FlowTrace,
+    HostTrace,
+    LinkTrace,
+    NextHopTrace,
+    PathKey,
+    Trace,
+)
 from mpathd.routing.paths import nodes
 
 Json = dict[str, Any]
@@ -26,9 +38,17 @@ _SERIES_POINTS = 600
 _SERIES_CELLS = 100_000
 
 
-def plan(scenario: Scenario) -> Plan:
-    """Every phase with its optimum, which is the same for all controllers."""
-    return [(phase, optimum(scenario, phase.state)) for phase in phases(scenario)]
+def plan(scenario: Scenario, mode: str = "paths") -> Plan:
+    """Every phase with its optimum, which is the same for all controllers of one mode."""
+    solve = any_route_optimum if mode == "nodes" else optimum
+    return [(phase, solve(scenario, phase.state)) for phase in phases(scenario)]
+
+
+def plans(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Plan]:
+    """Each controller's plan."""
+    modes = {name: registry.lookup(name).mode for name in controllers}
+    solved = {mode: plan(scenario, mode) for mode in set(modes.values())}
+    return {name: solved[mode] for name, mode in modes.items()}
 
 
 def build_result(scenario: Scenario, runs: list[Json]) -> Json:
@@ -110,6 +130,7 @@ def _phase(phase: Phase, best: Optimum, trace: Trace) -> Json:
         },
         "flows": flows,
         "links": links,
+        "routes": _routes(trace, phase),
     }
 
 
@@ -162,8 +183,45 @@ def _link(direction: Direction, link: LinkTrace, phase: Phase) -> Json:
         "load_bps": round(load),
         "utilisation": _short(load / capacity),
         "queue_delay_s": _short(link.queue_delay.mean(*window)),
-        "queue_delay_swing_s": _short(max(delays) - min(delays)) if delays else None,
+        "queue_delay_swing_s": _swing(delays),
+        "queue_delay_range_s": _short(max(delays) - min(delays)) if delays else None,
     }
+
+
+def _swing(delays: list[float]) -> float | None:
+    """From the 5th to the 95th percentile: a lasting oscillation counts, and one stall does not."""
+    if not delays:
+        return None
+    low, high = np.percentile(delays, (5, 95))
+    return _short(round(float(high - low), 9))
+
+
+def _routes(trace: Trace, phase: Phase) -> list[Json]:
+    window = phase.middle, phase.end
+    routes = []
+    for key, hops in sorted(trace.routes.items()):
+        shares = {direction: hop.share.between(*window) for direction, hop in sorted(hops.items())}
+        # A next hop has no share while it is absent, so the shares of a route sum to 1.
+        total = sum(map(sum, shares.values())) or 1.0
+        next_hops = [
+            {
+                **_hop_identity(direction),
+                "share": round(sum(values) / total, 4),
+                "price": _short(hops[direction].price.mean(*window)),
+                "blocked": _blocked(hops[direction], *window),
+            }
+            for direction, values in shares.items()
+            if values
+        ]
+        if next_hops:
+            routes.append({**key._asdict(), "next_hops": next_hops})
+    return routes
+
+
+def _blocked(hop: NextHopTrace, start: float, end: float) -> bool | None:
+    """Whether it was blocked for most of the time."""
+    part = hop.blocked.mean(start, end)
+    return None if part is None else part > 0.5
 
 
 def _settle_time(flows: list[FlowTrace], phase: Phase) -> float | None:
@@ -199,6 +257,7 @@ def _cpu(host: HostTrace, phase: Phase) -> Json:
 def _series(trace: Trace, duration: float) -> Json:
     """Means over equal steps, which widen so that a long or large run stays small."""
     lines = len(trace.links) + sum(1 + len(flow.paths) for flow in trace.flows.values())
+    lines += sum(map(len, trace.routes.values()))
     points = max(20, min(_SERIES_POINTS, _SERIES_CELLS // max(1, lines)))
     step = SAMPLE_INTERVAL * max(1, math.ceil(duration / SAMPLE_INTERVAL / points - 1e-9))
     count = max(1, math.ceil(duration / step - 1e-9))
@@ -230,7 +289,26 @@ def _series(trace: Trace, duration: float) -> Json:
             }
             for direction, link in sorted(trace.links.items())
         ],
+        "routes": [
+            {
+                **key._asdict(),
+                "next_hops": [
+                    {
+                        **_hop_identity(direction),
+                        "share": [_short(hop.share.mean(*span)) for span in spans],
+                        "price": [_short(hop.price.mean(*span)) for span in spans],
+                        "blocked": [_blocked(hop, *span) for span in spans],
+                    }
+                    for direction, hop in sorted(hops.items())
+                ],
+            }
+            for key, hops in sorted(trace.routes.items())
+        ],
     }
+
+
+def _hop_identity(direction: Direction) -> Json:
+    return {"peer": direction.target, "link": direction.link}
 
 
 def _path_identity(key: PathKey) -> Json:

@@ -9,6 +9,7 @@ from mpathd.config.scenario import Flow, Scenario
 from mpathd.controllers import registry
 from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.controllers.interface import FlowOutline
+from mpathd.controllers.node_primal import PrimalParams
 from mpathd.model.timeline import Phase, candidate_paths, phases
 
 _MOST_NAMES = 8
@@ -38,6 +39,9 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
             ignored.setdefault(setting, []).append(flow.name)
     warnings = [f"ignores the {setting} of {_some(names)}" for setting, names in ignored.items()]
 
+    if law.mode == "nodes" and (pinned := [flow.name for flow in scenario.flows if flow.paths]):
+        warnings.append(f"routes hop by hop, and ignores the paths of {_some(pinned)}")
+
     theories = []
     said: dict[str, list[str]] = {}
     for number, phase in enumerate(timeline := phases(scenario), 1):
@@ -52,6 +56,10 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
             raise UserError(f"{source}: {controller} cannot run phase {number}: {verdict.refusal}")
         for warning in verdict.warnings:
             said.setdefault(warning, []).append(str(number))
+        if isinstance(params, PrimalParams):
+            from mpathd.model.any_route import surplus_theory  # the solver takes a second to load
+
+            verdict = verdict._replace(theory=surplus_theory(scenario, phase.state, params))
         theories.append(verdict.theory)
     for warning, numbers in said.items():
         always = len(numbers) == len(timeline)

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 
 from mpathd.config.scenario import Scenario
-from mpathd.model.result import Json, Progress, build_result, build_run, plan
+from mpathd.controllers import registry
+from mpathd.model.node_simulation import NodeSimulation
+from mpathd.model.path_simulation import PathSimulation
+from mpathd.model.result import Json, Progress, build_result, build_run, plans
 from mpathd.model.review import review
-from mpathd.model.simulation import Simulation
 from mpathd.model.timeline import OVERHEAD_BYTES, PACKET_BYTES
 
 
@@ -23,11 +25,12 @@ def simulate(
     `progress` cancels the run.
     """
     reviews = [(name, review(scenario, name)) for name in controllers or [scenario.controller]]
-    planned = plan(scenario)
+    planned = plans(scenario, [name for name, _ in reviews])
     efficiency = PACKET_BYTES / (PACKET_BYTES + OVERHEAD_BYTES) if overhead else 1.0
     runs = []
     for name, reviewed in reviews:
-        trace = Simulation(scenario, name, efficiency).run(partial(progress, name, "running"))
-        runs.append(build_run(planned, trace, reviewed))
+        kind = NodeSimulation if registry.lookup(name).mode == "nodes" else PathSimulation
+        trace = kind(scenario, name, efficiency).run(partial(progress, name, "running"))
+        runs.append(build_run(planned[name], trace, reviewed))
         progress(name, "done", scenario.duration)
     return build_result(scenario, runs)

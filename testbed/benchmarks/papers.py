@@ -33,7 +33,7 @@ class Row(Model):
     controller: str
     parameters: dict[str, Any] = {}
     published: list[str] = []
-    extra: Literal["secondary", "utility"] | None = None
+    extra: Literal["secondary", "utility", "swing"] | None = None
     live: bool = False
     scale: float = Field(default=1.0, gt=0, allow_inf_nan=False)
 
@@ -97,6 +97,9 @@ def figures(row: Row, phase: Json, scale: float = 1.0) -> str:
         text += f"; secondary {_number(sum(path['rate_bps'] for path in paths) / scale / 1e6)}"
     if row.extra == "utility":
         text += f"; utility {sum(math.log(0.5 + rate) for rate in rates):.2f}"
+    if row.extra == "swing":
+        swing = max(link["queue_delay_swing_s"] or 0.0 for link in phase["links"])
+        text += f"; swing {1e3 * swing:.1f} ms"
     return text
 
 

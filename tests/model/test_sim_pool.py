@@ -36,7 +36,7 @@ def test_abilene_is_stable_with_round_trips_of_300_ms():
     for phase in run(abilene(delay=0.0375, phase=20))["phases"]:
         assert_near_optimum(phase, 0.97, 0.03, 0.9)
         assert phase["settle_s"] <= 10
-        assert max(link["queue_delay_swing_s"] for link in phase["links"]) < 0.003
+        assert max(link["queue_delay_range_s"] for link in phase["links"]) < 0.003
 
 
 @pytest.mark.parametrize("capacities", [(100,), (100, 100), (1000, 10)])
