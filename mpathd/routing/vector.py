@@ -223,8 +223,9 @@ class Router:
                 self._peers[tag].users.add(dest)
         if route.price:
             self._priced.add(dest)
-        else:
-            self._priced.discard(dest)
+        elif dest in self._priced:
+            self._priced.remove(dest)
+            self._moving.add(dest)  # one more step, to take back what the price made it ask for
         if route.shares:
             self._withdrawn.pop(dest, None)
         else:

@@ -20,8 +20,8 @@ ABSOLUTE = 1e-9
 Prices = Mapping[int, float]
 
 
-def above(a: float, b: float) -> bool:
-    return a > b * (1 + RELATIVE) + ABSOLUTE
+def above(a: float, b: float, roundings: int = 1) -> bool:
+    return a > b + roundings * (b * RELATIVE + ABSOLUTE)
 
 
 @dataclass(slots=True)
@@ -90,7 +90,8 @@ class Route:
             if not self.blocked(tag):
                 drift[tag] = -(gain * price + lead * change)
                 moved = moved or change != 0
-            elif not self._barred(tag) and above(self.price, price):
+            elif not self._barred(tag) and above(self.price, price, 2 * MAX_HOPS):
+                # Cheaper by more than rounding can hide along a route, so it is not upstream.
                 self._cheaper.append(tag)
         if len(drift) < 2 or not self.price:
             return False
