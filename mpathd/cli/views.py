@@ -95,7 +95,7 @@ def _links(result: Json) -> None:
 
 
 def _route(path: Json) -> str:
-    return " > ".join(path["nodes"])
+    return (" > ... > " if path.get("routed") else " > ").join(path["nodes"])
 
 
 def _paths(result: Json) -> None:
@@ -142,25 +142,21 @@ def _flows(result: Json) -> None:
     )
 
 
-def _next_hop(hop: Json) -> str:
-    if hop["blocked"]:
-        return f"{hop['link']} (blocked)"
-    return str(hop["link"]) if hop["share"] is None else f"{hop['link']} {hop['share']:.0%}"
+def _next_hop(hop: Json) -> tuple[object, ...]:
+    price = None if hop.get("price") is None else f"{hop['price']:.3g}"
+    return hop["link"], _number(hop["share"], 100), price, "yes" if hop["blocked"] else "no"
 
 
 def _routes(result: Json) -> None:
-    routes = result["routes"]
+    routes, rows = result["routes"], []
+    for route in routes:
+        start = route["prefix"], route["node"], "yes" if route["installed"] else "no"
+        for hop in list(map(_next_hop, route["next_hops"])) or [(None,) * 4]:
+            rows.append(start + hop)
+            start = "", "", ""
     _show(
-        ("Prefix", "Node", "Installed", "Next hops"),
-        [
-            (
-                route["prefix"],
-                route["node"],
-                "yes" if route["installed"] else "no",
-                ", ".join(map(_next_hop, route["next_hops"])) or None,
-            )
-            for route in routes
-        ],
+        ("Prefix", "Node", "Installed", "Next hop", ">Split\n%", ">Price", "Blocked"),
+        rows,
         "No routes. `mpathd links` shows whether the neighbours answer.",
     )
     _notes(f"{route['prefix']}: {route['reason']}" for route in routes if route["reason"])

@@ -61,8 +61,12 @@ class Classes:
         return [
             f"class {shown(item.name)}: {self.config.controller} ignores {', '.join(ignored)}"
             for item in self.config.classes
-            if (ignored := unhonoured(self._law, self._spec(item, item.name)))
+            if (ignored := self._ignored(item))
         ]
+
+    def _ignored(self, item: ClassConfig) -> list[str]:
+        ignored = unhonoured(self._law, self._spec(item, item.name))
+        return [*ignored, "paths"] if item.paths and self._law.mode == "nodes" else ignored
 
     def _apart(self, name: str) -> str:
         while name in self._names:

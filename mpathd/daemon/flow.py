@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from mpathd.config.node import ClassConfig
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
-from mpathd.controllers.interface import Controller, Parameters
+from mpathd.controllers.interface import Controller, Hop, Parameters
 from mpathd.daemon.guarantee import Guarantee
 from mpathd.daemon.window import Window
 from mpathd.engine.samples import FlowSample, PathSample
-from mpathd.engine.wrapper import MAX_PATHS, Engine, Pace, name_id
+from mpathd.engine.wrapper import MAX_PATHS, ROUTED, Engine, Pace, name_id
 from mpathd.routing.paths import Path, cost, nodes
 
 PathKey = tuple[tuple[str, ...], tuple[int, ...]]  # nodes and tags
@@ -30,6 +30,7 @@ class FlowPath:
     def __init__(self, key: PathKey, slot: int) -> None:
         self.nodes, self.tags = key
         self.slot = slot
+        self.routed = self.tags == tuple(ROUTED)  # the nodes on the way choose the links
         self.loss = 0.0
         self.last = PathSample(slot, 0, 0, 0, 0, 0, 0, b"", 0.0, 0.0)
         self.window: Window[PathSample] = Window()
@@ -72,6 +73,8 @@ class Flow:
     def set_policy(self, policy: Policy) -> None:
         """The law keeps its state unless it, or what it was told of the flow, has changed."""
         old, self.policy = self.policy, policy
+        if policy.law.mode != old.law.mode:
+            self.paths, self.specs, self.broken = [], [], []  # they mean nothing to the new law
         if (policy.law, policy.spec) != (old.law, old.spec) or self.agent.failure:
             self.agent = FlowAgent(policy.law, policy.params, policy.spec)
             self.agent.set_paths(self.specs)
@@ -86,6 +89,14 @@ class Flow:
             PathSpec(key, key[0], cost(path), min(edge.capacity for edge in path))
             for key, path in zip(keys, paths, strict=True)
         ]
+        return self._set_paths(keys, specs)
+
+    def set_routed(self, ingress: str, capacity: float) -> bool:
+        """Make the splits of the nodes the flow's one path. Returns whether anything changed."""
+        key = (ingress, self.to), tuple(ROUTED)
+        return self._set_paths([key], [PathSpec(key, key[0], 1 / capacity, capacity)])
+
+    def _set_paths(self, keys: Sequence[PathKey], specs: list[PathSpec]) -> bool:
         if specs == self.specs:
             return False
         old = {(path.nodes, path.tags): path for path in self.paths}
@@ -107,12 +118,18 @@ class Flow:
             path.last = latest
             path.window.add(now, latest)
 
-    def step(self, sample: FlowSample, now: float, notes: Mapping[str, Any]) -> None:
+    def step(
+        self, sample: FlowSample, now: float, notes: Mapping[str, Any], price: float | None
+    ) -> None:
+        """`price` is the node's own to the egress, if the flow is routed node by node."""
         dt = now - self.stepped
         offered = 8 * (sample.offered_bytes - self._offered) / dt
         self.stepped, self._offered = now, sample.offered_bytes
         self.window.add(now, sample)
         feedback = [path.feedback(latest, now, dt) for path, latest in self.pair(sample)]
+        if price is not None and self.paths and self.paths[0].last.replies:
+            whole_way = Hop(self.specs[0].capacity, 0.0, 0.0, 0.0, price, 0.0, False)
+            feedback[0] = feedback[0]._replace(hops=[whole_way])
         self.agent.step(now, dt, offered, 8 * sample.backlog_bytes, feedback, notes)
         self.guarantee.step(self.agent, dt)
 

@@ -12,6 +12,7 @@ from mpathd.daemon.classes import AUTOMATIC, Classes
 from mpathd.daemon.flow import Flow
 from mpathd.daemon.notes import Notes
 from mpathd.daemon.settings import Settings
+from mpathd.daemon.vector import Vector
 from mpathd.engine.wrapper import MAX_FLOWS, Engine, Pace, name_id
 from mpathd.routing.paths import Graph, Path
 
@@ -25,7 +26,7 @@ _GOLDEN = 0.618034  # multiples of it spread evenly over 0 to 1, however many th
 
 
 class Flows:
-    def __init__(self, engine: Engine, settings: Settings, notes: Notes) -> None:
+    def __init__(self, engine: Engine, settings: Settings, notes: Notes, vector: Vector) -> None:
         self.active: dict[int, Flow] = {}
         self.failures: dict[int, str] = {}
         self.reroute = Alarm(self._reroute)
@@ -33,6 +34,7 @@ class Flows:
         self.classes = Classes(settings)
         self._engine = engine
         self._notes = notes
+        self._vector = vector
         self._name = settings.config.name
         self._flows: dict[int, Flow] = {}
         self._pinned: set[tuple[int, str]] = set()  # by class and egress: open even when idle
@@ -58,7 +60,7 @@ class Flows:
                 self.failures.pop(flow.number, None)
                 flow.set_policy(policy)
                 self._engine.set_paces([self._pace(flow)])
-        self._invalidate(now)
+        self.invalidate(now)
 
     def set_egresses(self, names: Iterable[str], now: float) -> None:
         """Name the nodes that the engine has routes to."""
@@ -66,9 +68,10 @@ class Flows:
         self._reconcile(now)
 
     def set_graph(self, graph: Graph, now: float) -> None:
-        if graph is not self._graph:
+        # Why an egress has no next hop also depends on the other nodes' modes.
+        if graph is not self._graph or self._vector.running:
             self._graph = graph
-            self._invalidate(now)
+            self.invalidate(now)
 
     def stir(self, now: float) -> None:
         """Take up the flows that packets have created or woken."""
@@ -95,7 +98,8 @@ class Flows:
             return
         for flow, sample in zip(due, self._engine.flows(f.number for f in due), strict=True):
             if sample.active:
-                flow.step(sample, now, self._notes.lend(flow.name))
+                price = self._vector.router.price(flow.to) if self._vector.running else None
+                flow.step(sample, now, self._notes.lend(flow.name), price)
                 flow.due = max(flow.due + self._period(flow), now + TICK)
             else:
                 flow.rest(now)
@@ -164,7 +168,8 @@ class Flows:
             else:
                 self.expire.at(max(flow.stepped + _IDLE_LIFE, now + 1))
 
-    def _invalidate(self, now: float) -> None:
+    def invalidate(self, now: float) -> None:
+        """Find every flow's paths again."""
         self._best.clear()
         self._stale = self.active | self._flows
         self._reroute(now)
@@ -180,6 +185,9 @@ class Flows:
     def _route(self, flow: Flow) -> None:
         item, paths = flow.policy.traffic_class, []
         flow.broken = []
+        if self._vector.running:
+            self._route_by_node(flow)
+            return
         if item and item.paths:
             for nodes in item.paths:
                 if path := self._graph.resolve(nodes):
@@ -193,4 +201,14 @@ class Flows:
                 self._best[flow.to] = self._graph.best_paths(self._name, flow.to, most)
             paths = self._best[flow.to]
         if flow.set_paths(paths):
+            self._engine.set_paces([self._pace(flow)])
+
+    def _route_by_node(self, flow: Flow) -> None:
+        if flow.to in self._vector.routed and self._vector.capacity:
+            changed = flow.set_routed(self._name, self._vector.capacity)
+        else:
+            # With no path the engine holds the packets, so a brief gap in routing loses none.
+            changed = flow.set_paths([])
+            flow.broken = [((self._name, flow.to), self._vector.why_unrouted(flow.to))]
+        if changed:
             self._engine.set_paces([self._pace(flow)])

@@ -22,8 +22,9 @@ from mpathd.daemon.routes import RouteTable, build_table, engine_routes, own_pre
 from mpathd.daemon.settings import Settings, differences, edited, reloaded
 from mpathd.daemon.sockets import UdpPort
 from mpathd.daemon.tun import Tun
+from mpathd.daemon.vector import KIND, Vector
 from mpathd.engine.wrapper import NEWS, Engine
-from mpathd.routing.mesh import Changed, Cookie, Mesh, Transmit
+from mpathd.routing.mesh import Changed, Cookie, Event, Mesh, Message, Transmit
 
 log = logging.getLogger(__name__)
 
@@ -51,12 +52,15 @@ class Node:
         self.links = Links(engine, self.mesh, port, config.offloads)
         self.prices = Prices(engine)
         self._notes = Notes(config.name)
-        self.flows = Flows(engine, settings, self._notes)
+        self.vector = Vector(engine, self.mesh, self.links)
+        self.flows = Flows(engine, settings, self._notes, self.vector)
+        self.vector.on_reach = self.flows.invalidate
         self.table = RouteTable()
         self.installed: dict[IPNetwork, str | None] = {}  # None, or why the kernel refused
         self._port = port
         self._kernel = kernel
         self._ticker = Alarm(self._tick)
+        self._stepper = Alarm(self._step)
         self._pump = Alarm(self._run_mesh)
         self._routes_stale = asyncio.Event()
         self._changing = asyncio.Lock()
@@ -66,6 +70,7 @@ class Node:
         self._next_notes = 0.0
         self._note_failure: str | None = None
         self._logged: set[str] = set()
+        self._conflicts: list[str] = []
 
     async def start(self) -> None:
         config = self.settings.config
@@ -81,7 +86,7 @@ class Node:
         """What must run for as long as the node does. None ends but by an exception."""
         alarms = self._ticker, self._pump, self.links.retry, self.flows.reroute, self.flows.expire
         jobs = [self.channel.receive(self._receive), self.channel.transmit(), self._sync_routes()]
-        return jobs + [alarm.run() for alarm in alarms]
+        return jobs + [alarm.run() for alarm in (self._stepper, *alarms)]
 
     async def edit(self, edits: object) -> list[str]:
         return await self._change(lambda old: edited(old, edits))
@@ -98,6 +103,7 @@ class Node:
             *self.start_warnings,
             *self._kernel.warnings(self.settings.config),
             *self.mesh.warnings(),
+            *self.vector.warnings(),
             *self.table.warnings,
             *(f"{prefix} is not installed: {why}" for prefix, why in self.installed.items() if why),
             *self.prices.warnings,
@@ -106,7 +112,8 @@ class Node:
 
     def failures(self) -> list[str]:
         notes = [self._note_failure] if self._note_failure else []
-        return [*self.flows.failures.values(), *self.prices.failures.values(), *notes]
+        links = self.prices.failures | self.vector.prices.failures
+        return [*self.flows.failures.values(), *links.values(), *notes]
 
     async def _change(self, derive: Callable[[Settings], Settings]) -> list[str]:
         async with self._changing:
@@ -133,7 +140,9 @@ class Node:
         self.mesh.set_keys(settings.keys)
         self.links.configure(settings.config, now)
         self.links.read(now)
+        self.vector.configure(settings, now)
         self.flows.configure(settings, now)
+        self.vector.flush(now)
         self._own_prefixes = [str(prefix) for prefix in own_prefixes(settings.config)]
         self._note_failure = self._prefixes = self._laws = None
         self._announce(now)
@@ -164,7 +173,14 @@ class Node:
             self._announce(now)
         self._keep_ticking(now)
 
+    def _step(self, now: float) -> None:
+        self.links.read(now)
+        self.vector.follow_links(now)
+        self.vector.step(now)
+        self._run_mesh(now)
+
     def _keep_ticking(self, now: float) -> None:
+        self._stepper.at(self.vector.next_step(now))
         if self.flows.active or self._notes.unsent or any(x.sample.active for x in self.links):
             # After a late tick the next is skipped, as a very short one would measure only noise.
             self._ticker.at(math.ceil(now / TICK + 0.5) * TICK)
@@ -175,7 +191,7 @@ class Node:
         for notes in self._notes.own, {}:
             try:
                 self.mesh.announce(
-                    now, prefixes=prefixes, controller=law, mode="paths", notes=notes
+                    now, prefixes=prefixes, controller=law, mode=self.vector.mode, notes=notes
                 )
                 break
             except (ValueError, TypeError, RecursionError) as error:
@@ -185,15 +201,31 @@ class Node:
         self._pump.soon()
 
     def _run_mesh(self, now: float) -> None:
-        self._pump.at(self.mesh.poll(now))
-        for event in self.mesh.drain():
-            match event:
-                case Cookie(tag, cookie) if tag in self.links.by_tag:
+        # The mesh's events feed the router, whose announcements are more events.
+        while True:
+            deadline = self.mesh.poll(now)
+            for event in self.mesh.drain():
+                self._handle(event, now)
+            self.vector.follow_links(now)
+            deadline = min(deadline, self.vector.poll(now))
+            if not self.vector.flush(now):
+                break
+        self._pump.at(deadline)
+        self._stepper.at(self.vector.next_step(now))
+
+    def _handle(self, event: Event, now: float) -> None:
+        match event:
+            case Cookie(tag, cookie):
+                self.vector.session_changed(tag, cookie != 0, now)
+                self._pump.soon()
+                if tag in self.links.by_tag:
                     self.engine.set_cookie(tag, cookie)
-                case Transmit(tag, data):
-                    self.channel.send(tag, data)
-                case Changed(topology):
-                    self._learn(now, topology)
+            case Transmit(tag, data):
+                self.channel.send(tag, data)
+            case Message(tag, kind, body) if kind == KIND:
+                self.vector.receive(tag, body, now)
+            case Changed(topology):
+                self._learn(now, topology)
 
     def _learn(self, now: float, topology: bool) -> None:
         config, nodes = self.settings.config, self.mesh.nodes()
@@ -211,6 +243,8 @@ class Node:
         if laws != self._laws:
             self._laws = laws
             self.prices.configure(self.settings, laws, self.links)
+            self._log_warnings()
+        elif self.vector.warnings() != self._conflicts:
             self._log_warnings()
         self._keep_ticking(now)
 
@@ -233,4 +267,4 @@ class Node:
         for warning in warnings:
             if warning not in self._logged:
                 log.warning("%s", warning)
-        self._logged = {*warnings}
+        self._logged, self._conflicts = {*warnings}, self.vector.warnings()

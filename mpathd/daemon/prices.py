@@ -24,12 +24,20 @@ class _Priced:
 
 
 class Prices:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine | None, mode: str = "paths") -> None:
+        """Run the laws of one mode. With an engine, probes carry their prices."""
         self.warnings: list[str] = []
         self.failures: dict[tuple[str, str], str] = {}  # by link and law
         self._engine = engine
+        self._mode = mode
+        self._shortest_step = TICK / 4 if mode == "paths" else 1e-4
         self._laws: dict[str, tuple[type[Controller], Parameters]] = {}
         self._links: dict[Link, _Priced] = {}
+
+    @property
+    def busy(self) -> bool:
+        """Whether some link's agents have yet to come to rest."""
+        return any(priced.last for priced in self._links.values())
 
     def configure(self, settings: Settings, announced: set[str], links: Iterable[Link]) -> None:
         """Agents of a law that stays in use keep their state."""
@@ -43,6 +51,8 @@ class Prices:
                     f"another node runs {shown(name)}, which is not installed here, "
                     "so this node's links give it no prices"
                 )
+                continue
+            if law.mode != self._mode:
                 continue
             if law.Link is not None and len(self._laws) < PRICE_SLOTS:
                 self._laws[name] = law, settings.parameters(name)
@@ -61,7 +71,8 @@ class Prices:
                 if priced.last is None:
                     agent.rest(link.capacity)
         self.failures = {key: text for key, text in self.failures.items() if key[1] in self._laws}
-        self._engine.set_laws([name_id(name) for name in self._laws])
+        if self._engine:
+            self._engine.set_laws([name_id(name) for name in self._laws])
         self._publish(self._links)
 
     def tick(self, now: float) -> None:
@@ -76,7 +87,7 @@ class Prices:
                 for agent in priced.agents.values():
                     agent.rest(link.capacity)
                 stepped.append(link)
-            elif now - priced.last[0] >= TICK / 4:
+            elif now - priced.last[0] >= self._shortest_step:
                 then, before = priced.last
                 priced.last = now, sample
                 for slot, agent in enumerate(priced.agents.values()):
@@ -97,7 +108,8 @@ class Prices:
                 if agent.failure and (link.name, name) not in self.failures:
                     self.failures[link.name, name] = text = f"link {link.name}: {agent.failure}"
                     log.error("%s", text)
-        self._engine.set_prices(prices)
+        if self._engine:
+            self._engine.set_prices(prices)
 
 
 def _report(link: Link, before: LinkSample, dt: float, slot: int) -> LinkReport:

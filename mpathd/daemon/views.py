@@ -1,5 +1,6 @@
 """The results of the queries on the control socket. Rates are of outer IP packets."""
 
+import math
 import os
 import time
 from collections import Counter
@@ -30,6 +31,7 @@ def status(node: Node) -> Json:
     node.read_links(now)
     drops = Counter(node.engine.drops())
     drops.update({f"control_{reason}": count for reason, count in node.mesh.drops.items()})
+    drops.update({f"vector_{reason}": count for reason, count in node.vector.router.drops.items()})
     drops.update(control_backlog=node.channel.drops)
     connected = [link.sample for link in node.links if not link.socket_error]
     return {
@@ -38,6 +40,7 @@ def status(node: Node) -> Json:
         "pid": os.getpid(),
         "uptime_s": now - node.started,
         "controller": config.controller,
+        "mode": node.vector.mode,
         "parameters": node.settings.parameters(config.controller).model_dump(mode="json"),
         "interface": node.tun.name,
         "mtu": config.mtu,
@@ -46,6 +49,7 @@ def status(node: Node) -> Json:
         "links_total": len(node.links.by_tag),
         "nodes": len(node.mesh.nodes()),
         "routes": sum(refusal is None for refusal in node.installed.values()),
+        "destinations": len(node.vector.routed) if node.vector.running else None,
         "flows": len(node.flows),
         "offloads": {
             "tso": node.tun.tso,
@@ -71,7 +75,7 @@ def _link(node: Node, link: Link, now: float) -> Json:
     load = window.rate(now, sample, lambda s: s.arrived_bytes)
     waits = window.growth(sample, lambda s: s.waits)
     waited = window.growth(sample, lambda s: s.waited)
-    prices = node.prices.of(link)
+    prices = node.prices.of(link) | node.vector.prices.of(link)
     return {
         "name": link.name,
         "peer": link.ends.peer,
@@ -79,7 +83,7 @@ def _link(node: Node, link: Link, now: float) -> Json:
         "local": str(link.local) if link.local else None,
         "remote": str(link.ends.remote),
         "state": "up" if link.up else "down",
-        "reason": link.reason(),
+        "reason": link.reason() or node.vector.conflict(link),
         "capacity_bps": capacity,
         "load_bps": load,
         "utilisation": load / capacity if capacity else None,
@@ -102,10 +106,10 @@ def flows(node: Node) -> Json:
     now = time.monotonic()
     chosen = sorted(node.flows, key=lambda flow: flow.name)
     samples = node.engine.flows(flow.number for flow in chosen)
-    return {"flows": [_flow(*pair, now) for pair in zip(chosen, samples, strict=True)]}
+    return {"flows": [_flow(node, *pair, now) for pair in zip(chosen, samples, strict=True)]}
 
 
-def _flow(flow: Flow, sample: FlowSample, now: float) -> Json:
+def _flow(node: Node, flow: Flow, sample: FlowSample, now: float) -> Json:
     return {
         "name": flow.name,
         "to": flow.to,
@@ -119,11 +123,11 @@ def _flow(flow: Flow, sample: FlowSample, now: float) -> Json:
         "backlog_bytes": sample.backlog_bytes,
         "drops": sample.drops,
         "ecn_marks": sample.ecn_marks,
-        "paths": _paths(flow, sample, now),
+        "paths": _paths(node, flow, sample, now),
     }
 
 
-def _paths(flow: Flow, sample: FlowSample, now: float) -> list[Json]:
+def _paths(node: Node, flow: Flow, sample: FlowSample, now: float) -> list[Json]:
     pairs, allowed = flow.pair(sample), flow.agent.rates
     rates = [path.window.rate(now, latest, lambda s: s.sent_bytes) for path, latest in pairs]
     # An idle flow shows the split that its next packets would get.
@@ -134,26 +138,29 @@ def _paths(flow: Flow, sample: FlowSample, now: float) -> list[Json]:
         confirmed = path.window.growth(latest, lambda s: s.confirmed_bytes)
         delivered = path.window.growth(latest, lambda s: s.delivered_bytes)
         capacity = flow.specs[index].capacity
+        price = sum(hop.price for hop in hops) if hops and flow.policy.law.Link else None
         rows.append(
             {
                 "slot": path.slot,
                 "nodes": list(path.nodes),
-                "links": list(path.tags),
+                "links": [] if path.routed else list(path.tags),
+                "routed": path.routed,
                 "state": "active" if share >= _LEAST_ACTIVE_SHARE else "standby",
                 "reason": None,
                 "share": share,
                 "allowed_bps": allowed[index],
                 "rate_bps": rates[index],
-                "capacity_bps": None if capacity == UNSHAPED else capacity,
+                "capacity_bps": None if capacity >= UNSHAPED else capacity,
                 "queue_delay_s": sum(hop.queue_delay for hop in hops) if hops else None,
-                "rtt_s": latest.rtt if hops else None,
+                "rtt_s": latest.rtt if latest.replies else None,
                 "loss": max(0.0, 1 - delivered / confirmed) if confirmed else None,
-                "price": sum(hop.price for hop in hops) if hops and flow.policy.law.Link else None,
+                "price": node.vector.router.price(flow.to) if path.routed else price,
                 "sent_bytes": latest.sent_bytes,
                 "delivered_bytes": latest.delivered_bytes,
             }
         )
-    rows += [_DOWN_PATH | {"nodes": list(nodes), "reason": why} for nodes, why in flow.broken]
+    down = _DOWN_PATH | {"routed": node.vector.running}
+    rows += [down | {"nodes": list(nodes), "reason": why} for nodes, why in flow.broken]
     return [{"flow": flow.name, "to": flow.to, **row} for row in rows]
 
 
@@ -162,19 +169,38 @@ def paths(node: Node) -> Json:
 
 
 def routes(node: Node) -> Json:
-    next_hops, rows = _next_hops(node), []
+    vector, rows = node.vector, []
+    next_hops = _splits(node) if vector.running else _next_hops(node)
     for prefix, owner, excluded in node.table.routes:
         reason = excluded or node.installed.get(prefix, "being installed")
+        unrouted = vector.running and owner not in vector.routed
         rows.append(
             {
                 "prefix": str(prefix),
                 "node": owner,
                 "installed": reason is None,
-                "reason": reason,
+                "reason": reason or (vector.why_unrouted(owner) if unrouted else None),
+                "price": vector.router.price(owner) if vector.running and not excluded else None,
                 "next_hops": [] if excluded else next_hops.get(owner, []),
             }
         )
     return {"routes": rows}
+
+
+def _splits(node: Node) -> dict[str, list[Json]]:
+    """By destination: the distance vector's next hops."""
+    return {
+        to: [
+            {
+                "link": link.name,
+                "share": hop.share,
+                "price": hop.price if math.isfinite(hop.price) else None,
+                "blocked": hop.blocked,
+            }
+            for link, hop in node.vector.next_hops(to)
+        ]
+        for to in sorted(node.vector.routed)
+    }
 
 
 def _next_hops(node: Node) -> dict[str, list[Json]]:
@@ -186,7 +212,7 @@ def _next_hops(node: Node) -> dict[str, list[Json]]:
     chosen = [flow for flow in node.flows if flow.class_id == AUTOMATIC and flow.paths]
     for flow, sample in zip(chosen, node.engine.flows(f.number for f in chosen), strict=True):
         split = shares[flow.to] = {}
-        for path in _paths(flow, sample, now):
+        for path in _paths(node, flow, sample, now):
             split[path["links"][0]] = split.get(path["links"][0], 0.0) + path["share"]
     return {
         to: [
@@ -204,12 +230,14 @@ def _next_hops(node: Node) -> dict[str, list[Json]]:
 
 
 def sample(node: Node) -> Json:
-    return links(node) | flows(node)
+    price = node.vector.router.price
+    splits = [{"to": to, "price": price(to), "next_hops": x} for to, x in _splits(node).items()]
+    return links(node) | flows(node) | {"routes": splits}
 
 
 def snapshot(node: Node) -> Json:
     """Everything, for the metrics."""
-    return {"status": status(node)} | sample(node) | routes(node)
+    return {"status": status(node)} | links(node) | flows(node) | routes(node)
 
 
 QUERIES: dict[str, Callable[[Node], Json]] = {

@@ -209,8 +209,9 @@ class Network:
             ("links_up", len(self.layout.directions[node]), "links are up"),
             ("nodes", component, "nodes are known"),
             ("routes", component - 1, "routes are installed"),
+            ("destinations", component - 1, "nodes have a next hop"),
         ):
-            if status[key] < wanted:
+            if status[key] is not None and status[key] < wanted:
                 return f"{status[key]} of {wanted} {what}"
         return None
 

@@ -3,7 +3,16 @@
 from typing import Any
 
 from mpathd.lab.nodefiles import Layout, link_name
-from mpathd.model.trace import Counter, FlowTrace, LinkTrace, PathKey, PathTrace, Trace
+from mpathd.model.trace import (
+    Counter,
+    FlowTrace,
+    LinkTrace,
+    NextHopTrace,
+    PathKey,
+    PathTrace,
+    RouteKey,
+    Trace,
+)
 
 
 class Recorder:
@@ -17,6 +26,10 @@ class Recorder:
             (flow.source, flow.name, flow.to): trace.flows.setdefault(flow.name, FlowTrace())
             for flow in layout.scenario.flows
         }
+        self._directions = {
+            (node, link_name(d.link)): d for node, out in layout.directions.items() for d in out
+        }
+        self._egresses = {flow.to for flow in layout.scenario.flows}
         self._last: dict[str, tuple[float, dict[Counter, float]]] = {}
 
     def add_sample(self, node: str, now: float, sample: dict[str, Any]) -> None:
@@ -31,12 +44,17 @@ class Recorder:
             if flow is None:
                 continue
             for row in flow_row["paths"]:
+                if row["routed"]:
+                    continue  # no one path: the links' loads and the splits tell where it went
                 key = PathKey(tuple(row["nodes"]), tuple(row["links"] or ()))
                 path = flow.paths.setdefault(key, PathTrace())
                 count = row["delivered_bytes"] or 0
                 readings[path.delivered] = readings.get(path.delivered, 0) + count
                 path.rtt.add(now, row["rtt_s"])
                 path.price.add(now, row["price"])
+        for route in sample["routes"]:
+            if route["to"] in self._egresses:
+                self._add_route(node, now, route)
 
         # A path that leaves the set and returns counts from zero again; the trace must not.
         then, before = self._last.get(node, (now, readings))
@@ -47,6 +65,14 @@ class Recorder:
             previous = before.get(counter, 0)
             counter.add(now, total + (reading - previous if reading >= previous else reading))
         self._last[node] = now, readings
+
+    def _add_route(self, node: str, now: float, route: dict[str, Any]) -> None:
+        hops = self._trace.routes.setdefault(RouteKey(node, route["to"]), {})
+        for row in route["next_hops"]:
+            hop = hops.setdefault(self._directions[node, row["link"]], NextHopTrace())
+            hop.share.add(now, row["share"])
+            hop.price.add(now, row["price"])
+            hop.blocked.add(now, float(row["blocked"]))
 
     def add_status(self, node: str, status: dict[str, Any]) -> None:
         self._trace.parameters = status["parameters"]

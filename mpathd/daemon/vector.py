@@ -1,0 +1,155 @@
+"""Node-based routing in the daemon: which links the router may use, and where its output goes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from mpathd.config.errors import shown
+from mpathd.controllers import registry
+from mpathd.daemon.link import Link
+from mpathd.daemon.links import Links
+from mpathd.daemon.prices import Prices
+from mpathd.daemon.settings import Settings
+from mpathd.engine.wrapper import Engine, name_id
+from mpathd.routing.mesh import Mesh
+from mpathd.routing.vector import Gains, NextHop, Router
+
+KIND = "vector"  # of the mesh's messages that carry announcements
+_WAYS = {"paths": "over paths", "nodes": "node by node"}
+
+
+class Vector:
+    """After any call, or any batch of calls, the owner calls `flush`."""
+
+    def __init__(self, engine: Engine, mesh: Mesh, links: Links) -> None:
+        self.mode = "paths"
+        self.prices = Prices(None, "nodes")
+        self.capacity = 0.0  # of the links in use
+        self.on_reach: Callable[[float], None] = lambda now: None  # `capacity` or `routed` changed
+        self.routed: set[str] = set()  # the destinations that have a split in the engine
+        # It outlives a change of mode, as what it has announced may still be believed.
+        self.router = Router(mesh.name, Gains(0.0, 0.0, 1.0))
+        self._engine = engine
+        self._mesh = mesh
+        self._links = links
+        self._controller = ""
+        self._sessions: set[int] = set()
+        self._used: set[int] = set()
+
+    @property
+    def running(self) -> bool:
+        return self.mode == "nodes"
+
+    def configure(self, settings: Settings, now: float) -> None:
+        self._controller = name = settings.config.controller
+        self.mode = registry.lookup(name).mode
+        if not self.running:
+            self.prices = Prices(None, "nodes")  # its samples would be stale on a return
+        self.prices.configure(settings, set(), self._links)
+        if self.running:
+            params: Any = settings.parameters(name)
+            self.router.gains = Gains(params.beta, params.nu, params.period)
+        self.follow_links(now)
+
+    def session_changed(self, tag: int, exists: bool, now: float) -> None:
+        """Call before the engine has the cookie: a restarted peer must get no data on old terms."""
+        self._sessions.discard(tag)
+        if tag in self._used:
+            self._used.remove(tag)
+            self.router.link_down(tag, now)
+            self.flush(now)
+        if exists:
+            self._sessions.add(tag)
+
+    def follow_links(self, now: float) -> None:
+        usable = {link.tag for link in self._links if self._usable(link)}
+        for tag in sorted(self._used - usable):
+            self.router.link_down(tag, now)
+        for tag in sorted(usable - self._used):
+            self.router.link_up(tag, now)
+        self._used = usable
+
+    def receive(self, tag: int, body: Any, now: float) -> None:
+        if tag not in self._used:
+            self.follow_links(now)  # what makes the link usable may have come in the same batch
+        if tag in self._used:
+            self.router.receive(tag, body, now)
+
+    def step(self, now: float) -> None:
+        """Move the splits, from link samples that have just been read."""
+        if self.running:
+            self.prices.tick(now)
+            links = [self._links.by_tag[tag] for tag in self._used]
+            prices = {link.tag: self.prices.of(link).get(self._controller, 0.0) for link in links}
+            self.router.step(now, prices)
+
+    def next_step(self, now: float) -> float:
+        # A link that has just gone idle needs one more step, to take its price back.
+        if self.running and (
+            self.router.busy or self.prices.busy or any(x.sample.active for x in self._links)
+        ):
+            # After a late step the next is skipped, as a very short one would measure only noise.
+            period = self.router.gains.period
+            return math.ceil(now / period + 0.5) * period
+        return math.inf
+
+    def poll(self, now: float) -> float:
+        return self.router.poll(now) if self.running else math.inf
+
+    def flush(self, now: float) -> bool:
+        """Carry out what the router has decided. Returns whether the mesh has more to send."""
+        # The splits go first: neighbours may act on an announcement as soon as it is sent.
+        messages, changed = self.router.drain()
+        splits = {
+            to: {hop.tag: hop.share for hop in self.router.next_hops(to) if hop.share > 0}
+            for to in changed
+        }
+        if splits:
+            self._engine.set_splits([(name_id(to), split) for to, split in splits.items()])
+        for tag, body in messages:
+            if tag in self._used:
+                self._mesh.send(tag, KIND, body, now)
+        flipped = {to for to, split in splits.items() if bool(split) != (to in self.routed)}
+        capacity = sum(link.capacity for link in self._links if link.tag in self._used)
+        if flipped or capacity != self.capacity:
+            self.routed ^= flipped
+            self.capacity = capacity
+            self.on_reach(now)
+        return bool(messages)
+
+    def next_hops(self, to: str) -> list[tuple[Link, NextHop]]:
+        links = self._links.by_tag
+        return [(links[hop.tag], hop) for hop in self.router.next_hops(to) if hop.tag in links]
+
+    def why_unrouted(self, to: str) -> str:
+        info = self._mesh.nodes().get(to)
+        if info is None:
+            return f"no working links lead to {shown(to)}"
+        if info.mode not in ("", self.mode):
+            return f"{shown(to)} runs {shown(info.controller)}, which does not route node by node"
+        if not self._used:
+            return "no neighbour routes node by node"
+        return (
+            f"no neighbour announces {shown(to)}; every node on the way needs a node-* controller"
+        )
+
+    def conflict(self, link: Link) -> str | None:
+        """What is wrong, if the link's peer routes in the other mode."""
+        info = self._mesh.nodes().get(link.ends.peer)
+        if not link.up or info is None or info.mode in ("", self.mode):
+            return None
+        way = _WAYS.get(info.mode, f"in the unknown mode {shown(info.mode)}")
+        return (
+            f"{shown(link.ends.peer)} routes {way} ({shown(info.controller)}) and this node "
+            f"{_WAYS[self.mode]} ({shown(self._controller)}), so the link is not used for "
+            "node routing; give both controllers of one mode"
+        )
+
+    def warnings(self) -> list[str]:
+        return [f"link {shown(x.name)}: {why}" for x in self._links if (why := self.conflict(x))]
+
+    def _usable(self, link: Link) -> bool:
+        if not (self.running and link.up and link.tag in self._sessions):
+            return False
+        info = self._mesh.nodes().get(link.ends.peer)
+        return info is not None and info.mode == self.mode
