@@ -55,10 +55,11 @@ class NodeGradient(NodeLaw):
 
     def __init__(self, params: GradientParams) -> None:
         super().__init__(params)
-        self._rtt = self._base = self._loop = self._empty = 0.0
+        self._rtt = self._base = self._empty = 0.0
+        self._queue: float | None = None
 
     def start(self, flow: FlowReport) -> Sequence[float]:
-        self._loop = self._empty = 0.0
+        self._queue, self._empty = None, 0.0
         return super().start(flow)
 
     def update(self, flow: FlowReport) -> Sequence[float]:
@@ -70,9 +71,11 @@ class NodeGradient(NodeLaw):
         queue = self._queue_delay(path.rtt, path.price, flow.dt, interval)
         # A paced sender has no ACK clock and hears of a queue some updates late. Spreading the
         # window over more than the round trip keeps it stable, however short that trip is.
-        loop = 1.5 * self._rtt + 3 * interval
-        window = path.rate * (self._loop or loop)
-        self._loop = loop
+        loop = self._rtt + max(self._base, 0.0) / 2 + 3 * interval
+        # Only a change in the queue may change the rate: jitter in the interval must not.
+        rise = 0.0 if self._queue is None else queue - self._queue
+        window = path.rate * max(loop - rise, loop / 2)
+        self._queue = queue
         loops = min(flow.dt / loop, 1.0)
 
         fade = FADE * params.delay
@@ -81,6 +84,8 @@ class NodeGradient(NodeLaw):
         queued = path.rate * queue
         # The fading target adds to the loop's gain, so the step gives that back.
         gap = (wanted - queued) / (1 + (wanted / path.rate / fade if beyond else 0.0))
+        # Nor may a step aim far beyond the knee, however large K is for this rate.
+        gap = min(gap, path.rate * (max(KNEE * params.delay - queue, 0.0) + fade))
         growth = params.gamma * gap / window
 
         # K packets per loop would take minutes to fill a fast link.
@@ -95,7 +100,7 @@ class NodeGradient(NodeLaw):
 
     def _queue_delay(self, rtt: float, price: float, dt: float, interval: float) -> float:
         """Equations 37 and 38: the round trip shows fast changes, and the price the true level."""
-        if not self._loop:
+        if self._queue is None:
             self._rtt, self._base = rtt, rtt - price
         # A sample is already a mean over an interval's packets, so little smoothing is left to do.
         self._rtt += (rtt - self._rtt) * dt / (dt + self._rtt / 4)

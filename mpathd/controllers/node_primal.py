@@ -27,7 +27,7 @@ MOST_MEMORY = 0.2
 
 class PrimalParams(NodeParams):
     beta: Number = Field(
-        0.15, gt=0, le=100, description="How far a split moves per period and second of price."
+        0.4, gt=0, le=100, description="How far a split moves per period and second of price."
     )
     steepness: Number = Field(
         16, ge=1, le=64, description="The power of its utilisation that a link's price follows."

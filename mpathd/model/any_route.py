@@ -125,7 +125,8 @@ class _Program:
         y = cp.Variable(len(self._units), nonneg=True)
         a, size = knees / self._units, self._units.mean()
         utility = self._units / size @ (cp.multiply(a, cp.log(y + a)) - cp.rel_entr(y, y + a))
-        cost = self._capacity / size @ cp.power(self._used, steepness + 1) / (steepness + 1)
+        power = cp.power(self._used, steepness + 1, approx=False)
+        cost = self._capacity / size @ power / (steepness + 1)
         objective = cp.Maximize(utility - FULL_PRICE / UNIT * cost)
         return self._units * solve(objective, self._feasible(y), y)
 

@@ -83,7 +83,7 @@ class Fluid:
     def _losses(self, rates: Vector, came: Vector, drops: Vector) -> Vector:
         """The rate at which each lane loses fluid."""
         through = np.maximum(1 - drops / (came + TINY), 0.0) * self._survival * self._up
-        return rates * (1 - np.multiply.reduceat(through, self.first))
+        return np.asarray(rates * (1 - np.multiply.reduceat(through, self.first)))
 
     def _travel(self) -> tuple[int, Vector]:
         """The delay line's row for this step, and what earlier steps bring to the links' ends."""

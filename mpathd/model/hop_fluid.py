@@ -34,13 +34,15 @@ class HopFluid(Fluid):
 
     def trip(self, shares: Vector, costs: Vector, back: bool = False) -> Vector:
         """Each flow's mean sum of the entries' `costs`, from its ingress or `back` to it."""
-        shares, ahead = shares.ravel(), np.zeros(self._places)
+        shares = shares.ravel()
+        ahead: Vector = np.zeros(self._places)
         for _ in range(self._nodes):
             before = ahead
-            ahead = np.bincount(self._from, shares * (costs + ahead[self._to]), self._places)
+            sums = np.bincount(self._from, shares * (costs + ahead[self._to]), self._places)
+            ahead = sums.astype(np.float64, copy=False)
             if (before == ahead).all():
                 break
-        return ahead[self._exits if back else self._entrances]
+        return np.asarray(ahead[self._exits if back else self._entrances])
 
     def spread(self, shares: Vector, rates: Vector, back: bool = False) -> Vector:
         """The links' loads, if each flow sent at its rate and nothing queued."""
