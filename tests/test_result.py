@@ -79,7 +79,8 @@ def test_links_and_usage_without_path_counts(planned):
     phase = build_run(planned, trace)["phases"][0]
     row = phase["links"][0]
     assert (row["load_bps"], row["utilisation"]) == (15e6, 0.75)
-    assert (row["queue_delay_s"], row["queue_delay_swing_s"]) == (0.002, 0.002)
+    assert (row["queue_delay_s"], row["queue_delay_range_s"]) == (0.002, 0.002)
+    assert row["queue_delay_swing_s"] == 0.0018
     assert phase["usage_bps"] == 13.5e6
 
 
