@@ -61,6 +61,7 @@ class Flow:
         self.broken: list[tuple[Sequence[str], str]] = []  # fixed paths that are down, and why
         self.window: Window[FlowSample] = Window()
         self.guarantee = Guarantee()
+        self.mtu = 0  # of the inner packets that all its paths can carry
         self.due = now
         self.stepped = now
         self._offered = 0
@@ -109,6 +110,11 @@ class Flow:
         self.agent.set_paths(specs)
         self._install()
         return True
+
+    def set_mtu(self, mtu: int) -> None:
+        if mtu != self.mtu:
+            self.mtu = mtu
+            self._install()
 
     def wake(self, sample: FlowSample, now: float) -> None:
         """Start measuring from here, so that the first step does not average over the idle time."""
@@ -159,4 +165,4 @@ class Flow:
         for path in self.paths:
             slots[path.slot] = path.tags
         law = name_id(self.policy.controller)
-        self._engine.set_paths(self.number, slots, law=law, sticky=self.policy.sticky)
+        self._engine.set_paths(self.number, slots, law=law, sticky=self.policy.sticky, mtu=self.mtu)

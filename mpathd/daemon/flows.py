@@ -10,6 +10,7 @@ from mpathd.controllers.interface import TICK
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.classes import AUTOMATIC, Classes
 from mpathd.daemon.flow import Flow
+from mpathd.daemon.mtu import inner_mtu
 from mpathd.daemon.notes import Notes
 from mpathd.daemon.settings import Settings
 from mpathd.daemon.vector import Vector
@@ -200,10 +201,13 @@ class Flows:
                 most = self.classes.config.max_paths
                 self._best[flow.to] = self._graph.best_paths(self._name, flow.to, most)
             paths = self._best[flow.to]
+        most = self.classes.config.mtu
+        flow.set_mtu(min([inner_mtu(path, len(path), most) for path in paths], default=most))
         if flow.set_paths(paths):
             self._engine.set_paces([self._pace(flow)])
 
     def _route_by_node(self, flow: Flow) -> None:
+        flow.set_mtu(inner_mtu(self._graph.edges, 0, self.classes.config.mtu))  # any may be taken
         if flow.to in self._vector.routed and self._vector.capacity:
             changed = flow.set_routed(self._name, self._vector.capacity)
         else:

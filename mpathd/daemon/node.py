@@ -11,6 +11,7 @@ from typing import Any
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.network import IPNetwork
 from mpathd.controllers.interface import TICK
+from mpathd.daemon import mtu
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.flows import Flows
@@ -51,6 +52,7 @@ class Node:
         self.mesh = Mesh(config.name, settings.keys)
         self.links = Links(engine, self.mesh, port, config.offloads)
         self.prices = Prices(engine)
+        self._mtus = mtu.Mtus(self.mesh, self.links)
         self._notes = Notes(config.name)
         self.vector = Vector(engine, self.mesh, self.links)
         self.flows = Flows(engine, settings, self._notes, self.vector)
@@ -169,6 +171,8 @@ class Node:
         self.read_links(now)
         self.prices.tick(now)
         self.flows.tick(now)
+        if self._mtus.due(now):
+            self._pump.soon()
         if self._notes.unsent and now >= self._next_notes:
             self._announce(now)
         self._keep_ticking(now)
@@ -203,7 +207,7 @@ class Node:
     def _run_mesh(self, now: float) -> None:
         # The mesh's events feed the router, whose announcements are more events.
         while True:
-            deadline = self.mesh.poll(now)
+            deadline = min(self._mtus.poll(now), self.mesh.poll(now))
             for event in self.mesh.drain():
                 self._handle(event, now)
             self.vector.follow_links(now)
@@ -224,6 +228,9 @@ class Node:
                 self.channel.send(tag, data)
             case Message(tag, kind, body) if kind == KIND:
                 self.vector.receive(tag, body, now)
+            case Message(tag, kind, body) if kind == mtu.KIND:
+                self._mtus.receive(tag, body, now)
+                self._pump.soon()
             case Changed(topology):
                 self._learn(now, topology)
 

@@ -29,6 +29,11 @@ def name_id(name: str) -> int:
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4]) or 1
 
 
+def header_size(hops: int) -> int:
+    """The bytes between the UDP header and the inner packet."""
+    return 24 + max(8, -(-hops // 8) * 8)
+
+
 class Rule(NamedTuple):
     """Packets that match every field that is not None belong to the class."""
 
@@ -125,6 +130,10 @@ class Engine:
         """Count what arrives on this socket as dropped. There may be two, one per family."""
         self._core.add_catch_all(descriptor)
 
+    def set_mtu(self, tag: int, mtu: int) -> None:
+        """Outer packets longer than this cross the link in two halves."""
+        self._core.set_mtu(tag, mtu)
+
     def set_cookie(self, tag: int, cookie: int) -> None:
         """With 0, the link carries control messages only."""
         self._core.set_cookie(tag, cookie)
@@ -170,14 +179,20 @@ class Engine:
         self._core.close_flow(flow)
 
     def set_paths(
-        self, flow: int, paths: Sequence[Sequence[int] | None], *, law: int, sticky: bool = False
+        self,
+        flow: int,
+        paths: Sequence[Sequence[int] | None],
+        *,
+        law: int,
+        sticky: bool = False,
+        mtu: int = 0,
     ) -> None:
         """Put a list of tags, or nothing, in each slot. A slot that is unchanged carries on.
 
-        A new path is probed at once, and has a rate of 0.
+        A new path is probed at once, and has a rate of 0. Senders are kept to any `mtu`.
         """
         slots = [bytes(path or ()) for path in paths]
-        self._core.set_paths(flow, slots + [b""] * (MAX_PATHS - len(slots)), law, sticky)
+        self._core.set_paths(flow, slots + [b""] * (MAX_PATHS - len(slots)), law, sticky, mtu)
 
     def set_paces(self, paces: Iterable[Pace]) -> None:
         self._core.set_paces(

@@ -44,7 +44,7 @@ class Recorder:
             if flow is None:
                 continue
             for row in flow_row["paths"]:
-                if row["routed"]:
+                if row.get("routed"):
                     continue  # no one path: the links' loads and the splits tell where it went
                 key = PathKey(tuple(row["nodes"]), tuple(row["links"] or ()))
                 path = flow.paths.setdefault(key, PathTrace())

@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection
 from typing import Any, Self
 
 from mpathd.config.errors import RunError
+from mpathd.controllers import registry
 from mpathd.lab.namespaces import die_with_parent
 from mpathd.lab.network import Network
 from mpathd.lab.sources import Source, TcpSource, UdpSource
@@ -71,7 +72,8 @@ class Traffic:
 def _main(network: Network, phases: list[Phase], pipe: Connection, parent: int) -> None:
     die_with_parent(parent)
     try:
-        offers = [offered_rates(network.scenario, phase.state) for phase in phases]
+        mode = registry.lookup(network.controller).mode
+        offers = [offered_rates(network.scenario, phase.state, mode) for phase in phases]
         sources = _open_sources(network)
         gc.freeze()  # a full collection of the inherited heap would stall the pacing
         origin = time.monotonic()

@@ -30,8 +30,15 @@ from scapy.packet import Packet, bind_bottom_up, bind_layers, bind_top_down
 
 PORT = 4745
 VERSION = 1
-DATA, PROBE, REPLY, HEARTBEAT, CONTROL = range(1, 6)
-_TYPES = {DATA: "data", PROBE: "probe", REPLY: "reply", HEARTBEAT: "heartbeat", CONTROL: "control"}
+DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(1, 7)
+_TYPES = {
+    DATA: "data",
+    PROBE: "probe",
+    REPLY: "reply",
+    HEARTBEAT: "heartbeat",
+    CONTROL: "control",
+    FRAGMENT: "fragment",
+}
 
 
 def _first_byte(kind: int) -> list[Any]:
@@ -148,12 +155,27 @@ class Control(Packet):
     ]
 
 
+class Fragment(Packet):
+    """Half of a datagram that is too long for the link."""
+
+    name = "mpathd fragment"
+    fields_desc = [
+        *_first_byte(FRAGMENT),
+        BitField("reserved", 0, 7),
+        BitField("second", 0, 1),
+        ShortField("id", 0),
+        XLongField("cookie", 0),
+        StrField("half", b""),
+    ]
+
+
 _LAYERS: dict[int, type[Packet]] = {
     VERSION << 4 | DATA: Data,
     VERSION << 4 | PROBE: Probe,
     VERSION << 4 | REPLY: Reply,
     VERSION << 4 | HEARTBEAT: Heartbeat,
     VERSION << 4 | CONTROL: Control,
+    VERSION << 4 | FRAGMENT: Fragment,
 }
 
 

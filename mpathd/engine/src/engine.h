@@ -13,6 +13,7 @@
 #define MAX_FLOWS 4096
 #define MAX_STREAMS 8192
 #define PRICE_SLOTS 4
+#define HALVES 16
 #define NEWS 255
 #define ROUTED 255 /* the one tag of a path that leaves the choice to each node */
 #define IDLE_AFTER SECOND
@@ -21,7 +22,7 @@
     X(malformed) X(version) X(cookie) X(stranger) X(control_flood) X(no_route) X(no_flow)          \
     X(flow_queue) X(flow_delay) X(flow_closed) X(no_link) X(link_down) X(link_queue)               \
     X(emulated_loss) X(too_big) X(send_failed) X(duplicate) X(too_late) X(tun_write)         \
-    X(no_memory) X(no_next_hop) X(hop_limit)
+    X(no_memory) X(no_next_hop) X(hop_limit) X(fragment)
 #define COUNTERS(X)                                                                                \
     X(tun_in_packets) X(tun_in_bytes) X(tun_out_packets) X(tun_out_bytes) X(reorder_held)          \
     X(reorder_lost) X(reorder_expired) X(reorder_late)
@@ -47,6 +48,10 @@ struct link {
     struct link_counts count;
     uint64_t cookie;
     unsigned overhead; /* the outer IP and UDP headers */
+
+    unsigned mtu;      /* of outer IP packets */
+    uint16_t fragment_id;
+    struct packet *halves[HALVES]; /* received, and waiting for the other half */
 
     struct fair queue;
     struct queue delayed, outbox;
@@ -107,6 +112,7 @@ struct flow {
     struct flow *chain;
     uint32_t class_id, egress, law;
     uint16_t number, id; /* the id adds random high bits, to tell it from an earlier flow */
+    unsigned mtu;        /* of inner packets; 0 until it has paths */
     bool sticky, stirred;
     struct flow_counts count;
     struct fair queue;
@@ -165,7 +171,7 @@ struct counters {
 };
 
 struct engine {
-    ns now;
+    ns now, next_error;
     uint32_t node, hash_seed;
     uint64_t random;
     const struct sink *sink;
@@ -242,6 +248,15 @@ void link_express(struct engine *, struct link *, struct packet *);
 void link_flush(struct engine *, struct link *);
 void links_send(struct engine *);
 ns link_queue_delay(const struct engine *, const struct link *);
+
+/* mtu.c */
+bool mtu_refuses(struct engine *, const struct flow *, const uint8_t *, const struct ip *, size_t);
+void mtu_clamp(const struct flow *, uint8_t *packet, unsigned length);
+
+/* fragment.c */
+struct packet *fragment_cut(struct engine *, const struct link *, struct packet *, bool second);
+size_t fragment_join(struct engine *, struct link *, const uint8_t *fragment, size_t length,
+                     uint8_t whole[MAX_DATAGRAM]);
 
 /* heartbeat.c */
 void heartbeat_set_cookie(struct engine *, struct link *, uint64_t cookie);

@@ -70,6 +70,22 @@ static void switch_packet(struct engine *e, struct link *from, struct packet *p)
     }
 }
 
+static void take_datagram(struct engine *e, struct link *l, const uint8_t *datagram,
+                          size_t length) {
+    if (length < SHORT_HEADER || !well_formed(datagram, length)) {
+        e->drops.malformed++;
+    } else if (wire_type(datagram) == HEARTBEAT) {
+        heartbeat_receive(e, l, datagram);
+    } else {
+        /* The usual header then ends on a cache line, where the inner packet starts. */
+        struct packet *p = packet_new(e, HEADROOM - header_size(1), length);
+        if (p) {
+            memcpy(data(p), datagram, length);
+            switch_packet(e, l, p);
+        }
+    }
+}
+
 void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, size_t length) {
     if (length < SHORT_HEADER || length > MAX_DATAGRAM) {
         e->drops.malformed++;
@@ -91,16 +107,11 @@ void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, si
         take_control(e, l, trusted, datagram + SHORT_HEADER, length - SHORT_HEADER);
     } else if (!trusted) {
         e->drops.cookie++;
-    } else if (!well_formed(datagram, length)) {
-        e->drops.malformed++;
-    } else if (wire_type(datagram) == HEARTBEAT) {
-        heartbeat_receive(e, l, datagram);
+    } else if (wire_type(datagram) != FRAGMENT) {
+        take_datagram(e, l, datagram, length);
     } else {
-        /* The usual header then ends on a cache line, where the inner packet starts. */
-        struct packet *p = packet_new(e, HEADROOM - header_size(1), length);
-        if (p) {
-            memcpy(data(p), datagram, length);
-            switch_packet(e, l, p);
-        }
+        uint8_t whole[MAX_DATAGRAM];
+        if ((length = fragment_join(e, l, datagram, length, whole)))
+            take_datagram(e, l, whole, length);
     }
 }

@@ -39,6 +39,7 @@ struct link *link_set(struct engine *e, uint8_t tag, const struct link_settings 
         }
         l->tag = tag;
         l->socket = -1;
+        l->mtu = UINT16_MAX;
         l->last_data = LONG_AGO;
         l->meter.since = e->now;
         l->shaper.fire = shaper_due;
@@ -65,6 +66,9 @@ void link_remove(struct engine *e, struct link *l) {
     link_flush(e, l);
     for (struct packet *p; (p = queue_pop(&l->delayed)) || (p = queue_pop(&l->outbox));)
         DROP(e, p, link_down);
+    for (unsigned i = 0; i < HALVES; i++)
+        if (l->halves[i])
+            DROP(e, l->halves[i], fragment);
     timer_cancel(e, &l->delay_line);
     timer_cancel(e, &l->beat);
     if (l->dirty) {
@@ -154,6 +158,19 @@ void link_enqueue(struct engine *e, uint8_t tag, struct packet *p) {
 
 static void depart(struct engine *e, struct link *l, struct packet *p) {
     put64(data(p) + H_COOKIE, l->cookie);
+    /* Control messages stay whole, since some of them are there to test the MTU. */
+    if (p->cost > l->mtu && wire_type(data(p)) != CONTROL) {
+        l->fragment_id++;
+        l->next_free += sending_time(l, 2 * SHORT_HEADER + l->overhead);
+        l->count.arrived += 2 * SHORT_HEADER + l->overhead;
+        for (int second = 0; second < 2; second++) {
+            struct packet *half = fragment_cut(e, l, p, second);
+            if (half)
+                depart(e, l, half);
+        }
+        packet_free(e, p);
+        return;
+    }
     l->count.tx_packets++;
     l->count.tx_bytes += p->cost;
     if (l->set.loss && (engine_random(e) >> 11) * 0x1p-53 < l->set.loss) {

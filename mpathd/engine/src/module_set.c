@@ -69,6 +69,20 @@ METHOD(remove_link) {
     return none_if_found(found, "link", tag);
 }
 
+METHOD(set_mtu) {
+    unsigned char tag;
+    unsigned mtu;
+    if (!PyArg_ParseTuple(args, "bI", &tag, &mtu))
+        return NULL;
+    if (mtu < LEAST_MTU)
+        return invalid("MTU");
+    struct link *l = io_enter(self->io)->links[tag];
+    if (l)
+        l->mtu = mtu;
+    io_leave(self->io);
+    return none_if_found(l, "link", tag);
+}
+
 METHOD(set_cookie) {
     unsigned char tag;
     unsigned long long cookie;
@@ -215,9 +229,9 @@ METHOD(close_flow) {
 METHOD(set_paths) {
     long number;
     PyObject *list;
-    uint32_t law;
+    uint32_t law, mtu;
     int sticky;
-    if (!PyArg_ParseTuple(args, "lO!Ip", &number, &PyList_Type, &list, &law, &sticky))
+    if (!PyArg_ParseTuple(args, "lO!IpI", &number, &PyList_Type, &list, &law, &sticky, &mtu))
         return NULL;
     if (PyList_Size(list) != MAX_PATHS)
         return invalid("number of paths");
@@ -233,6 +247,7 @@ METHOD(set_paths) {
     struct flow *f = flow_numbered(e, number);
     if (f) {
         f->law = law;
+        f->mtu = mtu;
         f->sticky = sticky;
         for (int slot = 0; slot < MAX_PATHS; slot++)
             flow_set_path(e, f, slot, (uint8_t *)tags[slot], hops[slot]);

@@ -72,12 +72,13 @@ void segment_input(struct engine *e, const uint8_t *frame, size_t length) {
         e->drops.malformed++;
         return;
     }
-    if ((whole ? length : MIN(length, headers + v.gso_size)) > MAX_INNER) {
+    size_t longest = whole ? length : MIN(length, headers + v.gso_size);
+    if (longest > MAX_INNER) {
         e->drops.too_big++;
         return;
     }
     struct flow *flow = classify(e, &ip);
-    if (!flow)
+    if (!flow || mtu_refuses(e, flow, packet, &ip, longest))
         return;
     uint32_t connection = ip_hash(&ip, e->hash_seed);
 

@@ -12,6 +12,7 @@
 #define SPARSE_DEBT 24000 /* how far sparse traffic may take a path beyond its share */
 #define MOST_CREDIT (2.0 * SPARSE_DEBT)
 #define ORDER_MEMORY (300 * MS) /* the egress holds nothing for longer */
+#define LONGEST_SYN 600 /* with options, and what Fast Open may add at the default MSS */
 #define PIN_MEMORY (10 * SECOND)
 
 bool path_open(const struct engine *e, const struct flow *f, const struct path *path) {
@@ -145,6 +146,8 @@ void split_send(struct engine *e, struct flow *f, struct bucket *b, struct packe
     /* A routed packet's link is not chosen yet, so it keeps the cost that it queued with. */
     unsigned outer = hops ? p->length + size + e->links[path->tags[0]]->overhead : p->cost;
     c->last_sent = e->now;
+    if (p->length <= LONGEST_SYN)
+        mtu_clamp(f, data(p), p->length);
     charge(e, f, slot, outer);
     path->count.sent_inner += p->length;
     path->count.sent += outer;

@@ -9,16 +9,18 @@
 #define MAX_PATHS 8
 #define MAX_LINKS 250
 #define MAX_DATAGRAM 1536
+#define LEAST_MTU 1200 /* half of any datagram fits it */
 #define MAX_INNER 1472
 #define MASK_SPAN 64 /* the path mask covers this many packets before its own */
 
-enum type { DATA = 1, PROBE = 2, REPLY = 3, HEARTBEAT = 4, CONTROL = 5 };
+enum type { DATA = 1, PROBE = 2, REPLY = 3, HEARTBEAT = 4, CONTROL = 5, FRAGMENT = 6 };
 
 /* Every datagram starts with the short header. DATA, PROBE and REPLY go on to the tags. */
 enum {
     H_TYPE = 0, /* the version in the high four bits */
     H_FLAGS = 1,
     H_HOPS = 2,
+    H_FRAGMENT_ID = 2, /* in place of the hops and the hop */
     H_HOP = 3, /* the index of the tag of the link being crossed */
     H_COOKIE = 4,
     SHORT_HEADER = 12,

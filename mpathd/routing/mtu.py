@@ -1,0 +1,79 @@
+"""A link's MTU, found with padded messages and no help from ICMP.
+
+Each round sends the sizes in doubt, and then the least size as a witness. A size is too large once
+the witness has come back many times and it never has, which random loss is unlikely to do.
+"""
+
+import math
+
+MOST = 1500
+WITNESSES = 10  # loss alone fakes a limit about once in 2 ** WITNESSES searches
+GUESSES = 7
+RECHECK = 2.0
+UPWARD_RECHECK = 30.0
+_ROUND = 0.02
+_SEARCH_SHARE = 0.1  # of the link's capacity
+_RECHECK_SHARE = 0.001
+
+
+class MtuSearch:
+    """Sizes are those of outer IP packets."""
+
+    def __init__(self, least: int) -> None:
+        self.mtu = MOST
+        self.least = least
+        self.deadline = math.inf  # of the next round
+        self._recheck = self._upward = 0.0
+        self._fits = least
+        self._exceeds = MOST + 1
+        self._guesses: list[int] = []
+        self._stage = self._witnesses = 0
+
+    @property
+    def checked(self) -> bool:
+        return self._recheck > 0
+
+    def stale(self, now: float) -> bool:
+        return not self._guesses and now >= self._recheck
+
+    def forget(self) -> None:
+        """The link is down, and may come back over another route."""
+        self.deadline, self._guesses = math.inf, []
+        self._recheck = self._upward = 0.0
+
+    def check(self, now: float) -> None:
+        """Start a search, if the last one is old enough."""
+        if not self.stale(now):
+            return
+        self._fits, self._exceeds = self.least, self.mtu + 1
+        if now >= self._upward:
+            self._exceeds, self._upward = MOST + 1, now + UPWARD_RECHECK
+        self._begin(sorted({self.mtu, self._exceeds - 1}), now)
+
+    def poll(self, now: float, capacity: float) -> list[tuple[int, int]]:
+        """The (stage, size) of each probe to send now."""
+        if now < self.deadline:
+            return []
+        sizes = [size for size in self._guesses if size > self._fits] + [self.least]
+        self.deadline = now + max(_ROUND, 8 * sum(sizes) / (_SEARCH_SHARE * capacity))
+        self._recheck = now + max(RECHECK, 16 * MOST / (_RECHECK_SHARE * capacity))
+        return [(self._stage, size) for size in sizes]
+
+    def answered(self, stage: int, size: int, now: float) -> None:
+        if not self._guesses or stage != self._stage or size not in (self.least, *self._guesses):
+            return
+        self._fits = max(self._fits, size)
+        self._witnesses += size == self.least
+        doubted = [guess for guess in self._guesses if guess > self._fits]
+        if doubted and self._witnesses < WITNESSES:
+            return
+        self._exceeds = min(doubted, default=self._exceeds)
+        if self._exceeds - self._fits == 1:
+            self.mtu, self.deadline, self._guesses = self._fits, math.inf, []
+        else:
+            step = math.ceil((self._exceeds - self._fits) / (GUESSES + 1))
+            self._begin(list(range(self._fits + step, self._exceeds, step)), now)
+
+    def _begin(self, guesses: list[int], now: float) -> None:
+        self._guesses, self._witnesses, self.deadline = guesses, 0, now
+        self._stage += 1
