@@ -13,10 +13,12 @@ from mpathd.daemon.window import SPAN, Window
 from mpathd.engine.samples import LinkSample
 from mpathd.engine.wrapper import UNSHAPED, Engine
 from mpathd.routing.mesh import Mesh
+from mpathd.routing.quality import Quality
 
 log = logging.getLogger(__name__)
 
 ETHERNET_MTU = 1500
+_BEAT, _QUICK_BEAT = 0.04, 0.01
 
 
 class Ends(NamedTuple):
@@ -51,22 +53,44 @@ class Link:
         self._confirmed = (0.0, 0, 0)  # when `loss` was worked out, and the counters then
         self._engine = engine
         self._mesh = mesh
-        self.configure(config)
+        self._quick = False
+        self.config = config
+        self.quality = Quality(config.capacity, config.discover)
+        self.degraded = False
+        self._shape()
 
     @property
     def capacity(self) -> float:
-        return self.config.capacity or UNSHAPED
+        """What the link may carry at this moment."""
+        return self.quality.rate or UNSHAPED
+
+    @property
+    def announced_capacity(self) -> float:
+        """The capacity as the mesh knows it, which changes seldom."""
+        return self.quality.announced or UNSHAPED
 
     def configure(self, config: LinkConfig) -> None:
+        if (config.capacity, config.discover) != (self.config.capacity, self.config.discover):
+            self.quality.configure(config.capacity, config.discover)
         self.config = config
+        self._shape()
+
+    def set_mtu(self, mtu: int, now: float) -> None:
+        self.mtu = mtu
+        self.advertise(now)
+        self._engine.set_mtu(self.tag, mtu)
+
+    def _shape(self) -> None:
+        config = self.config
         self._engine.set_link(
             self.tag,
-            rate=config.capacity,
+            rate=self.quality.rate,
             delay=config.delay,
             loss=config.loss,
             fair=config.queue == "fq",
             buffer=config.buffer,
             ipv6=config.remote.version == 6,
+            heartbeat=_QUICK_BEAT if self._quick else _BEAT,
         )
 
     def connect(self, port: UdpPort, offloads: bool) -> None:
@@ -87,7 +111,7 @@ class Link:
             self.socket_error = reason
 
     def observe(self, sample: LinkSample, now: float) -> bool:
-        """Take the engine's latest. Returns whether the link went up or down."""
+        """Take the engine's latest. Returns whether the mesh was told anything new."""
         self.sample = sample
         if sample.active:
             self.window.add(now, sample)
@@ -100,8 +124,10 @@ class Link:
                 self.loss = min(1.0, max(0.0, 1 - arrived))
             self._confirmed = now, sample.confirmed_sent, sample.confirmed_received
         if sample.up == self.up:
-            return False
+            return self.up and self._learn(sample, now)
         self.up, self.loss = sample.up, None
+        self.quality.set_up(self.up, now)
+        self._learn(sample, now)
         self._confirmed = now, sample.confirmed_sent, sample.confirmed_received
         self.advertise(now)
         if self.up:
@@ -110,8 +136,57 @@ class Link:
             log.warning("link %r is down: %s", self.name, self.reason())
         return True
 
+    def _learn(self, sample: LinkSample, now: float) -> bool:
+        quality = self.quality
+        shaping, told = (quality.rate, self._quick), (quality.announced, self.degraded)
+        quality.observe(
+            now,
+            time=sample.confirmed_time,
+            sent=sample.confirmed_sent,
+            received=sample.confirmed_received,
+            packets=sample.tx_packets,
+            one_way=sample.one_way,
+            rtt=sample.rtt,
+        )
+        self._quick = self.up and quality.wants_quick_beats(now)
+        self.degraded = self.up and quality.health.degraded(now)
+        if (quality.rate, self._quick) != shaping:
+            self._shape()
+        if (quality.announced, self.degraded) == told:
+            return False
+        if self.degraded and not told[1]:
+            log.warning("link %r is degraded: %s", self.name, self.impairment(now))
+        elif self.up and told[1] and not self.degraded:
+            log.info("link %r is no longer degraded", self.name)
+        self.advertise(now)
+        return True
+
+    @property
+    def watched(self) -> bool:
+        """Whether the link must be read again even if it stays idle."""
+        return self.degraded or self._quick
+
     def advertise(self, now: float) -> None:
-        self._mesh.set_link(self.tag, now, up=self.up, capacity=self.capacity, mtu=self.mtu)
+        self._mesh.set_link(
+            self.tag,
+            now,
+            up=self.up,
+            capacity=self.announced_capacity,
+            mtu=self.mtu,
+            degraded=self.degraded,
+        )
+
+    def impairment(self, now: float) -> str | None:
+        """Why the link is degraded, if it is."""
+        health = self.quality.health
+        if not self.degraded:
+            return None
+        if health.lossy:
+            return f"it loses {health.loss:.0%} of its traffic; used only if there is no other way"
+        return (
+            f"it is flapping ({health.failures} failures); for {health.hold(now):.1f} s more, "
+            "used only if there is no other way"
+        )
 
     def reason(self) -> str | None:
         """Why the link is down, from the cause nearest to this node outwards."""

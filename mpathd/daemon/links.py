@@ -53,7 +53,7 @@ class Links:
             self.by_tag[link.tag] = link
 
     def read(self, now: float) -> bool:
-        """Sample every link. Returns whether any went up or down."""
+        """Sample every link. Returns whether the mesh was told anything new."""
         changed = False
         for sample in self._engine.links():
             link = self.by_tag[sample.tag]

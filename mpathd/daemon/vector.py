@@ -110,7 +110,7 @@ class Vector:
             if tag in self._used:
                 self._mesh.send(tag, KIND, body, now)
         flipped = {to for to, split in splits.items() if bool(split) != (to in self.routed)}
-        capacity = sum(link.capacity for link in self._links if link.tag in self._used)
+        capacity = sum(link.announced_capacity for link in self._links if link.tag in self._used)
         if flipped or capacity != self.capacity:
             self.routed ^= flipped
             self.capacity = capacity

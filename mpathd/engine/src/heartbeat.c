@@ -16,7 +16,9 @@ static void send_beat(struct engine *e, struct link *l) {
         return;
     uint8_t *b = memset(data(p), 0, HEARTBEAT_SIZE);
     b[H_TYPE] = WIRE_VERSION << 4 | HEARTBEAT;
-    b[H_FLAGS] = (l->hears ? B_HEARS : 0) | (l->silence >= WORRYING_SILENCE ? B_HURRY : 0);
+    /* Our beats are measured only as often as the peer's echo them. */
+    bool hurry = l->silence >= WORRYING_SILENCE || l->set.heartbeat <= HURRIED_INTERVAL;
+    b[H_FLAGS] = (l->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
     put32(b + B_TIME, microseconds(e->now));
     put32(b + B_SENT, (uint32_t)(l->count.tx_bytes + HEARTBEAT_SIZE + l->overhead));
     if (l->theirs.known) {
@@ -94,6 +96,10 @@ static void take_echo(struct engine *e, struct link *l, const uint8_t *b) {
         l->count.confirmed_sent += echo.sent - l->ours.sent;
         l->count.confirmed_received += echo.received - l->ours.received;
         l->count.confirmed_time += US * MAX((int32_t)(echo.arrival - l->ours.arrival), 0);
+        /* Nothing reads an idle link unless it is told to. */
+        bool lost = echo.sent - l->ours.sent > echo.received - l->ours.received;
+        if (lost && l->set.heartbeat > HURRIED_INTERVAL && e->now - l->last_data >= IDLE_AFTER)
+            engine_news(e);
     }
     l->ours = echo;
 }
