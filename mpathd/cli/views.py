@@ -9,6 +9,7 @@ from mpathd.cli.output import console, safe, table
 
 Json = dict[str, Any]
 
+_NAMED = 3
 _STYLES = {"up": "green", "active": "green", "degraded": "yellow", "down": "red"}
 
 
@@ -73,8 +74,8 @@ def _status(status: Json) -> None:
 def _links(result: Json) -> None:
     links = result["links"]
     _show(
-        ("Link", "Remote", "State", ">Load\nMbit/s", ">Limit\nMbit/s", ">Queue\nms", ">RTT\nms")
-        + (">Loss\n%", ">MTU"),
+        ("Link", "Remote", "State", ">Load\nMbit/s", ">Limit\nMbit/s", ">Found\nMbit/s")
+        + (">Queue\nms", ">RTT\nms", ">Loss\n%", ">MTU"),
         [
             (
                 link["name"],
@@ -82,6 +83,7 @@ def _links(result: Json) -> None:
                 _state(link["state"]),
                 _mbit(link["load_bps"]),
                 _mbit(link["capacity_bps"]),
+                _mbit(link.get("discovered_bps")),
                 _ms(link["queue_delay_s"]),
                 _ms(link["rtt_s"]),
                 _number(link["loss"], 100),
@@ -118,7 +120,17 @@ def _paths(result: Json) -> None:
         ],
         "No paths. They appear with the flows that enter at this node.",
     )
-    _notes(f"{p['flow']}, {_route(p)}: {p['reason']}" for p in paths if p["reason"])
+    # An idle mesh has standby paths by the hundred, all for one reason, which is said once.
+    standby: dict[str, list[str]] = {}
+    for path in paths:
+        name = f"{path['flow']}, {_route(path)}"
+        if path["reason"] and path["state"] == "standby":
+            standby.setdefault(path["reason"], []).append(name)
+        elif path["reason"]:
+            _notes([f"{name}: {path['reason']}"])
+    for reason, names in standby.items():
+        which = "; ".join(names) if len(names) <= _NAMED else f"{len(names)} standby paths"
+        _notes([f"{which}: {reason}"], "dim")
 
 
 def _flows(result: Json) -> None:

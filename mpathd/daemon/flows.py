@@ -26,6 +26,13 @@ _SLICE = 0.005  # the longest that finding paths keeps the loop, give or take on
 _GOLDEN = 0.618034  # multiples of it spread evenly over 0 to 1, however many there are
 
 
+def _refresh_capacities(flow: Flow) -> None:
+    """Link state has a discovered capacity only roughly, and late. Probes have it exactly."""
+    for path, report in zip(flow.paths, flow.agent.paths, strict=True):
+        if report.hops and not path.routed:
+            report.capacity = min([hop.capacity for hop in report.hops])
+
+
 class Flows:
     def __init__(self, engine: Engine, settings: Settings, notes: Notes, vector: Vector) -> None:
         self.active: dict[int, Flow] = {}
@@ -100,6 +107,7 @@ class Flows:
         for flow, sample in zip(due, self._engine.flows(f.number for f in due), strict=True):
             if sample.active:
                 price = self._vector.router.price(flow.to) if self._vector.running else None
+                _refresh_capacities(flow)
                 flow.step(sample, now, self._notes.lend(flow.name), price)
                 flow.due = max(flow.due + self._period(flow), now + TICK)
             else:
@@ -196,6 +204,8 @@ class Flows:
                 else:
                     a, b = next(hop for hop in pairwise(nodes) if not self._graph.resolve(hop))
                     flow.broken.append((nodes, f"no working link from {shown(a)} to {shown(b)}"))
+            flaws = [sum(edge.degraded for edge in path) for path in paths]
+            paths = [path for path, n in zip(paths, flaws, strict=True) if n == min(flaws)]
         else:
             if flow.to not in self._best:
                 most = self.classes.config.max_paths

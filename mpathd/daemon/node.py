@@ -30,6 +30,7 @@ from mpathd.routing.mesh import Changed, Cookie, Event, Mesh, Message, Transmit
 log = logging.getLogger(__name__)
 
 _NOTE_INTERVAL = 0.1
+_WATCH_INTERVAL = 0.1
 
 
 class Node:
@@ -188,6 +189,8 @@ class Node:
         if self.flows.active or self._notes.unsent or any(x.sample.active for x in self.links):
             # After a late tick the next is skipped, as a very short one would measure only noise.
             self._ticker.at(math.ceil(now / TICK + 0.5) * TICK)
+        elif any(link.watched for link in self.links):
+            self._ticker.at(now + _WATCH_INTERVAL)
 
     def _announce(self, now: float) -> None:
         self._notes.unsent, self._next_notes = False, now + _NOTE_INTERVAL - TICK / 2

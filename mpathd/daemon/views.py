@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mpathd import __version__
+from mpathd.daemon import reasons
 from mpathd.daemon.classes import AUTOMATIC
 from mpathd.daemon.flow import Flow
 from mpathd.daemon.link import Link
@@ -71,7 +72,7 @@ def links(node: Node) -> Json:
 
 
 def _link(node: Node, link: Link, now: float) -> Json:
-    sample, window, capacity = link.sample, link.window, link.config.capacity
+    sample, window, capacity = link.sample, link.window, link.quality.rate
     load = window.rate(now, sample, lambda s: s.arrived_bytes)
     waits = window.growth(sample, lambda s: s.waits)
     waited = window.growth(sample, lambda s: s.waited)
@@ -82,9 +83,11 @@ def _link(node: Node, link: Link, now: float) -> Json:
         "tag": link.tag,
         "local": str(link.local) if link.local else None,
         "remote": str(link.ends.remote),
-        "state": "up" if link.up else "down",
-        "reason": link.reason() or node.vector.conflict(link),
-        "capacity_bps": capacity,
+        "state": "degraded" if link.degraded else "up" if link.up else "down",
+        "reason": link.reason() or node.vector.conflict(link) or link.impairment(now),
+        "capacity_bps": link.config.capacity,
+        "discovered_bps": link.quality.discovered,
+        "shaper_bps": capacity,
         "load_bps": load,
         "utilisation": load / capacity if capacity else None,
         "queue_delay_s": waited / waits if waits else sample.queue_delay,
@@ -133,8 +136,12 @@ def _paths(node: Node, flow: Flow, sample: FlowSample, now: float) -> list[Json]
     # An idle flow shows the split that its next packets would get.
     split = rates if any(rates) else allowed
     total, rows = sum(split), []
+    shares = [part / total if total else 0.0 for part in split]
     for index, (path, latest) in enumerate(pairs):
-        share, hops = split[index] / total if total else 0.0, latest.hops()
+        share, hops = shares[index], latest.hops()
+        state, reason = "active", reasons.impairment(node, path.nodes, path.tags, now)
+        if share < _LEAST_ACTIVE_SHARE:
+            state, reason = "standby", reason or reasons.standby(flow, index, shares)
         confirmed = path.window.growth(latest, lambda s: s.confirmed_bytes)
         delivered = path.window.growth(latest, lambda s: s.delivered_bytes)
         capacity = flow.specs[index].capacity
@@ -145,8 +152,8 @@ def _paths(node: Node, flow: Flow, sample: FlowSample, now: float) -> list[Json]
                 "nodes": list(path.nodes),
                 "links": [] if path.routed else list(path.tags),
                 "routed": path.routed,
-                "state": "active" if share >= _LEAST_ACTIVE_SHARE else "standby",
-                "reason": None,
+                "state": state,
+                "reason": reason,
                 "share": share,
                 "allowed_bps": allowed[index],
                 "rate_bps": rates[index],
@@ -161,6 +168,10 @@ def _paths(node: Node, flow: Flow, sample: FlowSample, now: float) -> list[Json]
         )
     down = _DOWN_PATH | {"routed": node.vector.running}
     rows += [down | {"nodes": list(nodes), "reason": why} for nodes, why in flow.broken]
+    rows += [
+        down | {"nodes": list(nodes), "links": list(tags), "state": "degraded", "reason": why}
+        for (nodes, tags), why in reasons.avoided(node, flow, now)
+    ]
     return [{"flow": flow.name, "to": flow.to, **row} for row in rows]
 
 
@@ -213,6 +224,8 @@ def _next_hops(node: Node) -> dict[str, list[Json]]:
     for flow, sample in zip(chosen, node.engine.flows(f.number for f in chosen), strict=True):
         split = shares[flow.to] = {}
         for path in _paths(node, flow, sample, now):
+            if path["slot"] is None:
+                continue
             split[path["links"][0]] = split.get(path["links"][0], 0.0) + path["share"]
     return {
         to: [

@@ -22,7 +22,7 @@ _LASTING = 0.4
 _STEP_TIME = 0.1
 _ECHOES = 4  # the fewest that are judged together
 _DRAIN_TIME = 0.25
-_FULL = 0.9
+_FULL = 0.94
 _REST = 1.5  # between a measurement and the next probe
 _FIRST_STEP, _STEP_GROWTH, _LARGEST_STEP = 0.005, 1.5, 0.25
 _GAP = 1.0
@@ -98,7 +98,7 @@ class Discovery:
         if run is None:
             return
         real = run.pace() / (1 - self.random_loss)
-        early, late = run.ends()
+        _, late = run.ends()
         overflows = run.loses_more_than(self.random_loss)
         if self._phase is _Phase.DRAINING:
             self._check_drain(run, real, overflows)
@@ -106,7 +106,7 @@ class Discovery:
             self._recent, self._queued = [], []
         elif (
             overflows
-            or min(early, late) > _STALL
+            or late > _STALL
             or run.span >= _LASTING
             or (self.rate is not None and real > 0.95 * self.rate)
         ):
