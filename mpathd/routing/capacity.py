@@ -9,6 +9,7 @@ import math
 from enum import Enum, auto
 
 from mpathd.routing.echoes import PACKET_BITS, BaseDelay, Echo, Stretch
+from mpathd.routing.health import LOSSY
 
 MARGIN = 0.99  # the part of the real rate that is used
 FASTEST = 1.2e9  # above this, a queue at the peer is more likely its CPU than the underlay
@@ -26,6 +27,7 @@ _FULL = 0.94
 _REST = 1.5  # between a measurement and the next probe
 _FIRST_STEP, _STEP_GROWTH, _LARGEST_STEP = 0.005, 1.5, 0.25
 _GAP = 1.0
+_RETRIAL = 5.0
 
 
 class _Phase(Enum):
@@ -52,7 +54,9 @@ class Discovery:
         self._queued: list[Echo] = []  # the unbroken run that found a queue
         self._lossy: Stretch | None = None  # the last stretch, if it lost too much
         self._steps: list[float] = []  # the rates that the present probe has passed
+        self._cut_for: Stretch | None = None  # what led to the last cut for a queue
         self._doubts = 0
+        self._retrial = math.inf
         self._time = -math.inf
         self._rtt = 0.0
         self._effective = -math.inf  # when echoes begin to show the last change of rate
@@ -66,6 +70,8 @@ class Discovery:
         self._time, self._rtt = echo.time, rtt
         if self._too_fast(echo) or echo.time < self._effective:
             return
+        if echo.time > self._retrial:
+            self.random_loss, self._retrial = 0.0, math.inf
         self._recent.append(echo)
         if echo.queue > self._threshold(self.rate or math.inf):
             self._queued.append(echo)
@@ -97,20 +103,24 @@ class Discovery:
         run = _stretch(self._queued, _STANDING)
         if run is None:
             return
-        real = run.pace() / (1 - self.random_loss)
+        real = run.pace() / (1 - min(self.random_loss, run.loss))
         _, late = run.ends()
         overflows = run.loses_more_than(self.random_loss)
         if self._phase is _Phase.DRAINING:
             self._check_drain(run, real, overflows)
-        elif late < self._threshold(real) or (self._configured is None and real > FASTEST):
+        elif self._configured is None and real > FASTEST:
             self._recent, self._queued = [], []
+        elif late < self._threshold(real) and not overflows:
+            # A wait behind one or two packets. The run is kept for a while, to count its loss.
+            if run.span > _GAP:
+                self._recent, self._queued = [], []
         elif (
             overflows
             or late > _STALL
             or run.span >= _LASTING
             or (self.rate is not None and real > 0.95 * self.rate)
         ):
-            self._undo, self._doubts = (self.rate, self.estimate), 0
+            self._undo, self._doubts, self._cut_for = (self.rate, self.estimate), 0, run
             # A shallow dip is more often a stall than news, so it is only half believed.
             if self.estimate and 0.9 * self.estimate < real < self.estimate:
                 real = (real + self.estimate) / 2
@@ -129,10 +139,10 @@ class Discovery:
             self._doubts = 0
             self._drain(max(real, self.estimate or math.inf), late)
         elif late - early > expected or (overflows and real < 0.9 * (self.rate or 0.0)):
-            if overflows and self._doubts and late - early <= expected:
-                self._acquit(run, late)  # a second cut, and the same loss at the same delay
+            before, self._cut_for = self._cut_for, run
+            if late - early <= expected and before and _same_loss(before, run):
+                self._acquit(run, late)
             else:
-                self._doubts += overflows
                 self._drain(real, late)
         elif self._doubts >= 2:
             self._acquit(run, late)
@@ -144,6 +154,8 @@ class Discovery:
         """Sending less changed nothing: the route is longer, or loses packets at any rate."""
         self._base.lift(delay)
         self.random_loss = min(stretch.loss, 0.9)
+        # A wrong verdict of heavy loss would explain all congestion away, so it expires.
+        self._retrial = self._time + _RETRIAL if stretch.loss > LOSSY else math.inf
         rate, self.estimate = self._undo
         self._phase = _Phase.STEADY
         self._set(rate)
@@ -219,6 +231,12 @@ class Discovery:
         self.rate = rate
         self._effective = self._time + self._rtt
         self._recent, self._queued, self._lossy = [], [], None
+
+
+def _same_loss(before: Stretch, after: Stretch) -> bool:
+    """Whether a cut lowered the delivered rate, and left the loss as it was."""
+    close = abs(after.loss - before.loss) < 0.25 * min(before.loss, 1 - before.loss)
+    return close and after.delivered < 0.9 * before.delivered
 
 
 def _stretch(echoes: list[Echo], span: float) -> Stretch | None:

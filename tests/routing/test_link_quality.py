@@ -53,6 +53,23 @@ def test_it_follows_a_halving_and_the_way_back(configured, delay):
     assert not configured or max(moment.rate for moment in moments) == configured
 
 
+@pytest.mark.parametrize("when", [3.0, 3.3, 3.7])
+def test_a_collapse_is_not_taken_for_random_loss(when):
+    link = Underlay(100 * M)
+    link.run(when)
+    link.real = 5 * M
+    link.run(3)
+    assert all(4 * M < moment.rate < 5.5 * M for moment in link.run(5))
+
+
+def test_a_longer_and_lossy_route_is_not_taken_for_a_full_queue():
+    link = Underlay(1000 * M, 100 * M)
+    link.run(1)
+    link.delay, link.loss = link.delay + 0.03, 0.2
+    link.run(2)
+    assert mean(moment.rate for moment in link.run(10)) > 97 * M
+
+
 @pytest.mark.parametrize("loss", [0.01, 0.05])
 def test_random_loss_is_not_congestion(loss):
     link = Underlay(1000 * M, 100 * M)
