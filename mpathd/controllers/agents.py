@@ -144,7 +144,7 @@ class FlowAgent:
         self._period += 0.25 * (min(dt, 4 * self._period) - self._period)
         self._running = True
         self._measure_lag()
-        self._run(self._report(dt, notes), starting=False)
+        self._run(self._report(dt, notes, backlog_bits), starting=False)
         self._cadence.observe(self.paths, dt)
         self.interval = self._cadence.interval
 
@@ -160,11 +160,12 @@ class FlowAgent:
     def _measure_lag(self) -> None:
         self.lag = max([path.rtt for path in self.paths]) + max(self.interval, self._period)
 
-    def _report(self, dt: float, notes: Mapping[str, Any]) -> FlowReport:
+    def _report(self, dt: float, notes: Mapping[str, Any], backlog: float = 0.0) -> FlowReport:
         _, weight, low, high = self.spec
         high = math.inf if high is None else high
+        low = low or 0.0
         return FlowReport(
-            self._now, dt, self.lag, self.demand, weight, low or 0.0, high, self.paths, notes
+            self._now, dt, self.lag, self.demand, weight, low, high, self.paths, notes, backlog
         )
 
     def _inherit(self, lost: float) -> list[float]:

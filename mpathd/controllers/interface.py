@@ -84,6 +84,7 @@ class FlowReport:
     max_rate: float  # infinite if none
     paths: Sequence[PathReport]  # best first, never empty
     notes: Mapping[str, Any]  # every other flow's `Controller.note`, by an opaque key
+    backlog: float = 0.0  # bits that wait at the ingress
 
 
 class FlowOutline(NamedTuple):

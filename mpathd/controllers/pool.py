@@ -19,6 +19,7 @@ from mpathd.controllers.interface import (
     Parameters,
     PathReport,
 )
+from mpathd.controllers.overflow import overflow
 
 PACKET_BITS = 12e3
 BURST_TIME = 0.002  # a queue this short, plus two packets, comes from pacing and not from overload
@@ -154,13 +155,13 @@ class Pool(Controller):
         if target != free:
             rates = _fit(wanted, reaches, caps, target)
         if not modest or free < target:
-            return rates
+            return overflow(flow, rates, caps, demand, step)
 
         # Leave room for a rise in demand: keep the split, and allow what the price would buy.
         room = min([cap / rate for cap, rate in zip(caps, rates, strict=True) if rate > 0] or [1])
         if paid > 0:
             room = min(room, max(flow.weight / paid, flow.min_rate, target) / target)
-        return [rate * room for rate in rates]
+        return overflow(flow, [rate * room for rate in rates], caps, demand, step)
 
 
 def _gaps(

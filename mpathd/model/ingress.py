@@ -19,6 +19,7 @@ _QUEUE_TIME = 0.1
 _LEAST_QUEUE = 8 * 192 * 1024
 _MOST_QUEUE = 8 * 16 * 1024 * 1024
 _LONGEST_WAIT = 1.0
+_LONGEST_SPARE = 0.1
 _CODEL_TARGET = 0.005
 _CODEL_INTERVAL = 0.1
 _PACKET = 8 * (PACKET_BYTES + OVERHEAD_BYTES)
@@ -176,11 +177,12 @@ class SimFlow:
         paces, offer = self.agent.rates, self.offer
         allowed = sum(paces)
         rtt = max([x.rtt for x, pace in zip(self.lanes, paces, strict=True) if pace], default=0.0)
+        spare = min(max([lane.rtt for lane in self.lanes], default=0.0), _LONGEST_SPARE)
         if offer:
             self._offered_at = now
         if self._tcp:
             # An ideal sender, which holds the queue at CoDel's target.
-            target = allowed * max(_CODEL_TARGET, rtt / 2)
+            target = allowed * max(_CODEL_TARGET, rtt / 2, spare / 2)
             offer = min(offer, max(allowed + (target - self._backlog) / TICK, 0.0))
         self._offered += offer * TICK
         waiting = self._backlog + offer * TICK
@@ -188,6 +190,6 @@ class SimFlow:
         limit = min(max(allowed * (_QUEUE_TIME + rtt), _LEAST_QUEUE), _MOST_QUEUE)
         self._backlog = min(waiting - sent, limit, allowed * _LONGEST_WAIT)
         if not self._tcp:
-            self._backlog -= self._codel.drops(now, self._backlog, allowed, rtt)
+            self._backlog -= self._codel.drops(now, self._backlog, allowed, max(rtt, spare))
         for lane, pace in zip(self.lanes, paces, strict=True):
             rates[lane.number] = pace and pace / allowed * sent / TICK

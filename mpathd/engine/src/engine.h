@@ -117,7 +117,8 @@ struct flow {
     struct flow_counts count;
     struct fair queue;
     double rate;
-    ns next_free, last_offer, interval, lag, longest_rtt;
+    ns next_free, last_offer, interval, lag;
+    ns longest_rtt, spare_rtt; /* of the paths in use, and of those without a share */
     struct timer pacer, prober;
     uint32_t sequence[2]; /* of unordered and of ordered packets */
     unsigned slots;       /* one past the last in use */

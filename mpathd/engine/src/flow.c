@@ -11,6 +11,7 @@
 #define LONGEST_WAIT SECOND /* for senders that ignore every signal, and flows with no path */
 #define CODEL_TARGET (5 * MS)
 #define CODEL_INTERVAL (100 * MS)
+#define LONGEST_SPARE (100 * MS) /* a distant path that is not in use lengthens the queue no more */
 /* Unused sending time that is kept: little when idle, more to make up for a late timer. */
 #define IDLE_CREDIT (2 * MS)
 #define BUSY_CREDIT (10 * MS)
@@ -122,11 +123,12 @@ void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct 
 }
 
 /* RFC 8289, with a target of half the round trip: the queue that CUBIC needs to keep the paths
- * full after it backs off. Sparse connections have queues of their own, and never wait in it.
+ * full after it backs off. Spare paths count too, so that a sender's window can grow to fit a
+ * slower path before it is opened. Sparse connections have queues of their own, and never wait.
  */
 static bool codel_signals(ns now, const struct flow *f, struct bucket *b, ns waited) {
     struct connection *c = &b->connection;
-    ns target = MAX(CODEL_TARGET, f->longest_rtt / 2);
+    ns target = MAX(CODEL_TARGET, MAX(f->longest_rtt, MIN(f->spare_rtt, LONGEST_SPARE)) / 2);
     ns interval = MAX(CODEL_INTERVAL, 2 * f->longest_rtt);
     if (waited < target || b->bytes <= 2 * MAX_DATAGRAM) {
         c->above_until = 0;
