@@ -20,6 +20,7 @@ _QUEUE = 0.002  # less delay than this, plus two packets, is noise
 _STALL = 0.02  # and up to this much may be a busy host, unless it lasts
 _STANDING = 0.12
 _LASTING = 0.4
+_BURSTS = 0.6
 _STEP_TIME = 0.1
 _ECHOES = 4  # the fewest that are judged together
 _DRAIN_TIME = 0.25
@@ -52,6 +53,7 @@ class Discovery:
         self._undo: tuple[float | None, float | None] = (configured, None)
         self._recent: list[Echo] = []  # since the last judgement
         self._queued: list[Echo] = []  # the unbroken run that found a queue
+        self._history: list[Echo] = []  # the last few tenths of a second, queue or none
         self._lossy: Stretch | None = None  # the last stretch, if it lost too much
         self._steps: list[float] = []  # the rates that the present probe has passed
         self._cut_for: Stretch | None = None  # what led to the last cut for a queue
@@ -66,13 +68,14 @@ class Discovery:
 
     def observe(self, echo: Echo, rtt: float) -> None:
         if echo.time - self._time > _GAP:
-            self._recent, self._queued, self._lossy = [], [], None
+            self._recent, self._queued, self._history, self._lossy = [], [], [], None
         self._time, self._rtt = echo.time, rtt
         if self._too_fast(echo) or echo.time < self._effective:
             return
         if echo.time > self._retrial:
             self.random_loss, self._retrial = 0.0, math.inf
         self._recent.append(echo)
+        self._history.append(echo)
         if echo.queue > self._threshold(self.rate or math.inf):
             self._queued.append(echo)
             self._on_queue()
@@ -80,6 +83,9 @@ class Discovery:
             self._queued = []
             if self._phase is _Phase.DRAINING:
                 self._settle()
+        if stretch := _stretch(self._history, _BURSTS):
+            self._history = self._history[len(self._history) // 2 :]
+            self._on_bursts(stretch)
         if not self._queued and (stretch := _stretch(self._recent, _STEP_TIME)):
             self._on_clear(stretch)
 
@@ -125,6 +131,19 @@ class Discovery:
             if self.estimate and 0.9 * self.estimate < real < self.estimate:
                 real = (real + self.estimate) / 2
             self._drain(real, late)
+
+    def _on_bursts(self, stretch: Stretch) -> None:
+        """TCP over several unshaped links comes in bursts, between which each queue empties."""
+        queues = sorted((echo.queue for echo in stretch.echoes), reverse=True)
+        comes_and_goes = queues[-1] < _QUEUE and queues[len(queues) // 4] > _STALL / 2
+        if self._phase is not _Phase.STEADY or not comes_and_goes or queues[1] < _STALL:
+            return
+        # On a longer route the pace is simply what is offered, so only a higher one counts.
+        real = stretch.burst_pace()
+        if real and 1.15 * stretch.delivered < real < 0.8 * (self.rate or FASTEST):
+            self._believe(real)
+            self._settle()
+            self._next_probe = self._time  # the value is rough
 
     def _drain(self, real: float, queue: float) -> None:
         self._believe(real)
@@ -230,7 +249,7 @@ class Discovery:
     def _set(self, rate: float | None) -> None:
         self.rate = rate
         self._effective = self._time + self._rtt
-        self._recent, self._queued, self._lossy = [], [], None
+        self._recent, self._queued, self._history, self._lossy = [], [], [], None
 
 
 def _same_loss(before: Stretch, after: Stretch) -> bool:

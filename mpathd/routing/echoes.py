@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -57,6 +58,18 @@ class Stretch:
         later = echoes[max(len(echoes) // 4, 1) :]
         pairs = zip(echoes, later, strict=False)
         return median((b.received - a.received) / (b.time - a.time) for a, b in pairs)
+
+    def burst_pace(self) -> float | None:
+        """The delivered rate between echoes that shared the queue, so that it cannot have run dry.
+
+        None if there are too few.
+        """
+        paces = [
+            (b.received - a.received) / (b.time - a.time)
+            for a, b in pairwise(self.echoes)
+            if b.queue >= b.time - a.time
+        ]
+        return median(paces) if len(paces) >= 3 else None
 
     def ends(self) -> tuple[float, float]:
         """The queue early and late in the stretch, without spikes."""

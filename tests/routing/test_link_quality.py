@@ -53,6 +53,20 @@ def test_it_follows_a_halving_and_the_way_back(configured, delay):
     assert not configured or max(moment.rate for moment in moments) == configured
 
 
+@pytest.mark.parametrize("period", [0.092, 0.11, 0.13])
+@pytest.mark.parametrize("configured", [None, 1000 * M])
+def test_it_is_found_from_bursts_between_which_the_queue_empties(configured, period):
+    link = Underlay(50 * M, configured)
+    while link.now < 2:
+        link.offered = 2 * link.real
+        link.run(0.35 * period)
+        link.offered = 0
+        link.run(0.65 * period)
+        if link.quality.discovered:
+            break
+    assert link.quality.discovered == pytest.approx(link.real, rel=0.05)
+
+
 @pytest.mark.parametrize("when", [3.0, 3.3, 3.7])
 def test_a_collapse_is_not_taken_for_random_loss(when):
     link = Underlay(100 * M)
