@@ -172,7 +172,8 @@ class Link:
             now,
             up=self.up,
             capacity=self.announced_capacity,
-            mtu=self.mtu,
+            # Announced as if over IPv4, so that an ingress need not know each link's family.
+            mtu=self.mtu - (20 if self.ends.remote.version == 6 else 0),
             degraded=self.degraded,
         )
 
