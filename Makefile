@@ -5,6 +5,7 @@ BIN := $(VENV)/bin
 # Debian packages. An entry is left alone when it is already installed.
 BUILD_PACKAGES := build-essential
 TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool
+BENCH_PACKAGES := iproute2 iperf3 iputils-ping openvpn wireguard-go wireguard-tools
 
 # Only a distribution's own Python comes without its headers and venv module.
 PYTHON_PACKAGES = $(shell $(PYTHON) -c 'import ensurepip, os, sysconfig; \
@@ -30,7 +31,7 @@ $$sudo apt-get update -q; \
 $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing
 endef
 
-.PHONY: venv dev demo papers test lint sanitize clean
+.PHONY: venv dev demo papers bench bench-scale test lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -44,6 +45,17 @@ demo: venv
 
 papers: venv
 	$(BIN)/python testbed/benchmarks/papers.py $(ARGS)
+
+# A benchmark that misses a target fails, but only after the others have run.
+bench: venv
+	$(call install-packages,$(BENCH_PACKAGES))
+	status=0; $(BIN)/python testbed/benchmarks/tunnels.py $(ARGS) || status=$$?; \
+	[ $$status -gt 1 ] || $(BIN)/python testbed/benchmarks/shaper.py || status=$$?; exit $$status
+
+bench-scale: dev
+	status=0; for name in cost lab_scale sim_scale routing_scale; do \
+		$(BIN)/python testbed/benchmarks/$$name.py || status=$$?; \
+	done; exit $$status
 
 test: dev lint sanitize
 	PATH="$$PATH:/usr/sbin:/sbin" $(BIN)/python -m pytest

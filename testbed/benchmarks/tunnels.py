@@ -1,58 +1,149 @@
-"""One CUBIC stream over one unshaped veth hop: mpathd beside OpenVPN without cipher or auth."""
+"""mpathd beside OpenVPN, wireguard-go and kernel forwarding, over unshaped veth links."""
 
 import argparse
+import json
 import os
+import re
+import sys
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from statistics import median
 
-from rig import Node, Rig, require, run_benchmark, wait_for
+from peers import Carrier, Chain
+from rig import Rig, require, run_benchmark
 
-UNDERLAY = ("10.0.1.1", "10.0.1.2")
-INSIDE = {"mpathd": ("10.200.0.1", "10.200.0.2"), "OpenVPN": ("10.201.0.1", "10.201.0.2")}
+from mpathd.config.errors import RunError
+
+Figures = dict[str, float]
+Runs = dict[str, dict[str, list[float]]]
+
+FLOOD = (sys.executable, "-S", Path(__file__).with_name("flood.py"))
+PING_INTERVAL = 0.05
+SMALL_PAYLOAD = 64 - 28
+
+RTT = "Idle round trip, us"
+TCP = "TCP over 1 hop, Mbit/s"
+DELIVERED = "64-byte packets delivered, k/s"
+OFFERED = "64-byte packets offered, k/s"
+# The least and the most that mpathd's figure may be, as a multiple of OpenVPN's.
+AT_LEAST = {TCP: 6.0, DELIVERED: 1.2}
+AT_MOST = {RTT: 1.0}
 
 
-def start_tunnels(node: Node, peer: Node, end: int, offloads: bool) -> None:
-    remote = UNDERLAY[1 - end]
-    node.start_daemon(
-        addresses=[f"{INSIDE['mpathd'][end]}/32"],
-        link=[{"peer": peer.name, "remote": remote}],
-        offloads=offloads,
-    )
-    node.start(
-        *("openvpn", "--dev", "tun", "--remote", remote, "--cipher", "none", "--auth", "none"),
-        *("--ifconfig", INSIDE["OpenVPN"][end], INSIDE["OpenVPN"][1 - end]),
-        *("--log", node.log.with_suffix(".openvpn")),
-    )
+def round_trip(chain: Chain, carrier: Carrier, seconds: int) -> Figures:
+    count = round(seconds / PING_INTERVAL)
+    command = ("ping", "-n", "-c", count, "-i", PING_INTERVAL, carrier.address(1))
+    output = chain.nodes[0].run(*command, timeout=2 * seconds + 20).stdout
+    return {RTT: median(float(time) * 1e3 for time in re.findall(r"time=([\d.]+)", output))}
+
+
+def stream(hops: int, chain: Chain, carrier: Carrier, seconds: int) -> Figures:
+    before = carrier.cpu_seconds()
+    rate = chain.nodes[0].iperf(chain.nodes[hops], carrier.address(hops), seconds)
+    if not rate:
+        raise RunError(f"{carrier.name} delivered nothing")
+    over = "1 hop" if hops == 1 else f"{hops} hops"
+    figures = {f"TCP over {over}, Mbit/s": rate / 1e6}
+    if carrier.processes:
+        spent = carrier.cpu_seconds() - before
+        figures[f"CPU over {over}, ms per Gbit"] = spent * 1e3 / (rate * seconds / 1e9)
+    return figures
+
+
+def small_packets(chain: Chain, carrier: Carrier, seconds: int) -> Figures:
+    source, address = chain.nodes[0], carrier.address(1)
+    device = json.loads(source.run("ip", "-j", "route", "get", address).stdout)[0]["dev"]
+    usual = json.loads(source.run("ip", "-j", "-d", "link", "show", device).stdout)[0]
+    # The kernel then cuts up the sender's batches, and every carrier is given single packets.
+    source.run("ip", "link", "set", device, "gso_max_segs", 1)
+    sink = chain.nodes[1].start(*FLOOD, "receive", address)
+    assert sink.stdout is not None
+    if not sink.stdout.readline():
+        raise RunError(f"cannot count packets: {sink.communicate()[1]}")
+    send = (*FLOOD, "send", address, "--seconds", seconds, "--size", SMALL_PAYLOAD)
+    sent = int(source.run(*send, timeout=seconds + 20).stdout)
+    sink.terminate()
+    arrived = int(sink.communicate()[0])
+    source.run("ip", "link", "set", device, "gso_max_segs", usual["gso_max_segs"])
+    return {DELIVERED: arrived / seconds / 1e3, OFFERED: sent / seconds / 1e3}
+
+
+# Each with its usual length in seconds. The round trip comes first, while all is still idle.
+MEASURES: dict[str, tuple[Callable[[Chain, Carrier, int], Figures], int]] = {
+    "rtt": (round_trip, 2),
+    "tcp1": (partial(stream, 1), 3),
+    "tcp3": (partial(stream, 3), 3),
+    "packets": (small_packets, 2),
+}
+
+
+def report(runs: Runs, names: list[str]) -> bool:
+    """Print the medians and the targets; return whether every target was met."""
+    rows = {row: {name: median(each) for name, each in runs[row].items()} for row in runs}
+    if RTT in rows:
+        floor = rows[RTT]["kernel"]
+        added = {name: time - floor for name, time in rows[RTT].items() if name != "kernel"}
+        rows = {RTT: rows[RTT], "Added to the kernel's, us": added} | rows
+    print(f"\n{'Median':32}" + "".join(f"{name:>14}" for name in names))
+    for row, figures in rows.items():
+        cells = (f"{figures[name]:,.0f}" if name in figures else "-" for name in names)
+        print(f"{row:32}" + "".join(f"{cell:>14}" for cell in cells))
+    print()
+    if DELIVERED in rows:
+        for name in names:
+            if rows[DELIVERED][name] > 0.95 * rows[OFFERED][name]:
+                print(f"{name} delivered over 95% of the packets offered: its limit may be higher.")
+    good = True
+    for row in filter(rows.__contains__, AT_LEAST | AT_MOST):
+        ratio = rows[row]["mpathd"] / rows[row]["OpenVPN"]
+        if row in AT_LEAST:
+            met, target = ratio >= AT_LEAST[row], f"at least {AT_LEAST[row]:g}"
+        else:
+            met, target = ratio <= AT_MOST[row], f"at most {AT_MOST[row]:g}"
+        verdict = "met" if met else "MISSED"
+        print(f"{row.partition(',')[0]}: {ratio:.2f} times OpenVPN (target: {target}) {verdict}")
+        good &= met
+    return good
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=5, help="length of each run")
-    parser.add_argument("--repeats", type=int, default=3, help="runs of each tunnel")
+    parser.add_argument("--measures", nargs="+", choices=MEASURES, default=list(MEASURES))
+    parser.add_argument("--seconds", type=int, help="length of each run (default: 2 or 3)")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each measure and tunnel")
     parser.add_argument("--no-offloads", action="store_true", help="set offloads = false")
     options = parser.parse_args()
-    if min(options.seconds, options.repeats) < 1:
+    if options.repeats < 1 or (options.seconds is not None and options.seconds < 1):
         parser.error("--seconds and --repeats start at 1")
-    require("iperf3", "openvpn", "ping")
-    rates: dict[str, list[float]] = {name: [] for name in INSIDE}
+    require("iperf3", "openvpn", "ping", "ss", "unshare", "wg", "wireguard-go")
+    runs: Runs = defaultdict(lambda: defaultdict(list))
     with Rig() as rig:
-        a, b = rig.node("a"), rig.node("b")
-        rig.connect(a, f"{UNDERLAY[0]}/24", b, f"{UNDERLAY[1]}/24")
-        start_tunnels(a, b, 0, not options.no_offloads)
-        start_tunnels(b, a, 1, not options.no_offloads)
-        a.wait_for_paths("b")
-        b.wait_for_paths("a")
-        wait_for(lambda: a.ping(INSIDE["OpenVPN"][1]), "OpenVPN to connect")
-        version = a.run("openvpn", "--version", check=False).stdout.split()[1]
-        controller = a.call("status")["controller"]
-        print(f"mpathd under {controller}, OpenVPN {version}, {len(os.sched_getaffinity(0))} CPUs")
-        # Taking turns spreads a noisy host's bad moments over both tunnels.
-        for _ in range(options.repeats):
-            for name, (_, address) in INSIDE.items():
-                rates[name].append(a.iperf(b, address, options.seconds))
-    for name, runs in rates.items():
-        each = ", ".join(f"{rate / 1e6:.0f}" for rate in runs)
-        print(f"{name:8} median {median(runs) / 1e6:6.0f} Mbit/s  (runs: {each})")
-    print(f"mpathd / OpenVPN: {median(rates['mpathd']) / median(rates['OpenVPN']):.2f}")
+        chain = Chain(rig, 3 if "tcp3" in options.measures else 1, not options.no_offloads)
+        first = chain.nodes[0]
+        openvpn, wireguard = (
+            first.run(program, "--version", check=False).stdout.split()[1]
+            for program in ("openvpn", "wireguard-go")
+        )
+        print(
+            f"mpathd under {first.call('status')['controller']}, "
+            f"on {len(os.sched_getaffinity(0))} CPUs. OpenVPN {openvpn} has cipher and "
+            f"authentication off.\nwireguard-go {wireguard} encrypts, and the others do not."
+        )
+        for key, (measure, seconds) in MEASURES.items():
+            if key not in options.measures:
+                continue
+            known = len(runs)
+            # Taking turns spreads a noisy host's bad moments over all of them.
+            for carrier in chain.carriers * options.repeats:
+                for row, figure in measure(chain, carrier, options.seconds or seconds).items():
+                    runs[row][carrier.name].append(figure)
+            row = list(runs)[known]
+            each = (f"{n} {' '.join(f'{x:.0f}' for x in xs)}" for n, xs in runs[row].items())
+            print(f"{row}: {'; '.join(each)}", flush=True)
+    if not report(runs, [carrier.name for carrier in chain.carriers]):
+        sys.exit(1)
 
 
 if __name__ == "__main__":
