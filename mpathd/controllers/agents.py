@@ -131,8 +131,12 @@ class FlowAgent:
         backlog_bits: float,
         feedback: Sequence[Feedback],
         notes: Mapping[str, Any] = _NO_NOTES,
+        dozed: bool = False,
     ) -> None:
-        """Run the law once. If it fails, `failure` says how and `shortest` takes over."""
+        """Run the law once. If it fails, `failure` says how and `shortest` takes over.
+
+        `dozed` says that `dt` was long by choice, and tells nothing of how fast feedback can be.
+        """
         self._now = now
         self.demand = offered + backlog_bits / max(DRAIN_TIME, dt)
         if not self.paths or dt <= 0:
@@ -140,8 +144,9 @@ class FlowAgent:
         for path, seen in zip(self.paths, feedback, strict=False):
             path.sent, path.rtt, path.loss, path.congested, path.hops = seen
             path.price = sum([hop.price for hop in seen.hops], 0.0)
-        # The first step's dt may span the idle time before it.
-        self._period += 0.25 * (min(dt, 4 * self._period) - self._period)
+        if not dozed:
+            # The first step's dt may span the idle time before it.
+            self._period += 0.25 * (min(dt, 4 * self._period) - self._period)
         self._running = True
         self._measure_lag()
         self._run(self._report(dt, notes, backlog_bits), starting=False)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from mpathd.config.node import ClassConfig
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
-from mpathd.controllers.interface import Controller, Hop, Parameters
+from mpathd.controllers.interface import TICK, Controller, Hop, Parameters
+from mpathd.daemon.doze import Doze
 from mpathd.daemon.guarantee import Guarantee
 from mpathd.daemon.window import Window
 from mpathd.engine.samples import FlowSample, PathSample
@@ -61,6 +62,7 @@ class Flow:
         self.broken: list[tuple[Sequence[str], str]] = []  # fixed paths that are down, and why
         self.window: Window[FlowSample] = Window()
         self.guarantee = Guarantee()
+        self.doze = Doze()
         self.mtu = 0  # of the inner packets that all its paths can carry
         self.due = now
         self.stepped = now
@@ -136,12 +138,18 @@ class Flow:
         if price is not None and self.paths and self.paths[0].last.replies:
             whole_way = Hop(self.specs[0].capacity, 0.0, 0.0, 0.0, price, 0.0, False)
             feedback[0] = feedback[0]._replace(hops=[whole_way])
-        self.agent.step(now, dt, offered, 8 * sample.backlog_bytes, feedback, notes)
+        self.agent.step(
+            now, dt, offered, 8 * sample.backlog_bytes, feedback, notes, bool(self.doze)
+        )
+        # The published laws keep their papers' timing.
+        if self.policy.law.settles and price is None:
+            self.doze.step(self.agent, dt)
         self.guarantee.step(self.agent, dt)
 
     def rest(self, now: float) -> None:
         self.stepped = now
         self.agent.rest()
+        self.doze = Doze()
         self.guarantee = Guarantee()
         self.window.clear()
         for path in self.paths:
@@ -158,9 +166,12 @@ class Flow:
         rates, masses = [0.0] * MAX_PATHS, [0.0] * MAX_PATHS
         for path, rate, mass in zip(self.paths, agent.rates, agent.masses, strict=True):
             rates[path.slot], masses[path.slot] = rate, mass
-        return Pace(self.number, rates, masses, interval, agent.lag)
+        # A dozing flow is in no link's feedback loop, so it must not lower their gains.
+        return Pace(self.number, rates, masses, interval, 0.0 if self.doze else agent.lag)
 
     def _install(self) -> None:
+        if self.doze:
+            self.doze, self.due = Doze(), self.stepped + TICK
         slots: list[Sequence[int] | None] = [None] * MAX_PATHS
         for path in self.paths:
             slots[path.slot] = path.tags

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from mpathd.config.errors import shown
 from mpathd.controllers.interface import TICK
+from mpathd.daemon import doze
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.classes import AUTOMATIC, Classes
 from mpathd.daemon.flow import Flow
@@ -21,7 +22,10 @@ log = logging.getLogger(__name__)
 
 _EAGER_EGRESSES = 64
 _IDLE_LIFE = 60.0
-_STEPS_PER_SECOND = 2000
+_STEPS_PER_SECOND = 1200  # about a fifth of a core
+_SMALL_MESH = 16  # egresses
+_QUIET_PER_EGRESS = 0.06
+_LONGEST_DELAY = 30.0
 _SLICE = 0.005  # the longest that finding paths keeps the loop, give or take one search
 _GOLDEN = 0.618034  # multiples of it spread evenly over 0 to 1, however many there are
 
@@ -50,12 +54,18 @@ class Flows:
         self._graph = Graph(())
         self._best: dict[str, list[Path]] = {}
         self._stale: dict[int, Flow] = {}  # those whose paths predate the graph, urgent first
+        self._stale_since = self._idle_due = 0.0
 
     def __iter__(self) -> Iterator[Flow]:
         return iter(self._flows.values())
 
     def __len__(self) -> int:
         return len(self._flows)
+
+    @property
+    def routed(self) -> int:
+        """How many flows have the paths of the latest graph."""
+        return len(self._flows) - len(self._stale)
 
     def configure(self, settings: Settings, now: float) -> None:
         self.classes = Classes(settings, self.classes)
@@ -101,7 +111,9 @@ class Flows:
             flow.due = now + TICK + (self._period(flow) - TICK) * (flow.number * _GOLDEN % 1)
 
     def tick(self, now: float) -> None:
-        due = [flow for flow in self.active.values() if flow.due <= now + TICK / 2]
+        # Dozing flows may go early, so that they come to share one wake-up.
+        soon, later = now + TICK / 2, now + doze.INTERVAL / 4
+        due = [f for f in self.active.values() if f.due <= (later if f.doze else soon)]
         if not due:
             return
         for flow, sample in zip(due, self._engine.flows(f.number for f in due), strict=True):
@@ -109,7 +121,8 @@ class Flows:
                 price = self._vector.router.price(flow.to) if self._vector.running else None
                 _refresh_capacities(flow)
                 flow.step(sample, now, self._notes.lend(flow.name), price)
-                flow.due = max(flow.due + self._period(flow), now + TICK)
+                start = now if flow.doze else min(flow.due, soon)
+                flow.due = max(start + self._period(flow), now + TICK)
             else:
                 flow.rest(now)
                 del self.active[flow.number]
@@ -124,7 +137,8 @@ class Flows:
         return self.classes.warnings() + unmet + [full] * (len(self) >= MAX_FLOWS)
 
     def _period(self, flow: Flow) -> float:
-        return max(TICK, flow.agent.interval, len(self.active) / _STEPS_PER_SECOND)
+        least = doze.INTERVAL if flow.doze else TICK
+        return max(least, flow.agent.interval, len(self.active) / _STEPS_PER_SECOND)
 
     def _pace(self, flow: Flow) -> Pace:
         """Every decision of an agent passes here, so this is also where its failure shows."""
@@ -178,15 +192,27 @@ class Flows:
                 self.expire.at(max(flow.stepped + _IDLE_LIFE, now + 1))
 
     def invalidate(self, now: float) -> None:
-        """Find every flow's paths again."""
+        """Find every flow's paths again.
+
+        In a large mesh idle flows wait for the changes to stop, or for their next packet.
+        """
+        if not self._stale:
+            self._stale_since = now
+        size = len(self._egresses)
+        quiet = _QUIET_PER_EGRESS * size if size > _SMALL_MESH else 0.0
+        self._idle_due = min(now + quiet, self._stale_since + _LONGEST_DELAY)
         self._best.clear()
-        self._stale = self.active | self._flows
+        self._stale = self.active | self._stale | self._flows
         self._reroute(now)
 
     def _reroute(self, now: float) -> None:
         deadline = time.monotonic() + _SLICE
         while self._stale:
-            self._route(self._stale.pop(next(iter(self._stale))))
+            number = next(iter(self._stale))
+            if number not in self.active and now < self._idle_due:
+                self.reroute.at(self._idle_due)
+                break
+            self._route(self._stale.pop(number))
             if time.monotonic() > deadline:
                 self.reroute.soon()
                 break

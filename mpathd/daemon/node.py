@@ -11,11 +11,12 @@ from typing import Any
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.network import IPNetwork
 from mpathd.controllers.interface import TICK
-from mpathd.daemon import mtu
+from mpathd.daemon import doze, mtu
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.flows import Flows
 from mpathd.daemon.kernel import Kernel
+from mpathd.daemon.link import Link
 from mpathd.daemon.links import Links
 from mpathd.daemon.notes import Notes
 from mpathd.daemon.prices import Prices
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _NOTE_INTERVAL = 0.1
 _WATCH_INTERVAL = 0.1
+_LONGEST_SYNC_PAUSE = 1.0
 
 
 class Node:
@@ -186,11 +188,27 @@ class Node:
 
     def _keep_ticking(self, now: float) -> None:
         self._stepper.at(self.vector.next_step(now))
-        if self.flows.active or self._notes.unsent or any(x.sample.active for x in self.links):
+        active = [link for link in self.links if link.sample.active]
+        if (
+            self._notes.unsent
+            or not all(flow.doze for flow in self.flows.active.values())
+            or any(self._needs_every_tick(link) for link in active)
+        ):
             # After a late tick the next is skipped, as a very short one would measure only noise.
             self._ticker.at(math.ceil(now / TICK + 0.5) * TICK)
-        elif any(link.watched for link in self.links):
+        elif self.flows.active or active:
+            self._ticker.at(now + doze.INTERVAL)
+        if any(link.watched for link in self.links):
             self._ticker.at(now + _WATCH_INTERVAL)
+
+    def _needs_every_tick(self, link: Link) -> bool:
+        """Only flows that are awake state a lag, and the engine sends news of the first."""
+        return bool(
+            link.sample.lag
+            or link.config.capacity is None
+            or self.vector.running
+            or any(self.prices.of(link).values())
+        )
 
     def _announce(self, now: float) -> None:
         self._notes.unsent, self._next_notes = False, now + _NOTE_INTERVAL - TICK / 2
@@ -267,10 +285,12 @@ class Node:
             await self._routes_stale.wait()
             async with self._changing:
                 self._routes_stale.clear()
-                wanted = {*self.table.owners}
+                began, wanted = time.monotonic(), {*self.table.owners}
                 refused = await self._kernel.set_routes(wanted)
             self.installed = {prefix: refused.get(prefix) for prefix in wanted}
             self._log_warnings()
+            # Each pass reads the kernel's whole table, so changes are let gather in between.
+            await asyncio.sleep(min(2 * (time.monotonic() - began), _LONGEST_SYNC_PAUSE))
 
     def _log_warnings(self) -> None:
         warnings = self.warnings()

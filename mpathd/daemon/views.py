@@ -52,6 +52,7 @@ def status(node: Node) -> Json:
         "routes": sum(refusal is None for refusal in node.installed.values()),
         "destinations": len(node.vector.routed) if node.vector.running else None,
         "flows": len(node.flows),
+        "flows_routed": node.flows.routed,
         "offloads": {
             "tso": node.tun.tso,
             "uso": node.tun.uso,
@@ -242,10 +243,40 @@ def _next_hops(node: Node) -> dict[str, list[Json]]:
     }
 
 
-def sample(node: Node) -> Json:
+def _split_rows(node: Node) -> list[Json]:
     price = node.vector.router.price
-    splits = [{"to": to, "price": price(to), "next_hops": x} for to, x in _splits(node).items()]
-    return links(node) | flows(node) | {"routes": splits}
+    return [{"to": to, "price": price(to), "next_hops": x} for to, x in _splits(node).items()]
+
+
+def sample(node: Node) -> Json:
+    return links(node) | flows(node) | {"routes": _split_rows(node)}
+
+
+def readings(node: Node) -> Json:
+    """The part of `sample` that the lab records. The rest costs many times as much."""
+    chosen = [flow for flow in node.flows if flow.class_id != AUTOMATIC]
+    rows = [
+        {"name": flow.name, "to": flow.to, "paths": _path_readings(flow, latest)}
+        for flow, latest in zip(chosen, node.engine.flows(f.number for f in chosen), strict=True)
+    ]
+    return links(node) | {"flows": rows, "routes": _split_rows(node)}
+
+
+def _path_readings(flow: Flow, sample: FlowSample) -> list[Json]:
+    if flow.policy.law.mode != "paths":
+        return []
+    priced = flow.policy.law.Link is not None
+    rows: list[Json] = [
+        {
+            "nodes": path.nodes,
+            "links": path.tags,
+            "delivered_bytes": latest.delivered_bytes,
+            "rtt_s": latest.rtt if latest.replies else None,
+            "price": sum([h.price for h in latest.hops()]) if priced and latest.records else None,
+        }
+        for path, latest in flow.pair(sample)
+    ]
+    return rows + [_DOWN_PATH | {"nodes": nodes} for nodes, _ in flow.broken]
 
 
 def snapshot(node: Node) -> Json:
@@ -254,5 +285,5 @@ def snapshot(node: Node) -> Json:
 
 
 QUERIES: dict[str, Callable[[Node], Json]] = {
-    view.__name__: view for view in (status, links, flows, paths, routes, sample)
+    view.__name__: view for view in (status, links, flows, paths, routes, sample, readings)
 }

@@ -33,7 +33,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     state = State((True,) * len(scenario.links), tuple(x.capacity for x in scenario.links), {})
     state = _change_links(network, state, timeline[0].state)
     for node in nodes:
-        recorder.add_sample(node, 0.0, network.call(node, "sample"))
+        recorder.add_sample(node, 0.0, network.call(node, "readings"))
 
     with Traffic(network, timeline) as traffic:
 
@@ -41,7 +41,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
             return time.monotonic() - traffic.origin
 
         def sample(node: str) -> None:
-            reply = network.call(node, "sample")
+            reply = network.call(node, "readings")
             recorder.add_sample(node, clock(), reply)
 
         _sample_cpu(host, clock())

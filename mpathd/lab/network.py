@@ -26,6 +26,7 @@ from mpathd.lab.underlay import Underlay
 
 _READY_TIME = 30.0
 _READY_TIME_PER_NODE = 2.0
+_POLL_PER_NODE = 0.005
 _STOP_TIME = 3.0
 _LOG_LINES = 20
 _BYTES_PER_DAEMON = 50 * 2**20
@@ -195,7 +196,7 @@ class Network:
                 silent = (item for item in waiting if item[0] not in self._clients)
                 node, lack = next(silent, first) if first[0] in self._clients else first
                 raise self._failure(node, f"was not ready after {patience:.0f} s: {lack}")
-            time.sleep(0.05)
+            time.sleep(max(0.05, _POLL_PER_NODE * len(sizes)))
 
     def _lack(self, node: str, component: int) -> str | None:
         """What keeps a daemon from being ready."""
@@ -210,6 +211,7 @@ class Network:
             ("nodes", component, "nodes are known"),
             ("routes", component - 1, "routes are installed"),
             ("destinations", component - 1, "nodes have a next hop"),
+            ("flows_routed", status["flows"], "flows have their paths"),
         ):
             if status[key] is not None and status[key] < wanted:
                 return f"{status[key]} of {wanted} {what}"

@@ -27,6 +27,7 @@ _SINK = bytearray(2**20)
 _SHORTEST_TURN_MS = 4
 _LONGEST_TURN_MS = 20
 _PACKETS_PER_TURN = 8
+_MOST_UNREAD = 16  # packets; the least receive buffer holds several times as many
 _CATCH_UP = 3  # after a stall a turn sends up to this many turns' packets
 _LONGEST_DEBT = 0.25
 _MOST_CALLS = 64  # per turn, so that no flow holds up the others
@@ -61,6 +62,10 @@ class Source(ABC):
         burst = math.ceil(_CATCH_UP * self._rate * self.turn_ms / 1000)
         return min(int(self._credit), burst), earned, late
 
+    def take_turn(self, now: float) -> None:
+        self.receive()
+        self.send(now)
+
     @abstractmethod
     def send(self, now: float) -> None: ...
 
@@ -76,6 +81,7 @@ class UdpSource(Source):
     def __init__(self, ingress: Opener, egress: Opener, to: tuple[str, int], streams: int) -> None:
         super().__init__()
         self._to = to
+        self._unread = 0
         self._receiver = egress(socket.SOCK_DGRAM)
         self._receiver.setblocking(False)
         try:
@@ -96,11 +102,18 @@ class UdpSource(Source):
             except OSError:
                 self._batch = 1
 
+    def take_turn(self, now: float) -> None:
+        # Every sample reads too, and for a slow flow that is enough.
+        if self._unread >= _MOST_UNREAD:
+            self.receive()
+        self.send(now)
+
     def send(self, now: float) -> None:
         packets, earned, late = self._earn(now)
         self.due += earned * PACKET_BYTES
         self.missed += late * PACKET_BYTES
         packets = min(packets, _MOST_CALLS * _SEGMENTS)
+        self._unread += packets
         while packets:
             count = min(packets, self._batch)
             self._senders.rotate()
@@ -120,7 +133,7 @@ class UdpSource(Source):
             sender.setsockopt(socket.SOL_UDP, _UDP_SEGMENT, 0)
 
     def receive(self) -> None:
-        payload = 0
+        payload = self._unread = 0
         try:
             for _ in range(_MOST_CALLS * _SEGMENTS):
                 # MSG_TRUNC gives the length without the copy.

@@ -129,8 +129,7 @@ def _generate(
             elif now >= next_turn:
                 due, number = turns[0]
                 source = active[number]
-                source.receive()
-                source.send(now)
+                source.take_turn(now)
                 skipped = max(0, int(now * 1000) - due) // source.turn_ms
                 heapq.heapreplace(turns, (due + (1 + skipped) * source.turn_ms, number))
             else:

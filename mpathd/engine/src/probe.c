@@ -90,9 +90,11 @@ ns link_lag(const struct engine *e, const struct link *l) {
     return age < SECOND ? MAX(l->lag[0], l->lag[1]) : age < 2 * SECOND ? l->lag[0] : 0;
 }
 
-static void note_lag(const struct engine *e, struct link *l, float lag) {
+static void note_lag(struct engine *e, struct link *l, float lag) {
     if (!(lag > 0 && lag < LONGEST_TIME)) /* written so that NaN fails too */
         return;
+    if (!link_lag(e, l))
+        engine_news(e); /* Python ticks slowly while no flow waits for this link's price */
     if (e->now - l->lag_since >= SECOND) {
         l->lag[1] = e->now - l->lag_since < 2 * SECOND ? l->lag[0] : 0;
         l->lag[0] = 0;
