@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpathd.config.scenario import Flow
 from mpathd.controllers.agents import Feedback, FlowAgent, PathSpec
@@ -27,11 +27,9 @@ _GOLDEN = 0.618034
 
 HOP_TIME = 1e-4  # there and back through one node, so that no round trip is zero
 
-
-class Probe(NamedTuple):
-    returns: float
-    rtt: float
-    ticks: list[int]  # when it passes each link
+# When it returns, its round trip, and the tick at which it passes each link. Not a NamedTuple,
+# which takes ten times as long to make.
+Probe = tuple[float, float, list[int]]
 
 
 class Lane:
@@ -42,7 +40,7 @@ class Lane:
         self.links = [links[n] for n in route]
         self.entry = 0  # that of its first hop
         self._back = sum(link.delay + HOP_TIME for link in self.links)
-        self._fair = [n for n, link in enumerate(self.links) if link.fair]
+        self._fair = [link.fair for link in self.links]
         self.stepped_bits = 0.0
         self.forget()
 
@@ -59,36 +57,46 @@ class Lane:
             if not link.up:
                 return
             elapsed += waits[entry]
-            passes = tick + int(elapsed / TICK)
+            passes = tick + math.floor(elapsed / TICK)
             ticks.append(passes)
             link.presence[passes + 1] += presence
             if lag > link.lag:
                 link.lag = lag
             elapsed += link.delay
         elapsed += self._back
-        self.probes.append(Probe(tick * TICK + elapsed, elapsed - _AFTER_TICK, ticks))
+        self.probes.append((tick * TICK + elapsed, elapsed - _AFTER_TICK, ticks))
+
+    def oldest_tick(self) -> int:
+        """The earliest frame that the probes under way will read."""
+        _, _, ticks = self.probes[0]
+        return ticks[0]
 
     def receive(self, now: float, frames: Mapping[int, Frame]) -> None:
         """Take the latest reply that has come back."""
         probes, probe = self.probes, None
-        while probes and probes[0].returns <= now:
+        while probes and probes[0][0] <= now:
             probe = probes.popleft()
         if probe is None:
             return
-        self.rtt, ticks = probe.rtt, probe.ticks
-        self.hops = hops = [frames[t].hops[n] for t, n in zip(ticks, self.route, strict=True)]
-        for n in self._fair:
-            wait = frames[ticks[n]].waits[self.entry + n]
-            capacity, utilisation, _, loss, price, extra, _ = hops[n]
-            congested = wait > self.links[n].threshold
-            hops[n] = Hop(capacity, utilisation, wait, loss, price, extra, congested)
-        self._marks = sum([hop.congested for hop in hops])
-        frame = frames[ticks[-1]]
+        _, self.rtt, ticks = probe
+        route, marks = self.route, 0
+        self.hops = hops = []
+        for n, tick in enumerate(ticks):
+            frame = frames[tick]
+            hop = frame.hops[route[n]]
+            if self._fair[n]:
+                wait = frame.waits[self.entry + n]
+                capacity, utilisation, _, loss, price, extra, _ = hop
+                congested = wait > self.links[n].threshold
+                hop = Hop(capacity, utilisation, wait, loss, price, extra, congested)
+            hops.append(hop)
+            marks += hop.congested
+        self._marks = marks
         sent, lost = frame.sent[self.number], frame.lost[self.number]
         before, self._confirmed = self._confirmed, (sent, lost)
         self.loss = 0.0
-        if before and sent > before[0]:
-            self.loss = min(max((lost - before[1]) / (sent - before[0]), 0.0), 1.0)
+        if before and sent > before[0] and lost > before[1]:
+            self.loss = min((lost - before[1]) / (sent - before[0]), 1.0)
 
     def feedback(self, bits: float, dt: float) -> Feedback:
         sent, self.stepped_bits = (bits - self.stepped_bits) / dt, bits
@@ -176,8 +184,13 @@ class SimFlow:
         """Pass one tick's offer through the ingress queue, and put each lane's part in `rates`."""
         paces, offer = self.agent.rates, self.offer
         allowed = sum(paces)
-        rtt = max([x.rtt for x, pace in zip(self.lanes, paces, strict=True) if pace], default=0.0)
-        spare = min(max([lane.rtt for lane in self.lanes], default=0.0), _LONGEST_SPARE)
+        rtt = spare = 0.0  # the longest round trip of the paths in use, and of all
+        for n, lane in enumerate(self.lanes):
+            if lane.rtt > rtt and paces[n]:
+                rtt = lane.rtt
+            if lane.rtt > spare:
+                spare = lane.rtt
+        spare = min(spare, _LONGEST_SPARE)
         if offer:
             self._offered_at = now
         if self._tcp:
@@ -191,5 +204,5 @@ class SimFlow:
         self._backlog = min(waiting - sent, limit, allowed * _LONGEST_WAIT)
         if not self._tcp:
             self._backlog -= self._codel.drops(now, self._backlog, allowed, max(rtt, spare))
-        for lane, pace in zip(self.lanes, paces, strict=True):
-            rates[lane.number] = pace and pace / allowed * sent / TICK
+        for n, lane in enumerate(self.lanes):
+            rates[lane.number] = paces[n] and paces[n] / allowed * sent / TICK

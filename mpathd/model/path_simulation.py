@@ -78,7 +78,7 @@ class PathSimulation(Simulation):
         self._fluid.reserve(np.array([loads[x.direction.link] * x.up for x in self._links]))
 
     def _drop_frames(self, tick: int) -> None:
-        needed = min((x.probes[0].ticks[0] for x in self._lanes if x.probes), default=tick)
+        needed = min((x.oldest_tick() for x in self._lanes if x.probes), default=tick)
         for old in range(self._oldest, min(needed, tick)):
             self._frames.pop(old, None)
         self._oldest = min(needed, tick)
