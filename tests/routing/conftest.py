@@ -1,6 +1,7 @@
-"""Makes the harness importable as `network`, whichever import mode pytest uses."""
+"""Makes the harnesses importable, whichever import mode pytest uses."""
 
 import sys
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parent))
+HERE = Path(__file__).parent
+sys.path[:0] = [str(HERE), str(HERE.parents[1] / "testbed" / "benchmarks")]

@@ -3,7 +3,7 @@ import contextlib
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from network import KEY, Network
+from mesh_network import KEY, Network
 
 from mpathd.routing.records import MAX_RECORD, Section, decode_record, make_record
 from mpathd.wire import control

@@ -1,5 +1,5 @@
 import pytest
-from network import DETECTION, Network, ring
+from mesh_network import DETECTION, Network, ring
 
 from mpathd.routing import database
 from mpathd.routing.linkstate import FORGET_AFTER

@@ -1,5 +1,5 @@
 import pytest
-from network import KEY, Network
+from mesh_network import KEY, Network
 
 from mpathd.routing.mesh import Cookie, Message, Transmit
 from mpathd.routing.neighbour import REPLAY_WINDOW, ReplayWindow

@@ -5,49 +5,75 @@ import itertools
 import math
 import random
 from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
-from mpathd.routing.mesh import Changed, Cookie, Mesh, Message, Transmit
+from mpathd.routing.mesh import JSON, Changed, Cookie, Mesh, Message, Transmit
 
 KEY = b"k" * 32
 DETECTION = 0.02  # how long the engine takes to reach a verdict
 
+End = tuple[str, int]  # node and tag
+Notes = dict[str, JSON]
+
 
 @dataclass
 class Wire:
-    ends: tuple  # two of (node, tag)
+    ends: tuple[End, End]
     delay: float = 0.001
     capacity: float = 1e8
     cut: bool = False
 
 
 class Network:
-    def __init__(self, pairs, *, seed=1, loss=0.0, duplication=0.0, jitter=0.0, keys=None):
+    def __init__(
+        self,
+        pairs: Iterable[tuple[str, str]],
+        *,
+        seed: int = 1,
+        loss: float = 0.0,
+        duplication: float = 0.0,
+        jitter: float = 0.0,
+        keys: Mapping[str, Sequence[bytes]] | None = None,
+    ) -> None:
         self.random = random.Random(seed)
         self.loss, self.duplication, self.jitter = loss, duplication, jitter
         self.now = 0.0
-        self.meshes, self.cookies, self.wire_at = {}, {}, {}
-        self.wires = []
-        self.ports = defaultdict(list)  # node -> the peer at each tag
-        self.events = defaultdict(list)  # node -> its Message and Changed events
-        self.log = None  # set to a list to record (receiving end, datagram)
+        self.meshes: dict[str, Mesh] = {}
+        self.cookies: dict[End, int] = {}
+        self.wire_at: dict[End, Wire] = {}
+        self.wires: list[Wire] = []
+        self.ports: dict[str, list[str]] = defaultdict(list)  # the peer at each tag
+        self.events: dict[str, list[Message | Changed]] = defaultdict(list)
+        self.log: list[tuple[End, bytes]] | None = None  # a list records what each end is sent
         self.sent = 0
-        self.polls = Counter()
-        self._waiting = set()
-        self._queue, self._order, self._timers = [], itertools.count(), {}
+        self.polls: Counter[str] = Counter()
+        self._waiting: set[str] = set()
+        self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._order = itertools.count()
+        self._timers: dict[str, float] = {}
         for a, b in pairs:
             self.connect(a, b)
         for node in list(self.ports):
             self.start(node, keys=(keys or {}).get(node, [KEY]))
 
-    def connect(self, a, b):
+    def connect(self, a: str, b: str) -> None:
         wire = Wire(((a, len(self.ports[a])), (b, len(self.ports[b]))))
         self.wires.append(wire)
         for (node, tag), peer in zip(wire.ends, (b, a), strict=True):
             self.ports[node].append(peer)
             self.wire_at[node, tag] = wire
 
-    def start(self, node, *, keys=(KEY,), name=None, prefixes=(), notes=None):
+    def start(
+        self,
+        node: str,
+        *,
+        keys: Sequence[bytes] = (KEY,),
+        name: str | None = None,
+        prefixes: Iterable[str] = (),
+        notes: Notes | None = None,
+    ) -> None:
         """Start or restart a node, with nothing remembered."""
         mesh = self.meshes[node] = Mesh(name or node, list(keys), random=self.random.randbytes)
         mesh.announce(
@@ -63,7 +89,7 @@ class Network:
             self.at(DETECTION, self.judge, self.wire_at[node, tag])
         self.service(node)
 
-    def announce(self, node, prefixes=(), notes=None):
+    def announce(self, node: str, prefixes: Iterable[str] = (), notes: Notes | None = None) -> None:
         self.meshes[node].announce(
             self.now,
             prefixes=list(prefixes),
@@ -73,28 +99,28 @@ class Network:
         )
         self.service(node)
 
-    def cut(self, index, cut=True):
+    def cut(self, index: int, cut: bool = True) -> None:
         self.wires[index].cut = cut
         self.at(DETECTION, self.judge, self.wires[index])
 
-    def judge(self, wire):
+    def judge(self, wire: Wire) -> None:
         one, other = (self.cookies[end] for end in wire.ends)
         up = not wire.cut and one == other != 0
         for node, tag in wire.ends:
             self.meshes[node].set_link(tag, self.now, up=up, capacity=wire.capacity, mtu=1500)
             self._service_soon(node)
 
-    def deliver(self, end, data):
+    def deliver(self, end: End, data: bytes) -> None:
         self.meshes[end[0]].receive(end[1], data, self.now)
         self._service_soon(end[0])
 
-    def _service_soon(self, node):
+    def _service_soon(self, node: str) -> None:
         """Once per instant, as a daemon does after reading a batch."""
         if node not in self._waiting:
             self._waiting.add(node)
             self.at(0, self.service, node)
 
-    def service(self, node):
+    def service(self, node: str) -> None:
         self._waiting.discard(node)
         mesh = self.meshes[node]
         deadline = mesh.poll(self.now)
@@ -111,10 +137,10 @@ class Network:
                 case Message() | Changed():
                     self.events[node].append(event)
 
-    def at(self, delay, action, *arguments):
+    def at(self, delay: float, action: Callable[..., None], *arguments: Any) -> None:
         heapq.heappush(self._queue, (self.now + delay, next(self._order), action, arguments))
 
-    def run(self, duration):
+    def run(self, duration: float) -> Self:
         end = self.now + duration
         while self._queue and self._queue[0][0] <= end:
             when, _, action, arguments = heapq.heappop(self._queue)
@@ -123,30 +149,40 @@ class Network:
         self.now = end
         return self
 
-    def truth(self, node):
+    def truth(self, node: str) -> set[tuple[str, str, int]]:
         """The (source, target, tag) of every uncut link that `node` can reach."""
-        edges, queue = set(), [node]
+        edges, queue, seen = set(), [node], {node}
         for here in queue:
             for tag, peer in enumerate(self.ports[here]):
                 if not self.wire_at[here, tag].cut:
                     edges.add((here, peer, tag))
-                    if peer not in queue:
+                    if peer not in seen:
+                        seen.add(peer)
                         queue.append(peer)
         return edges
 
-    def view(self, node):
+    def view(self, node: str) -> set[tuple[str, str, int]]:
         return {edge[:3] for edge in self.meshes[node].graph().edges}
 
-    def converged(self):
+    def converged(self) -> bool:
         return all(self.view(node) == self.truth(node) for node in self.meshes)
 
-    def _wake(self, node, deadline):
+    def agreed(self) -> bool:
+        """As `converged` for a connected mesh, without building a graph at every node.
+
+        A graph follows from the records alone, so if all hold the same, one view stands for all.
+        """
+        first, *others = (mesh._state.database.records for mesh in self.meshes.values())
+        node = next(iter(self.meshes))
+        return all(records == first for records in others) and self.view(node) == self.truth(node)
+
+    def _wake(self, node: str, deadline: float) -> None:
         if self._timers.get(node) == deadline:
             del self._timers[node]
             self.polls[node] += 1
             self.service(node)
 
-    def _carry(self, source, data):
+    def _carry(self, source: End, data: bytes) -> None:
         wire = self.wire_at[source]
         target = wire.ends[wire.ends[0] == source]
         self.sent += 1
@@ -163,8 +199,8 @@ class Network:
             )
 
 
-def ring(size, chords=0, seed=1):
+def ring(size: int, chords: int = 0, seed: int = 1) -> list[tuple[str, str]]:
     names = [f"n{index}" for index in range(size)]
     chooser = random.Random(seed)
     pairs = [(names[index - 1], names[index]) for index in range(size)]
-    return pairs + [tuple(chooser.sample(names, 2)) for _ in range(chords)]
+    return pairs + [(a, b) for a, b in (chooser.sample(names, 2) for _ in range(chords))]
