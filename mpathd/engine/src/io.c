@@ -12,6 +12,7 @@
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
+#include <sys/timerfd.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -28,7 +29,7 @@
 #define NICENESS (-10)
 
 /* What epoll reports: a link's tag, or one of these. */
-enum { WAKE = 256, TUN, FROM_PYTHON, CATCH_ALL };
+enum { WAKE = 256, ALARM, TUN, FROM_PYTHON, CATCH_ALL };
 
 struct buffers {
     struct mmsghdr messages[MESSAGES];
@@ -179,6 +180,8 @@ static void read_tun(struct io *io, int reads) {
 static void read_ready(struct io *io, uint32_t source, bool rested) {
     struct engine *e = &io->engine;
     eventfd_t ignored;
+    if (source == ALARM)
+        return;
     if (source == WAKE) {
         eventfd_read(io->wake, &ignored);
     } else if (source == TUN) {
@@ -196,15 +199,16 @@ static void read_ready(struct io *io, uint32_t source, bool rested) {
 
 /* The thread */
 
-static int wait_until(struct io *io, struct epoll_event *events, int most, ns timeout) {
-#ifdef SYS_epoll_pwait2
-    /* Linux 5.11. Before that, timers are up to a millisecond late. */
-    struct timespec t = {timeout / SECOND, timeout % SECOND};
-    int count = syscall(SYS_epoll_pwait2, io->poll, events, most, &t, NULL, 0);
-    if (count >= 0 || errno == EINTR)
-        return count;
-#endif
-    return epoll_wait(io->poll, events, most, (int)((timeout + MS - 1) / MS));
+/* A timeout on the wait itself would start and cancel a kernel timer for every packet, which is
+ * slow in a virtual machine. The alarm is touched only when the deadline moves.
+ */
+static int wait_until(struct io *io, struct epoll_event *events, int most, ns deadline, ns now) {
+    if (deadline > now && deadline != io->alarm_at) {
+        struct itimerspec at = {.it_value = {deadline / SECOND, deadline % SECOND}};
+        timerfd_settime(io->alarm, TFD_TIMER_ABSTIME, &at, NULL); /* also clears an expiry */
+        io->alarm_at = deadline;
+    }
+    return epoll_wait(io->poll, events, most, deadline > now ? -1 : 0);
 }
 
 /* A mutex is not fair: without the turnstile, a saturated thread would keep Python out. */
@@ -226,10 +230,9 @@ static void *work(void *argument) {
     while (!io->stopping) {
         struct epoll_event events[64];
         ns from = clock_now();
-        io->sleeps_until = MIN(engine_deadline(e), from + 60 * SECOND);
-        ns timeout = MAX(io->sleeps_until - from, 0);
+        ns deadline = io->sleeps_until = MIN(engine_deadline(e), from + 60 * SECOND);
         pthread_mutex_unlock(&io->lock);
-        int count = wait_until(io, events, 64, timeout);
+        int count = wait_until(io, events, 64, deadline, from);
         lock(io);
         for (int i = 0; i < count; i++)
             read_ready(io, events[i].data.u32, e->now - from > RESTED);
@@ -276,6 +279,14 @@ static int adopt(struct io *io, int *place, int descriptor, uint32_t source) {
     return error;
 }
 
+static int adopt_new(struct io *io, int *place, int descriptor, uint32_t source) {
+    if (descriptor < 0)
+        return errno;
+    int error = adopt(io, place, descriptor, source);
+    close(descriptor);
+    return error;
+}
+
 int io_set_socket(struct io *io, struct link *l, int descriptor, bool offloads) {
     l->error = 0;
     l->gso = l->gro = false;
@@ -299,7 +310,8 @@ int io_init(struct io *io, uint32_t node, uint64_t seed) {
     engine_init(&io->engine, node, seed);
     pthread_mutex_init(&io->lock, NULL);
     pthread_mutex_init(&io->turnstile, NULL);
-    io->wake = io->tun = io->control = io->catch_alls[0] = io->catch_alls[1] = -1;
+    io->wake = io->alarm = io->tun = io->control = -1;
+    io->catch_alls[0] = io->catch_alls[1] = -1;
     io->poll = epoll_create1(EPOLL_CLOEXEC);
     return io->poll < 0 ? errno : 0;
 }
@@ -315,12 +327,10 @@ int io_start(struct io *io, int tun, int control) {
         b->messages[i].msg_hdr =
             (struct msghdr){.msg_iov = &b->places[i], .msg_iovlen = 1, .msg_control = b->notes[i]};
     }
-    int wake = eventfd(0, EFD_CLOEXEC);
-    if (wake < 0)
-        return errno;
-    int error = adopt(io, &io->wake, wake, WAKE);
-    close(wake);
-    if (error || (error = adopt(io, &io->tun, tun, TUN)) ||
+    int error;
+    if ((error = adopt_new(io, &io->wake, eventfd(0, EFD_CLOEXEC), WAKE)) ||
+        (error = adopt_new(io, &io->alarm, timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC), ALARM)) ||
+        (error = adopt(io, &io->tun, tun, TUN)) ||
         (error = adopt(io, &io->control, control, FROM_PYTHON)))
         return error;
     io->engine.sink = &SYSTEM;
@@ -345,7 +355,8 @@ void io_stop(struct io *io) {
     for (unsigned tag = 0; tag < MAX_LINKS; tag++)
         if (io->engine.links[tag])
             release(io, &io->engine.links[tag]->socket);
-    int *own[] = {&io->wake, &io->tun, &io->control, io->catch_alls, io->catch_alls + 1, &io->poll};
+    int *own[] = {&io->wake, &io->alarm, &io->tun, &io->control,
+                  io->catch_alls, io->catch_alls + 1, &io->poll};
     for (size_t i = 0; i < sizeof own / sizeof *own; i++)
         release(io, own[i]);
 }

@@ -9,8 +9,8 @@ struct io {
     pthread_mutex_t lock, turnstile;
     pthread_t thread;
     bool running, stopping, virtual_time;
-    int poll, wake, tun, control, catch_alls[2], failure;
-    ns sleeps_until;
+    int poll, wake, alarm, tun, control, catch_alls[2], failure;
+    ns alarm_at, sleeps_until;
     struct buffers *buffers;
 };
 
