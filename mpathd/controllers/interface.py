@@ -12,6 +12,7 @@ from mpathd.config.fields import Model
 from mpathd.routing.paths import Edge
 
 TICK = 0.02
+STEPS_PER_SECOND = 1200  # the most that one ingress runs: about a fifth of a core
 
 
 def _from_text(value: object) -> object:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from mpathd.config.errors import shown
-from mpathd.controllers.interface import TICK
+from mpathd.controllers.interface import STEPS_PER_SECOND, TICK
 from mpathd.daemon import doze
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.classes import AUTOMATIC, Classes
@@ -22,7 +22,6 @@ log = logging.getLogger(__name__)
 
 _EAGER_EGRESSES = 64
 _IDLE_LIFE = 60.0
-_STEPS_PER_SECOND = 1200  # about a fifth of a core
 _SMALL_MESH = 16  # egresses
 _QUIET_PER_EGRESS = 0.06
 _LONGEST_DELAY = 30.0
@@ -138,7 +137,7 @@ class Flows:
 
     def _period(self, flow: Flow) -> float:
         least = doze.INTERVAL if flow.doze else TICK
-        return max(least, flow.agent.interval, len(self.active) / _STEPS_PER_SECOND)
+        return max(least, flow.agent.interval, len(self.active) / STEPS_PER_SECOND)
 
     def _pace(self, flow: Flow) -> Pace:
         """Every decision of an agent passes here, so this is also where its failure shows."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.controllers.agents import FlowAgent
-from mpathd.controllers.interface import TICK
+from mpathd.controllers.interface import STEPS_PER_SECOND, TICK
 from mpathd.model.exchange import Exchange
 from mpathd.model.fluid import Fluid
 from mpathd.model.ingress import Lane, SimFlow
@@ -19,7 +19,6 @@ from mpathd.model.timeline import directions, phases
 from mpathd.model.trace import SAMPLE_INTERVAL, FlowTrace, LinkTrace, PathTrace, Trace
 
 DETECTION_TIME = 0.2  # from a link going down or up until the nodes act on it
-_STEPS_PER_SECOND = 2000  # the most that one daemon runs
 _MOST_SAMPLES = 2_000_000
 
 
@@ -111,7 +110,7 @@ class Simulation(ABC):
                 lane.receive(now, frames)
             if flow.is_due(now):
                 notes = exchange.lend(flow.source, flow.name)
-                flow.step(now, frame, notes, busy[flow.source] / _STEPS_PER_SECOND)
+                flow.step(now, frame, notes, busy[flow.source] / STEPS_PER_SECOND)
                 exchange.put(flow.source, flow.name, flow.agent.note)
             if flow.offer and not flow.active:
                 flow.wake(now)
