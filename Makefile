@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+export PATH := $(PATH):/usr/sbin:/sbin
 
 # Debian packages. An entry is left alone when it is already installed.
 BUILD_PACKAGES := build-essential
-TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool
+TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool tcpdump tmux \
+	chromium tshark
 BENCH_PACKAGES := iproute2 iperf3 iputils-ping openvpn wireguard-go wireguard-tools
 
 # Only a distribution's own Python comes without its headers and venv module.
@@ -31,7 +33,7 @@ $$sudo apt-get update -q; \
 $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing
 endef
 
-.PHONY: venv dev demo papers bench bench-scale test lint sanitize clean
+.PHONY: venv dev demo papers bench bench-scale test test-live test-virtual lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -57,8 +59,17 @@ bench-scale: dev
 		$(BIN)/python testbed/benchmarks/$$name.py || status=$$?; \
 	done; exit $$status
 
-test: dev lint sanitize
-	PATH="$$PATH:/usr/sbin:/sbin" $(BIN)/python -m pytest
+# Live tests mostly wait, so the rest runs beside them, at a priority that leaves them the CPU.
+test: dev
+	nice -n 19 $(MAKE) -k lint sanitize test-virtual >$(VENV)/checks.log 2>&1 & checks=$$!; \
+	status=0; $(MAKE) test-live || status=1; wait $$checks || status=1; \
+	cat $(VENV)/checks.log; exit $$status
+
+test-live: dev
+	$(BIN)/python -m pytest tests/live
+
+test-virtual: dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/live
 
 lint: dev
 	$(BIN)/ruff check .
