@@ -12,6 +12,12 @@ Controllers = Annotated[
     str | None,
     typer.Option(metavar="A,B", help="Controllers to run in turn; by default the scenario's."),
 ]
+Sweeps = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="LAW.PARAM=A,B", help="Run once with each value; may be repeated."
+    ),
+]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/result.json.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing result.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
@@ -24,6 +30,7 @@ def conduct(
     out: Path | None,
     force: bool,
     as_json: bool,
+    sweeps: list[str] | None = None,
 ) -> None:
     """`runner` takes the scenario, the controllers and a progress callback."""
     from mpathd.cli import results

@@ -4,7 +4,7 @@ from typing import Any
 
 import typer
 
-from mpathd.cli.experiment import AsJson, Controllers, Force, Out, ScenarioName, conduct
+from mpathd.cli.experiment import AsJson, Controllers, Force, Out, ScenarioName, Sweeps, conduct
 
 app = typer.Typer(help="Run scenarios on real daemons in network namespaces.", no_args_is_help=True)
 
@@ -19,6 +19,7 @@ def _group() -> None:
 def run(
     scenario: ScenarioName,
     controller: Controllers = None,
+    sweeps: Sweeps = None,
     out: Out = None,
     force: Force = False,
     as_json: AsJson = False,
@@ -30,4 +31,4 @@ def run(
 
         return run_lab(*arguments)
 
-    conduct(runner, scenario, controller, out, force, as_json)
+    conduct(runner, scenario, controller, out, force, as_json, sweeps)

@@ -4,12 +4,13 @@ from typing import Annotated, Any
 
 import typer
 
-from mpathd.cli.experiment import AsJson, Controllers, Force, Out, ScenarioName, conduct
+from mpathd.cli.experiment import AsJson, Controllers, Force, Out, ScenarioName, Sweeps, conduct
 
 
 def sim(
     scenario: ScenarioName,
     controller: Controllers = None,
+    sweeps: Sweeps = None,
     out: Out = None,
     force: Force = False,
     as_json: AsJson = False,
@@ -24,4 +25,4 @@ def sim(
 
         return simulate(*arguments, overhead=overhead)
 
-    conduct(runner, scenario, controller, out, force, as_json)
+    conduct(runner, scenario, controller, out, force, as_json, sweeps)
