@@ -2,10 +2,10 @@
 
 from mpathd.cli.results import note
 from mpathd.config.errors import UserError
-from mpathd.config.files import read_toml, validate
+from mpathd.config.files import read_toml
 from mpathd.config.keys import load_keys
 from mpathd.config.node import parse_node
-from mpathd.config.scenario import Scenario, find_scenario
+from mpathd.config.scenario import Scenario, find_scenario, parse_scenario
 from mpathd.controllers import registry
 from mpathd.model.review import review
 
@@ -22,9 +22,9 @@ def check_file(name: str) -> str:
     if isinstance(links := data.get("link"), list):
         keys.update(key for link in links if isinstance(link, dict) for key in link)
     if len(keys & _SCENARIO_KEYS) > len(keys & _NODE_KEYS):
-        scenario = validate(Scenario, data, str(path))
+        scenario = parse_scenario(data, path)
         for warning in _review(scenario, str(path)):
-            note(f"warning: {scenario.controller}: {warning}", "yellow")
+            note(f"warning: {registry.short_name(scenario.controller)}: {warning}", "yellow")
         return (
             f"{name}: valid scenario (nodes: {len(scenario.nodes)}, links: {len(scenario.links)}, "
             f"flows: {len(scenario.flows)}, events: {len(scenario.events)})"

@@ -79,4 +79,10 @@ def set_(
     as_json: AsJson = False,
 ) -> None:
     """Change settings under traffic: all of them, or none."""
-    _ask("set", socket, config, as_json, settings=_parse_settings(settings))
+    edits = _parse_settings(settings)
+    if "controller" in edits:
+        from mpathd.config.files import locate_controller
+
+        # The daemon has a working directory of its own.
+        edits["controller"] = locate_controller(edits["controller"])
+    _ask("set", socket, config, as_json, settings=edits)

@@ -1,7 +1,9 @@
 """What `mpathd lab run` and `mpathd sim` share: their options, output and exit status."""
 
+import os
 import sys
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +12,10 @@ import typer
 ScenarioName = Annotated[str, typer.Argument(help="A scenario file, or a shipped scenario's name.")]
 Controllers = Annotated[
     str | None,
-    typer.Option(metavar="A,B", help="Controllers to run in turn; by default the scenario's."),
+    typer.Option(
+        metavar="A,B",
+        help="Controllers to run in turn: names, .py files, or all. By default the scenario's.",
+    ),
 ]
 Sweeps = Annotated[
     list[str] | None,
@@ -23,6 +28,14 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an existing result
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
+def _split(controllers: str | None) -> list[str]:
+    if controllers is None:
+        return []
+    if controllers.endswith(".py") and os.path.isfile(controllers):
+        return [controllers]  # a folder's name may hold a comma
+    return [name.strip() for name in controllers.split(",")]
+
+
 def conduct(
     runner: Callable[..., dict[str, Any]],
     scenario: str,
@@ -32,23 +45,20 @@ def conduct(
     as_json: bool,
     sweeps: list[str] | None = None,
 ) -> None:
-    """`runner` takes the scenario, the controllers and a progress callback."""
+    """`runner` takes the scenario, the controllers, a progress callback and the sweep."""
     from mpathd.cli import results
     from mpathd.config.scenario import load_scenario
-    from mpathd.controllers import registry
     from mpathd.lab import output
+    from mpathd.model.trials import expand, parse_sweep
 
     loaded = load_scenario(scenario)
-    registry.check(loaded.controller, loaded.controllers, scenario)
-    names = [loaded.controller] if controller is None else controller.split(",")
-    names = list(dict.fromkeys(name.strip() for name in names))
-    for name in names:
-        registry.lookup(name)
-    if out is not None:
-        output.check_output(out, force)
-
-    with results.progress_bars(names, loaded.duration) as progress:
-        result = runner(loaded, names, progress)
+    names, sweep = _split(controller), parse_sweep(sweeps or [])
+    with redirect_stdout(sys.stderr):  # what a user's law prints must stay out of the JSON
+        labels = [trial.label for trial in expand(loaded, names, sweep, scenario)]
+        if out is not None:
+            output.check_output(out, force)
+        with results.progress_bars(labels, loaded.duration) as progress:
+            result = runner(loaded, names, progress, sweep)
 
     # Neither a full disk nor a closed pipe should cost the other copy of the result.
     try:

@@ -99,6 +99,25 @@ def read_toml(path: Path | str) -> dict[str, Any]:
         raise UserError(f"{path}: not valid TOML: a value is too long or too deep") from None
 
 
+def parse_value(text: str) -> object:
+    """A number, flag or list as TOML spells it; anything else is text, as in 10ms."""
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text
+    return parsed["value"] if len(parsed) == 1 else text
+
+
+def names_file(controller: str) -> bool:
+    """Whether a `controller` setting is a Python file rather than an installed law's name."""
+    return controller.endswith(".py") or "/" in controller
+
+
+def locate_controller(controller: str, folder: Path | str = "") -> str:
+    """A name as it is, and a file as an absolute path, from `folder`."""
+    return str(Path(folder, controller).absolute()) if names_file(controller) else controller
+
+
 def _table_in(annotation: object) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation

@@ -30,7 +30,7 @@ from mpathd.config.fields import (
     check_rate_limits,
     repeated,
 )
-from mpathd.config.files import read_toml, validate
+from mpathd.config.files import locate_controller, read_toml, validate
 from mpathd.config.network import (
     Address,
     Device,
@@ -146,7 +146,7 @@ class NodeConfig(Model):
     prefixes: list[Prefix] = Field(
         default=[], max_length=MAX_PREFIXES, description="Networks behind this node."
     )
-    controller: str = Field(default="pool", description="The control law.")
+    controller: str = Field(default="pool", description="The control law: a name, or a .py file.")
     socket: FileName = Field(
         default_factory=lambda data: default_socket(data.get("name", "")),
         description="The control socket; by default /run/mpathd/NAME/control.sock.",
@@ -246,7 +246,10 @@ def parse_node(data: dict[str, Any], path: Path) -> NodeConfig:
     """Validate the parsed file at `path`, where its relative paths start."""
     node = validate(NodeConfig, data, str(path))
     folder = path.absolute().parent
-    paths = {"key_file": folder / node.key_file}
+    paths: dict[str, Path | str] = {
+        "key_file": folder / node.key_file,
+        "controller": locate_controller(node.controller, folder),
+    }
     if "socket" in node.model_fields_set:
         paths["socket"] = socket = folder / node.socket
         if (size := len(os.fsencode(socket))) > MAX_SOCKET_BYTES:

@@ -39,7 +39,7 @@ from mpathd.config.fields import (
     repeated,
     within,
 )
-from mpathd.config.files import read_toml, validate
+from mpathd.config.files import locate_controller, names_file, read_toml, validate
 from mpathd.config.units import Rate, Time, format_rate, format_time
 
 MAX_ENTRIES = 10_000
@@ -161,7 +161,9 @@ class Scenario(Model):
     duration: Annotated[Time, within(0.1, 86400, format_time)] = Field(
         description="How long a run lasts."
     )
-    controller: str = Field(default="pool", description="The control law of every node.")
+    controller: str = Field(
+        default="pool", description="The control law of every node: a name, or a .py file."
+    )
     seed: int = Field(default=1, strict=True, ge=0, lt=1 << 63, description="The random seed.")
     max_paths: PathCount = Field(default=3, description="How many paths each flow keeps.")
     defaults: LinkDefaults = Field(default=LinkDefaults(), description="Settings for every link.")
@@ -306,7 +308,16 @@ def find_scenario(path_or_name: Path | str) -> Path:
     raise UserError(f"{text}: no such file or shipped scenario{suggest(name, shipped)}")
 
 
+def parse_scenario(data: dict[str, Any], path: Path) -> Scenario:
+    """Validate the parsed file at `path`, where a controller's relative path starts."""
+    scenario = validate(Scenario, data, str(path))
+    if not names_file(scenario.controller):
+        return scenario
+    located = locate_controller(scenario.controller, path.parent)
+    return scenario.model_copy(update={"controller": located})
+
+
 def load_scenario(path_or_name: Path | str) -> Scenario:
     """Read a scenario from a path, or a shipped one by name."""
     path = find_scenario(path_or_name)
-    return validate(Scenario, read_toml(path), str(path))
+    return parse_scenario(read_toml(path), path)

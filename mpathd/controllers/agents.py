@@ -27,6 +27,7 @@ PROBE_BYTES = 108
 PROBE_HOP_BYTES = 26
 MAX_VALUE = 1e38  # prices and masses travel as 32-bit floats
 
+_FAULTS = (Exception, SystemExit)  # a law's sys.exit() must not end the daemon
 _NO_NOTES: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -92,7 +93,7 @@ class FlowAgent:
         self._cadence = Cadence(law.settles)
         try:
             self._law = law(params)
-        except Exception:
+        except _FAULTS:
             self._fail()
 
     def set_params(self, params: Parameters) -> None:
@@ -119,7 +120,7 @@ class FlowAgent:
             return
         try:
             self._apply(self._inherit(sum(path.rate for path in before.values())))
-        except Exception:
+        except _FAULTS:
             self._fail()
             self._run(self._report(TICK, _NO_NOTES), starting=True)
 
@@ -185,7 +186,7 @@ class FlowAgent:
     def _run(self, flow: FlowReport, starting: bool) -> None:
         try:
             self._apply(self._law.start(flow) if starting else self._law.update(flow))
-        except Exception:
+        except _FAULTS:
             self._fail()
             self._apply(self._law.update(flow))
 
@@ -244,7 +245,7 @@ class LinkAgent:
             result = self._law.update(report)
             price, extra = result if isinstance(result, tuple) else (result, 0.0)
             self.prices = (_bounded(price, "price"), _bounded(extra, "price"))
-        except Exception:
+        except _FAULTS:
             self.failure = traceback.format_exc()
             self.prices = (0.0, 0.0)
 

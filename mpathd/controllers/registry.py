@@ -1,14 +1,26 @@
-"""Control laws by name: the built-in ones, and those that installed packages add."""
+"""Control laws: the built-in ones, those that installed packages add, and users' files.
 
-from collections.abc import Mapping
+A `controller` here is a name or a file's path, and comes from this machine's user. A name that
+another node announces goes to `installed`, which opens no path.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
 from typing import Any
 
 from mpathd.config.errors import UserError, shown, suggest
-from mpathd.config.files import validate
+from mpathd.config.fields import MAX_NAME
+from mpathd.config.files import locate_controller, names_file, validate
+from mpathd.controllers import lawfile
 from mpathd.controllers.interface import Controller, Parameters
+from mpathd.controllers.lawfile import LawFile
 
+ALL = "all"
+# `--controller` and `mpathd set` give these words other meanings.
+_RESERVED = (ALL, "class", "controller", "controllers", "link")
 GROUP = "mpathd.controllers"
 _BUILT_IN = {
     "aimd": "mpathd.controllers.aimd:Aimd",
@@ -28,6 +40,10 @@ _BUILT_IN = {
 }
 
 Tables = Mapping[str, Mapping[str, Any]]
+Files = Mapping[str, LawFile]  # by short name
+
+# Each file as last read, so that an edit does not change a law in the middle of an experiment.
+_read: dict[str, LawFile] = {}
 
 
 @cache
@@ -43,37 +59,93 @@ def names() -> list[str]:
     return sorted(_providers())
 
 
-def lookup(name: str) -> type[Controller]:
-    """Import the law of this name."""
+def short_name(controller: str) -> str:
+    """What tables, results and other nodes call a law: for a file, its name without `.py`."""
+    return Path(controller).stem if names_file(controller) else controller
+
+
+def read_files(controllers: Iterable[str]) -> dict[str, LawFile]:
+    """Read afresh those that are files."""
+    files: dict[str, LawFile] = {}
+    for controller in dict.fromkeys(map(locate_controller, filter(names_file, controllers))):
+        path, name = Path(controller), short_name(controller)
+        if path.suffix != ".py":
+            raise UserError(f"controller {shown(controller)}: a file's name must end in .py")
+        if not re.fullmatch(rf"[\w-]{{1,{MAX_NAME}}}", name):
+            raise UserError(
+                f"controller {shown(path.name)}: the file names the law, so before .py it needs "
+                f"1 to {MAX_NAME} letters, digits, '_' or '-'"
+            )
+        if name in _providers() or name in _RESERVED:
+            owner = "built in" if name in (*_BUILT_IN, *_RESERVED) else "installed"
+            raise UserError(f"{path}: the name {shown(name)} is already {owner}; rename the file")
+        if name in files:
+            raise UserError(
+                f"{files[name].path} and {path} would both be called {shown(name)}; rename one"
+            )
+        files[name] = _read[controller] = lawfile.read(path)
+    return files
+
+
+def lookup(controller: str) -> type[Controller]:
+    """The law of this name, or in this file as `read_files` last found it."""
+    if not names_file(controller):
+        return installed(controller)
+    if (path := locate_controller(controller)) not in _read:
+        read_files([path])
+    return _read[path].law
+
+
+def installed(name: str) -> type[Controller]:
+    """Import the built-in or installed law of this name."""
     points = _providers().get(name)
     if not points:
-        raise UserError(f"unknown controller {shown(name)}; choose from {', '.join(names())}")
+        raise UserError(
+            f"unknown controller {shown(name)}; choose from {', '.join(names())}, "
+            "or give a .py file"
+        )
     if len(points) > 1:
         places = " and ".join(point.value for point in points)
         raise UserError(f"controller {shown(name)} is defined more than once: by {places}")
     what = f"controller {shown(name)} ({points[0].value})"
+    if len(name) > MAX_NAME:
+        raise UserError(f"{what}: a name has at most {MAX_NAME} characters")
     try:
         law = points[0].load()
     except Exception as error:
         raise UserError(f"{what} cannot be loaded: {shown(error)}") from None
     if not (isinstance(law, type) and issubclass(law, Controller)):
         raise UserError(f"{what} is not a subclass of Controller")
+    if problem := lawfile.defect(law):
+        raise UserError(f"{what}: {problem}")
     return law
 
 
-def parameters(name: str, tables: Tables, source: str) -> Parameters:
+def parameters(
+    controller: str, tables: Tables, source: str, files: Files | None = None
+) -> Parameters:
     """The law's parameters: its table in `tables`, over the defaults."""
-    return validate(lookup(name).Params, tables.get(name, {}), f"{source}: controllers.{name}")
+    name = short_name(controller)
+    law = files[controller].law if files and controller in files else lookup(controller)
+    return validate(law.Params, tables.get(name, {}), f"{source}: controllers.{name}")
 
 
-def check(controller: str, tables: Tables, source: str) -> None:
-    """Refuse an unknown controller, and a table that is unknown or invalid."""
+def check(controller: str, tables: Tables, source: str, files: Files | None = None) -> None:
+    """Refuse an unknown controller, and a table that is unknown or invalid.
+
+    The laws in `files` are known by their short names.
+    """
+    files = files or {}
     try:
-        lookup(controller)
+        if controller not in files:
+            lookup(controller)
     except UserError as error:
         raise UserError(f"{source}: {error}") from None
+    parameters(controller, tables, source, files)
+    known = [*names(), *files, own := short_name(controller)]
     for name in tables:
-        if name not in _providers():
-            hint = suggest(name, names())
+        if name not in known:
+            hint = suggest(name, known)
             raise UserError(f"{source}: controllers: unknown controller {shown(name)}{hint}")
-        parameters(name, tables, source)
+        if name != own:
+            parameters(name, tables, source, files)

@@ -4,7 +4,6 @@ from itertools import count
 
 from mpathd.config.errors import shown
 from mpathd.config.node import ClassConfig
-from mpathd.controllers import registry
 from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.daemon.flow import Policy
 from mpathd.daemon.settings import Settings
@@ -18,7 +17,7 @@ class Classes:
     def __init__(self, settings: Settings, before: "Classes | None" = None) -> None:
         """A class that was there `before` keeps its number, and so its flows."""
         self.config = config = settings.config
-        self._law = registry.lookup(config.controller)
+        self._law = settings.law(config.controller)
         self._params = settings.parameters(config.controller)
         self._names = {item.name for item in config.classes}
         old = {item.name: number for number, item in before.by_id.items()} if before else {}

@@ -27,11 +27,11 @@ log = logging.getLogger(__name__)
 Json = dict[str, Any]
 
 
-def run(path: Path) -> int:
+def run(path: Path, controller: str | None = None) -> int:
     """Run until SIGINT or SIGTERM. A bad file or a failure raises UserError."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("mpathd").setLevel(logging.INFO)
-    settings = load_settings(path)
+    settings = load_settings(path, controller)
     require_privileges()
     asyncio.run(_serve(settings))
     return 0

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterable
 
 from mpathd.config.errors import UserError, shown
-from mpathd.controllers import registry
 from mpathd.controllers.agents import LinkAgent
 from mpathd.controllers.interface import TICK, Controller, LinkReport, Parameters
 from mpathd.daemon.link import Link
@@ -45,7 +44,7 @@ class Prices:
         self._laws, self.warnings = {}, []
         for name in [own, *sorted(announced - {own, ""})]:
             try:
-                law = registry.lookup(name)
+                law, params = settings.law(name), settings.parameters(name)
             except UserError:
                 self.warnings.append(
                     f"another node runs {shown(name)}, which is not installed here, "
@@ -55,7 +54,7 @@ class Prices:
             if law.mode != self._mode:
                 continue
             if law.Link is not None and len(self._laws) < PRICE_SLOTS:
-                self._laws[name] = law, settings.parameters(name)
+                self._laws[name] = law, params
             elif law.Link is not None:
                 self.warnings.append(
                     f"links carry the prices of {PRICE_SLOTS} controllers; {shown(name)} gets none"
@@ -65,6 +64,9 @@ class Prices:
         for link, priced in self._links.items():
             old, priced.agents = priced.agents, {}
             for name, (law, params) in self._laws.items():
+                if name in old and law is not before[name][0]:  # its file has changed
+                    del old[name]
+                    self.failures.pop((link.name, name), None)
                 agent = priced.agents[name] = old.get(name) or LinkAgent(law, params, link.capacity)
                 if name in old and params != before[name][1]:
                     agent.set_params(params)

@@ -1,18 +1,18 @@
 """What a daemon is told, and how `set` and `reload` turn that into something new. No effects."""
 
 import copy
-import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from mpathd.config.errors import UserError, shown, suggest
-from mpathd.config.files import read_toml, validate
+from mpathd.config.files import locate_controller, parse_value, read_toml, validate
 from mpathd.config.keys import load_keys
 from mpathd.config.node import NodeConfig, parse_node
 from mpathd.controllers import registry
-from mpathd.controllers.interface import Parameters
+from mpathd.controllers.interface import Controller, Parameters
+from mpathd.controllers.lawfile import LawFile
 
 _NEED_RESTART = ("name", "socket", "metrics", "port", "interface", "offloads")
 _SHAPING = ("capacity", "delay", "loss", "queue", "buffer", "discover")
@@ -23,26 +23,51 @@ _MAX_VALUE = 1000
 class Settings:
     path: Path
     data: dict[str, Any]  # as in the file, with what `set` has changed since
-    config: NodeConfig
+    config: NodeConfig  # with the controller's short name
     keys: list[bytes] = field(repr=False)
+    files: registry.Files = field(default_factory=dict, repr=False)  # all that were named here
+    override: str | None = None  # the command line's controller
+
+    def law(self, name: str) -> type[Controller]:
+        """Never opens a file, so `name` may come from another node."""
+        return self.files[name].law if name in self.files else registry.installed(name)
 
     def parameters(self, law: str) -> Parameters:
-        return registry.parameters(law, self.config.controllers, str(self.path))
+        return registry.parameters(law, self.config.controllers, str(self.path), self.files)
 
 
-def load_settings(path: Path) -> Settings:
+def load_settings(path: Path, controller: str | None = None) -> Settings:
+    """`controller` takes the place of the file's."""
     data = read_toml(path)
     config = parse_node(data, path)
-    registry.check(config.controller, config.controllers, str(path))
+    override = None if controller is None else locate_controller(controller)
+    files = _read_law(config.controller, str(path))
+    if override is not None:
+        files |= registry.read_files([override])
+        data["controller"] = override
+    config = _checked(parse_node(data, path), files, str(path))
     try:
-        return Settings(path, data, config, load_keys(config.key_file))
+        return Settings(path, data, config, load_keys(config.key_file), files, override)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
 
 
+def _read_law(controller: str, source: str) -> dict[str, LawFile]:
+    try:
+        return registry.read_files([controller])
+    except UserError as error:
+        raise UserError(f"{source}: controller: {error}") from None
+
+
+def _checked(config: NodeConfig, files: registry.Files, source: str) -> NodeConfig:
+    name = registry.short_name(config.controller)
+    registry.check(name, config.controllers, source, files)
+    return config.model_copy(update={"controller": name})
+
+
 def reloaded(old: Settings) -> Settings:
-    """The file as it is now. It overrides whatever `set` changed."""
-    new = load_settings(old.path)
+    """The file as it is now, and its law's file too. It overrides whatever `set` changed."""
+    new = load_settings(old.path, old.override)
     if keys := [k for k in _NEED_RESTART if getattr(old.config, k) != getattr(new.config, k)]:
         raise UserError(
             f"{old.path}: {', '.join(keys)}: cannot change while the daemon runs; restart it"
@@ -66,15 +91,17 @@ def edited(old: Settings, edits: object) -> Settings:
             _edit_link(data, links, rest, text)
         elif rest:
             law, _, name = key.removeprefix("controllers.").partition(".")
-            data.setdefault("controllers", {}).setdefault(law, {})[name] = _value(text)
+            data.setdefault("controllers", {}).setdefault(law, {})[name] = parse_value(text)
         else:
             raise UserError(
                 f"set: {shown(key)} cannot be set; use controller, CONTROLLER.PARAMETER or "
                 "link.NAME.KEY, or edit the node file and reload"
             )
-    checked = validate(NodeConfig, data, "set")
-    registry.check(checked.controller, checked.controllers, "set")
-    return Settings(old.path, data, parse_node(data, old.path), old.keys)
+    validate(NodeConfig, data, "set")
+    config, files = parse_node(data, old.path), old.files
+    if "controller" in edits:
+        files = {**files, **_read_law(config.controller, "set")}
+    return replace(old, data=data, config=_checked(config, files, "set"), files=files)
 
 
 def _edit_link(data: dict[str, Any], links: list[str], key: str, text: str) -> None:
@@ -89,34 +116,33 @@ def _edit_link(data: dict[str, Any], links: list[str], key: str, text: str) -> N
     if setting == "capacity" and text == "none":
         table.pop(setting, None)
     else:
-        table[setting] = _value(text)
-
-
-def _value(text: str) -> object:
-    """A number, flag or list as TOML spells it; anything else is text, as in 10ms."""
-    try:
-        parsed = tomllib.loads(f"value = {text}")
-    except (ValueError, RecursionError):
-        return text
-    return parsed["value"] if len(parsed) == 1 else text
+        table[setting] = parse_value(text)
 
 
 def differences(old: Settings, new: Settings) -> list[str]:
     """The keys whose meaning differs, spelt as `set` takes them."""
     laws = sorted({*old.config.controllers, *new.config.controllers})
-    changed = list(_differing(_outline(old, laws), _outline(new, laws)))
+    changed = list(_differing(_outline(old), _outline(new)))
+    changed += _differing(_tables(old, laws), _tables(new, laws))
     kept = {item.name for item in old.config.classes} & {item.name for item in new.config.classes}
     before, after = ([c.name for c in s.config.classes if c.name in kept] for s in (old, new))
     return changed if before == after else [*changed, "class order"]
 
 
-def _outline(settings: Settings, laws: list[str]) -> dict[str, Any]:
+def _outline(settings: Settings) -> dict[str, Any]:
     config = settings.config
     outline = config.model_dump(exclude={"links", "classes", "controllers"})
     outline["key_file"] = config.key_file, settings.keys
     outline["link"] = {name: link.model_dump() for name, link in config.named_links().items()}
     outline["class"] = {item.name: item.model_dump() for item in config.classes}
-    return outline | {law: settings.parameters(law).model_dump() for law in laws}
+    file = settings.files.get(config.controller)
+    outline["controller"] = config.controller, file and (file.path, file.sha256)
+    return outline
+
+
+def _tables(settings: Settings, laws: list[str]) -> dict[str, Any]:
+    known = [law for law in laws if law in settings.files or law in registry.names()]
+    return {law: settings.parameters(law).model_dump() for law in known}
 
 
 def _differing(old: Mapping[str, Any], new: Mapping[str, Any], stem: str = "") -> Iterator[str]:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from mpathd.config.errors import shown
-from mpathd.controllers import registry
 from mpathd.daemon.link import Link
 from mpathd.daemon.links import Links
 from mpathd.daemon.prices import Prices
@@ -42,7 +41,7 @@ class Vector:
 
     def configure(self, settings: Settings, now: float) -> None:
         self._controller = name = settings.config.controller
-        self.mode = registry.lookup(name).mode
+        self.mode = settings.law(name).mode
         if not self.running:
             self.prices = Prices(None, "nodes")  # its samples would be stale on a return
         self.prices.configure(settings, set(), self._links)

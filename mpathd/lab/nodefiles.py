@@ -9,7 +9,9 @@ from typing import Any
 import tomli_w
 
 from mpathd.config.errors import UserError
+from mpathd.config.files import locate_controller
 from mpathd.config.scenario import Scenario
+from mpathd.controllers import registry
 from mpathd.model.timeline import PACKET_BYTES, Direction, directions
 
 MAX_NODES = 1000
@@ -48,17 +50,19 @@ class Layout:
         return str(_FIRST_LINK + 4 * number + 1 + side)
 
     def node_settings(self, node: str, controller: str) -> dict[str, Any]:
+        # A daemon would refuse the table of a file that it does not load.
+        known = {*registry.names(), registry.short_name(controller)}
         return {
             "name": node,
             "key_file": KEY_FILE,
             "addresses": [f"{self.address(node)}/32"],
-            "controller": controller,
+            "controller": locate_controller(controller),
             "socket": self.file_name(node, "sock"),
             "metrics": "off",
             "interface": "mpath0",
             "mtu": PACKET_BYTES,
             "max_paths": self.scenario.max_paths,
-            "controllers": self.scenario.controllers,
+            "controllers": {k: v for k, v in self.scenario.controllers.items() if k in known},
             "link": [self._link(direction) for direction in self.directions[node]],
             "class": [
                 {

@@ -1,4 +1,4 @@
-"""Runs a scenario live, once per controller."""
+"""Runs a scenario live, once per controller and swept value."""
 
 import pickle
 import shutil
@@ -13,8 +13,8 @@ from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
 from mpathd.lab.nodefiles import Layout
 from mpathd.model.result import Json, Progress, build_result, build_run, plans
-from mpathd.model.review import review
 from mpathd.model.trace import Trace
+from mpathd.model.trials import Sweep, Trial, admit, expand
 
 _STOP_TIME = 10.0
 
@@ -23,6 +23,7 @@ def run_lab(
     scenario: Scenario,
     controllers: Sequence[str] = (),
     progress: Progress = lambda controller, step, elapsed: None,
+    sweep: Sweep | None = None,
 ) -> Json:
     """The result document; with no controllers, for the scenario's own.
 
@@ -30,18 +31,19 @@ def run_lab(
     from `progress` cancels the run.
     """
     Layout(scenario)  # refuses what is too large
-    reviews = [(name, review(scenario, name)) for name in controllers or [scenario.controller]]
+    trials, skipped = admit(expand(scenario, controllers, sweep))
     require_tun()
-    planned = plans(scenario, [name for name, _ in reviews])
+    planned = plans(scenario, [trial.controller for trial, _ in trials])
     runs = [
-        build_run(planned[name], _run_worker(scenario, name, progress), reviewed)
-        for name, reviewed in reviews
+        build_run(planned[trial.controller], _run_worker(trial, progress), reviewed)
+        | trial.identity()
+        for trial, reviewed in trials
     ]
-    return build_result(scenario, runs)
+    return build_result(scenario, runs, skipped)
 
 
-def _run_worker(scenario: Scenario, controller: str, progress: Progress) -> Trace:
-    progress(controller, "preparing", 0.0)
+def _run_worker(trial: Trial, progress: Progress) -> Trace:
+    progress(trial.label, "preparing", 0.0)
     # Named here and made there, so that either process can remove it if the other is killed.
     directory = new_directory_name()
     worker = subprocess.Popen(
@@ -53,7 +55,8 @@ def _run_worker(scenario: Scenario, controller: str, progress: Progress) -> Trac
     assert worker.stdin and worker.stdout
     try:
         with suppress(BrokenPipeError):
-            pickle.dump((scenario, controller, directory), worker.stdin)
+            text = trial.file.text if trial.file else None
+            pickle.dump((trial.scenario, trial.controller, text, directory), worker.stdin)
             worker.stdin.flush()
         while True:
             try:
@@ -65,7 +68,7 @@ def _run_worker(scenario: Scenario, controller: str, progress: Progress) -> Trac
             if kind == "trace":
                 trace: Trace = value
                 break
-            progress(controller, *value)
+            progress(trial.label, *value)
     finally:
         with suppress(BrokenPipeError):
             worker.stdin.close()
@@ -76,5 +79,5 @@ def _run_worker(scenario: Scenario, controller: str, progress: Progress) -> Trac
             worker.kill()
             worker.wait()
         shutil.rmtree(directory, ignore_errors=True)
-    progress(controller, "done", scenario.duration)
+    progress(trial.label, "done", trial.scenario.duration)
     return trace

@@ -11,11 +11,26 @@ import select
 import signal
 import sys
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import NoReturn
 
 from mpathd.config.errors import UserError
 from mpathd.lab.experiment import run_experiment
 from mpathd.lab.network import Network
+
+
+class _Frozen(Network):
+    """Runs a copy of a law's file, so that edits during a sweep do not reach its later runs."""
+
+    text: str | None = None
+
+    def _write_files(self) -> None:
+        if self.text is not None:
+            copy = self.directory / Path(self.controller).name
+            copy.write_text(self.text, encoding="utf-8")
+            self.controller = str(copy)
+        super()._write_files()
 
 
 def _abort_when_input_closes(network: Network) -> None:
@@ -38,33 +53,36 @@ def _abort_when_input_closes(network: Network) -> None:
         abort()
 
 
-def _send(kind: str, value: object) -> None:
+def _send(pipe: int, kind: str, value: object) -> None:
     data = memoryview(pickle.dumps((kind, value)))
     with suppress(BrokenPipeError):  # the caller has gone, which standard input shows too
         while data:
-            data = data[os.write(1, data) :]
+            data = data[os.write(pipe, data) :]
 
 
-def _report(step: str, elapsed: float = 0.0) -> None:
-    _send("progress", (step, elapsed))
+def _report(pipe: int, step: str, elapsed: float = 0.0) -> None:
+    _send(pipe, "progress", (step, elapsed))
 
 
 def main() -> None:
     try:
-        scenario, controller, directory = pickle.load(sys.stdin.buffer)
+        scenario, controller, text, directory = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         return  # the caller has gone already
-    network = Network(scenario, controller, directory, _report)
+    pipe = os.dup(1)
+    os.dup2(2, 1)  # what a user's law prints must not land among the messages
+    network = _Frozen(scenario, controller, directory, partial(_report, pipe))
+    network.text = text
     _abort_when_input_closes(network)
     try:
         with network:
-            trace = run_experiment(network, lambda elapsed: _report("running", elapsed))
-            _report("stopping", scenario.duration)
-        _send("trace", trace)
+            trace = run_experiment(network, lambda elapsed: _report(pipe, "running", elapsed))
+            _report(pipe, "stopping", scenario.duration)
+        _send(pipe, "trace", trace)
     except UserError as error:
-        _send("error", str(error))
+        _send(pipe, "error", str(error))
     except OSError as error:
-        _send("error", f"the lab failed: {error}")
+        _send(pipe, "error", f"the lab failed: {error}")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from mpathd.routing.paths import nodes
 
 Json = dict[str, Any]
 Plan = list[tuple[Phase, Optimum]]
-# Gets the controller, the step that its run is in, and the seconds of the scenario done.
+# Gets a run's label, the step that it is in, and the seconds of the scenario done.
 Progress = Callable[[str, str, float], None]
 
 FORMAT = 1
@@ -51,13 +51,14 @@ def plans(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Plan]:
     return {name: solved[mode] for name, mode in modes.items()}
 
 
-def build_result(scenario: Scenario, runs: list[Json]) -> Json:
+def build_result(scenario: Scenario, runs: list[Json], skipped: Sequence[Json] = ()) -> Json:
     return {
         "format": FORMAT,
         "version": __version__,
         "seed": scenario.seed,
         "scenario": scenario.model_dump(mode="json", by_alias=True, exclude_none=True),
         "runs": runs,
+        "skipped": list(skipped),
     }
 
 
@@ -76,6 +77,7 @@ def build_run(planned: Plan, trace: Trace, reviewed: Reviewed | None = None) -> 
         }
     return {
         "controller": trace.controller,
+        "label": trace.controller,
         "source": trace.source,
         "parameters": trace.parameters,
         "efficiency": trace.efficiency,

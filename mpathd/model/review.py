@@ -15,6 +15,12 @@ from mpathd.model.timeline import Phase, candidate_paths, phases
 _MOST_NAMES = 8
 
 
+class Refusal(UserError):
+    """A law will not run a scenario."""
+
+    reason = ""  # without the names of the two
+
+
 class Reviewed(NamedTuple):
     warnings: list[str]
     theories: list[Mapping[str, Any] | None]  # by phase
@@ -32,6 +38,7 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
     registry.check(controller, scenario.controllers, source)
     law = registry.lookup(controller)
     params = registry.parameters(controller, scenario.controllers, source)
+    name = registry.short_name(controller)
 
     ignored: dict[str, list[str]] = {}
     for flow in scenario.flows:
@@ -50,10 +57,13 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
             verdict = law.review(params, outlines)
         except Exception as error:
             raise UserError(
-                f"{source}: {controller} failed to review phase {number}: {shown(error)}"
+                f"{source}: {name} failed to review phase {number}: {shown(error)}"
             ) from None
         if verdict.refusal:
-            raise UserError(f"{source}: {controller} cannot run phase {number}: {verdict.refusal}")
+            reason = f"cannot run phase {number}: {verdict.refusal}"
+            refusal = Refusal(f"{source}: {name} {reason}")
+            refusal.reason = reason
+            raise refusal
         for warning in verdict.warnings:
             said.setdefault(warning, []).append(str(number))
         if isinstance(params, PrimalParams):

@@ -1,4 +1,4 @@
-"""Runs a scenario in the fluid model, once per controller."""
+"""Runs a scenario in the fluid model, once per controller and swept value."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,14 +8,15 @@ from mpathd.controllers import registry
 from mpathd.model.node_simulation import NodeSimulation
 from mpathd.model.path_simulation import PathSimulation
 from mpathd.model.result import Json, Progress, build_result, build_run, plans
-from mpathd.model.review import review
 from mpathd.model.timeline import OVERHEAD_BYTES, PACKET_BYTES
+from mpathd.model.trials import Sweep, admit, expand
 
 
 def simulate(
     scenario: Scenario,
     controllers: Sequence[str] = (),
     progress: Progress = lambda controller, step, elapsed: None,
+    sweep: Sweep | None = None,
     *,
     overhead: bool = False,
 ) -> Json:
@@ -24,13 +25,14 @@ def simulate(
     With `overhead`, headers and probes use capacity as they do in the lab. An exception from
     `progress` cancels the run.
     """
-    reviews = [(name, review(scenario, name)) for name in controllers or [scenario.controller]]
-    planned = plans(scenario, [name for name, _ in reviews])
+    trials, skipped = admit(expand(scenario, controllers, sweep))
+    planned = plans(scenario, [trial.controller for trial, _ in trials])
     efficiency = PACKET_BYTES / (PACKET_BYTES + OVERHEAD_BYTES) if overhead else 1.0
     runs = []
-    for name, reviewed in reviews:
-        kind = NodeSimulation if registry.lookup(name).mode == "nodes" else PathSimulation
-        trace = kind(scenario, name, efficiency).run(partial(progress, name, "running"))
-        runs.append(build_run(planned[name], trace, reviewed))
-        progress(name, "done", scenario.duration)
-    return build_result(scenario, runs)
+    for trial, reviewed in trials:
+        law = trial.controller
+        kind = NodeSimulation if registry.lookup(law).mode == "nodes" else PathSimulation
+        trace = kind(trial.scenario, law, efficiency).run(partial(progress, trial.label, "running"))
+        runs.append(build_run(planned[law], trace, reviewed) | trial.identity())
+        progress(trial.label, "done", scenario.duration)
+    return build_result(scenario, runs, skipped)
