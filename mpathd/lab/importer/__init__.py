@@ -1,0 +1,1 @@
+"""Turn public topology files into scenarios."""

@@ -1,0 +1,89 @@
+"""What a topology file says, whatever its format. None stands for what it leaves out."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from mpathd.config.errors import shown
+
+Point = tuple[float, float]
+
+
+class Malformed(Exception):
+    """A fault in a file. The message starts with its place; the caller adds the file's name."""
+
+
+@dataclass
+class Edge:
+    a: str
+    b: str
+    place: str
+    capacity: float | None = None
+    delay: float | None = None
+    km: float | None = None
+
+
+@dataclass
+class Demand:
+    a: str
+    b: str
+    place: str
+    rate: float
+
+
+@dataclass
+class Topology:
+    """Edges and demands name nodes by the file's own ids."""
+
+    kind: str
+    name: str = ""
+    labels: dict[str, str] = field(default_factory=dict)
+    positions: dict[str, Point] = field(default_factory=dict)
+    geographic: bool = True
+    directed: bool = False
+    edges: list[Edge] = field(default_factory=list)
+    demands: list[Demand] = field(default_factory=list)
+    # Each assumption, with the things that it was made for.
+    assumed: dict[str, list[str]] = field(default_factory=dict)
+
+    def add_node(self, place: str, key: str, label: object, x: object, y: object) -> None:
+        if key in self.labels:
+            raise Malformed(f"{place}: node id {shown(key)} appears twice")
+        self.labels[key] = key if label is None else str(label)
+        if x not in (None, "") and y not in (None, ""):
+            self.positions[key] = (number(place, x), number(place, y))
+
+    def assume(self, what: str, *about: str) -> None:
+        self.assumed.setdefault(what, []).extend(about)
+
+    def check_ends(self, items: Iterable[Edge | Demand]) -> None:
+        for item in items:
+            for end in (item.a, item.b):
+                if end not in self.labels:
+                    raise Malformed(f"{item.place}: the network has no node {shown(end)}")
+
+    def notes(self) -> list[str]:
+        return [f"{what}: {some(about)}" if about else what for what, about in self.assumed.items()]
+
+
+def some(things: list[str]) -> str:
+    """The first few of a list that may be long."""
+    distinct = list(dict.fromkeys(things))
+    more = f" and {len(distinct) - 6} more" if len(distinct) > 6 else ""
+    return ", ".join(distinct[:6]) + more
+
+
+def number(place: str, value: object) -> float:
+    try:
+        result = float(str(value))
+    except ValueError:
+        result = math.nan
+    if not abs(result) < 1e18:
+        raise Malformed(f"{place}: expected a number, not {shown(value)}")
+    return result
+
+
+def amount(place: str, value: object) -> float:
+    if (result := number(place, value)) < 0:
+        raise Malformed(f"{place}: {shown(value)} must not be negative")
+    return result

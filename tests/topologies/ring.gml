@@ -1,0 +1,11 @@
+graph [
+  node [ id 0 label "Málaga" Longitude 0 Latitude 0 ]
+  node [ id 1 label "Hub" Longitude 9 Latitude 0 ]
+  node [ id 2 label "H&#117;b" ]
+  node [ id 3 label "Island" ]
+  edge [ source 0 target 1 LinkSpeed "1" LinkSpeedUnits "G" ]
+  edge [ source 0 target 1 LinkLabel "OC-192c" ]
+  edge [ source 1 target 2 LinkLabel "34-155 Mbps" ]
+  edge [ source 2 target 0 ]
+  edge [ source 2 target 2 ]
+]
