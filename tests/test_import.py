@@ -159,6 +159,10 @@ def test_encodings(write, name, encoding):
 def test_a_cut_off_file_names_the_line(write, sample):
     text = sample.read_text("utf-8")
     for end in range(20, len(text) - 5, 13):
+        if text[end:].lstrip().startswith("DEMANDS ("):
+            # What is left is a network in its own right.
+            assert "may be cut off" in load(write(text[:end]))[1]
+            continue
         with pytest.raises(UserError, match=r"file: line \d+"):
             load(write(text[:end]))
 

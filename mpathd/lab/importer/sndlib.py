@@ -76,6 +76,8 @@ def read_native(text: str) -> Topology:
             _add_link(topology, edge, match[4].split()[::2], unit)
         else:
             topology.demands.append(Demand(match[1], match[2], at, amount(at, match[3]) * unit))
+    if not re.search(r"(?m)^[ \t]*DEMANDS\b", text):
+        topology.assume("the file has no DEMANDS section; it is taken as whole, but may be cut off")
     return topology
 
 
