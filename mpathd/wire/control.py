@@ -83,16 +83,30 @@ def seal(key: bytes, envelope: Envelope) -> bytes:
 
 
 def unseal(keys: Sequence[bytes], data: bytes) -> Envelope:
-    if not OVERHEAD <= len(data) <= MAX_PADDED or not data.startswith(_MAGIC):
-        raise Rejected("malformed")
-    _, version, kind, session, counter = _HEADER.unpack_from(data)
-    if version != VERSION:
-        raise Rejected("version", f"peer speaks protocol version {version} against our {VERSION}")
+    _check_header(data)
     signed, mac = data[:-_MAC_SIZE], data[-_MAC_SIZE:]
     if not any(hmac.compare_digest(mac, _mac(key, signed)) for key in keys):
         raise Rejected("unauthenticated", "wrong key: the peer's first key is not in our key file")
+    return _envelope(data)
+
+
+def peek(data: bytes) -> Envelope:
+    """Open an envelope without authenticating it. Only for showing captures."""
+    _check_header(data)
+    return _envelope(data)
+
+
+def _check_header(data: bytes) -> None:
+    if not OVERHEAD <= len(data) <= MAX_PADDED or not data.startswith(_MAGIC):
+        raise Rejected("malformed")
+    if (version := _HEADER.unpack_from(data)[1]) != VERSION:
+        raise Rejected("version", f"peer speaks protocol version {version} against our {VERSION}")
+
+
+def _envelope(data: bytes) -> Envelope:
+    _, _, kind, session, counter = _HEADER.unpack_from(data)
     try:
-        return Envelope(Kind(kind), session, counter, signed[_HEADER.size :])
+        return Envelope(Kind(kind), session, counter, data[_HEADER.size : -_MAC_SIZE])
     except ValueError:
         raise Rejected("malformed") from None
 

@@ -31,7 +31,7 @@ from scapy.packet import Packet, bind_bottom_up, bind_layers, bind_top_down
 PORT = 4745
 VERSION = 1
 DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(1, 7)
-_TYPES = {
+TYPES = {
     DATA: "data",
     PROBE: "probe",
     REPLY: "reply",
@@ -42,7 +42,7 @@ _TYPES = {
 
 
 def _first_byte(kind: int) -> list[Any]:
-    return [BitField("version", VERSION, 4), BitEnumField("type", kind, 4, _TYPES)]
+    return [BitField("version", VERSION, 4), BitEnumField("type", kind, 4, TYPES)]
 
 
 def _by_destination(field: Any) -> Any:
