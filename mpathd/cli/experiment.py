@@ -23,7 +23,7 @@ Sweeps = Annotated[
         "--set", metavar="LAW.PARAM=A,B", help="Run once with each value; may be repeated."
     ),
 ]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/result.json.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the result and its report.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing result.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
