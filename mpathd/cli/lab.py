@@ -1,18 +1,12 @@
 """The `mpathd lab` commands."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from mpathd.cli.experiment import AsJson, Controllers, Force, Out, ScenarioName, Sweeps, conduct
 
 app = typer.Typer(help="Run scenarios on real daemons in network namespaces.", no_args_is_help=True)
-
-
-@app.callback()
-def _group() -> None:
-    # Without a callback Typer would turn a group of one command into that command.
-    pass
 
 
 @app.command()
@@ -32,3 +26,17 @@ def run(
         return run_lab(*arguments)
 
     conduct(runner, scenario, controller, out, force, as_json, sweeps)
+
+
+@app.command()
+def shell(
+    scenario: ScenarioName,
+    controller: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A controller or a .py file; by default the scenario's."),
+    ] = None,
+) -> None:
+    """Build a scenario's network and run commands on its nodes, from a prompt or a pipe."""
+    from mpathd.cli.shell import open_shell
+
+    raise typer.Exit(open_shell(scenario, controller))

@@ -10,7 +10,6 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -123,13 +122,26 @@ class Network:
         with self._underlay.namespaces[node].entered():
             return socket.socket(socket.AF_INET, kind)
 
-    def spawn(self, node: str, command: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
-        """Start a program on a node, with Popen's options. It ends with the network."""
+    def spawn(
+        self,
+        node: str,
+        command: Sequence[str],
+        prepare: Callable[[], None] = lambda: None,
+        **options: Any,
+    ) -> subprocess.Popen[bytes]:
+        """Start a program on a node, with Popen's options. It ends with the network.
+
+        `prepare` runs in the new process, before the program.
+        """
         options.setdefault("process_group", 0)
+        parent = os.getpid()
+
+        def start() -> None:
+            namespaces.die_with_parent(parent)
+            prepare()
+
         with self._underlay.namespaces[node].entered():
-            process = subprocess.Popen(
-                command, preexec_fn=partial(namespaces.die_with_parent, os.getpid()), **options
-            )
+            process = subprocess.Popen(command, preexec_fn=start, **options)
             self._processes.append(process)
         return process
 
