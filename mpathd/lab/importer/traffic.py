@@ -12,6 +12,7 @@ from mpathd.lab.importer.topology import Topology
 Pair = tuple[str, str]
 GENERATED_FLOWS = 12
 KEPT_DEMANDS = 100
+_MAX_PAIRS = 100_000
 _PATTERNS = {
     "uniform": "random pairs, at equal rates",
     "gravity": "pairs and rates in proportion to the product of the two nodes' capacities",
@@ -59,9 +60,9 @@ def generate(
     if pattern == "hotspot":
         # Multipath needs a target with more than one way in.
         targets = rng.choices(nodes, [graph.degree(node) - 1 + 1e-9 for node in nodes])
-    elif len(nodes) > 500:
+    elif len(nodes) ** 2 > _MAX_PAIRS:
         # Listing every pair of a large network would take too long.
-        targets = rng.sample(nodes, 500)
+        targets = rng.sample(nodes, _MAX_PAIRS // len(nodes))
     else:
         targets = nodes
     pairs = [(a, b) for b in targets for a in _within_reach(graph, b) if a != b]
