@@ -61,7 +61,16 @@ def _single_keys() -> Iterator[list[int]]:
         yield [0]
     finally:
         with suppress(termios.error):  # the terminal may have gone
-            termios.tcsetattr(0, termios.TCSAFLUSH, saved)
+            if not _in_background():
+                termios.tcsetattr(0, termios.TCSAFLUSH, saved)
+
+
+def _in_background() -> bool:
+    """Then the terminal is another program's, and a change to it would stop this one."""
+    try:
+        return os.tcgetpgrp(0) != os.getpgrp()
+    except OSError:
+        return False
 
 
 def watch(path: Path | str, first: Json, interval: float) -> None:
