@@ -15,13 +15,14 @@ PAGES = {"readme": ROOT / "README.md", "tutorial": ROOT / "docs" / "tutorial.md"
 
 # Commands that cannot run inside a test, and what runs in their place. Any other runs unchanged.
 EQUIVALENTS = {
-    # These install packages or start this very suite. A dry run shows that the target exists.
-    r"make (demo|test|bench)": r"make --dry-run -C $CHECKOUT \1",
+    # These install packages or start this very suite. Only check that the target exists:
+    # even `make --dry-run` runs the lines that call make.
+    r"make (demo|test|bench)": r'grep -q "^\1:" "$CHECKOUT/Makefile"',
     # The package is installed already, or no test would run.
     r"pip install \.": "mpathd --version",
     # This would be a daemon on the host's network. test_daemon.py starts them in namespaces.
     r"sudo mpathd run -c (?:configs/)?(\w+\.toml)": (
-        r"cp $CHECKOUT/configs/\1 . && mpathd keygen > mesh.key && mpathd check \1"
+        r'cp "$CHECKOUT/configs/\1" . && mpathd keygen > mesh.key && mpathd check \1'
     ),
 }
 
@@ -50,7 +51,6 @@ def follow(page, folder):
     env = os.environ | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
         "CHECKOUT": str(ROOT),
-        "MAKEFLAGS": "",
     }
     printed = ""
     for command in list(commands(page)):
