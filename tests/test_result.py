@@ -131,7 +131,7 @@ def test_the_result_is_written_once_and_holds_its_scenario(planned, tmp_path):
     directory = tmp_path / "new" / "run"
     output.check_output(directory, force=False)
     path = output.write_result(directory, result, force=False)
-    assert list(directory.iterdir()) == [path]
+    assert {path, directory / "report.html"} <= set(directory.iterdir())
     stored = json.loads(path.read_text())
     assert Scenario.model_validate(stored["scenario"]) == scenario
     assert stored["runs"][0]["series"]["flows"]["y1"]["rate_bps"] == [27e6] * 30 + [9e6] * 30
@@ -143,7 +143,9 @@ def test_the_result_is_written_once_and_holds_its_scenario(planned, tmp_path):
     with pytest.raises(RunError, match="appeared during the run"):
         output.write_result(directory, {}, force=False)
     assert json.loads(path.read_text()) == stored
-    output.write_result(directory, {}, force=True)
+    with pytest.raises(RunError, match="has no report"):
+        output.write_result(directory, {}, force=True)
+    assert not (directory / "report.html").exists()
     assert json.loads(path.read_text()) == {}
 
 

@@ -12,9 +12,12 @@ from rich.text import Text
 
 from mpathd.cli import output
 from mpathd.cli.output import errors, safe
+from mpathd.lab.report.stored import Phase, Run, Stored
+from mpathd.lab.report.summary import Unit, comparable, entries, percent, summarise, unit_of
 
 Json = dict[str, Any]
 
+_MOST_RUNS_IN_FULL = 4
 _MOST_FLOWS_WITH_PATHS = 20
 _MOST_ROUTES = 24
 _MOST_THEORY_ITEMS = 6
@@ -55,24 +58,12 @@ def progress_bars(
         yield update
 
 
-class _Unit:
-    """One unit for all rates of a result, so that columns compare at a glance."""
-
-    def __init__(self, phases: list[Json]) -> None:
-        most = max((f["optimum_bps"] for p in phases for f in p["flows"].values()), default=0)
-        self.size, self.name = (
-            (1e9, "Gbit/s") if most >= 1e10 else (1e6, "Mbit/s") if most >= 5e6 else (1e3, "kbit/s")
-        )
-
-    def __call__(self, rate: float) -> str:
-        return f"{rate / self.size:.1f}"
-
-
 def show(result: Json, console: Console = output.console) -> None:
     runs = result["runs"]
-    unit = _Unit(runs[0]["phases"])
-    for run in runs:
-        title = f"{result['scenario']['name']}: {run['controller']} ({run['source']}, {unit.name})"
+    flows = (flow for phase in runs[0]["phases"] for flow in phase["flows"].values())
+    unit = Unit.fitting(max((flow["optimum_bps"] for flow in flows), default=0))
+    for run in runs if len(runs) <= _MOST_RUNS_IN_FULL else ():
+        title = f"{result['scenario']['name']}: {_name(run)} ({run['source']}, {unit.name})"
         console.rule(safe(title, "bold"), align="left", style="dim")
         for number, phase in enumerate(run["phases"], 1):
             console.print()
@@ -84,25 +75,39 @@ def show(result: Json, console: Console = output.console) -> None:
                 console.print(safe(f" theory: {_brief(theory, unit)}", "dim"))
         console.print()
     if len(runs) > 1:
-        console.rule(Text(f"Comparison ({unit.name})", "bold"), align="left", style="dim")
-        console.print(_comparison(runs, unit))
-        console.print()
-        for line in _verdicts(runs):
-            console.print(safe(line, "bold"))
-        if any(run["cpu"] and run["cpu"]["saturated"] for run in runs):
-            console.print(Text("* The host ran out of CPU.", "yellow"))
-        console.print()
+        _compare([Run.model_validate(run | {"series": {}}) for run in runs], unit, True, console)
+    if len(runs) > _MOST_RUNS_IN_FULL:
+        console.print(Text("For each phase, flow and path, use --out or --json.", "dim"))
     if (efficiency := runs[0]["efficiency"]) < 1:
         ceiling = f"The optimum ignores tunnel headers: a full link delivers {efficiency:.1%}."
         console.print(Text(ceiling, "dim"))
 
 
+def show_stored(results: Sequence[Stored], console: Console = output.console) -> None:
+    """The comparison alone, for results that were read back."""
+    found = entries(results)
+    runs = [entry.run.model_copy(update={"label": entry.label}) for entry in found]
+    alike = comparable(found)
+    _compare(runs, unit_of(found), alike, console)
+    if not alike:
+        note("warning: the runs differ in network, traffic or events", "yellow")
+    skipped = [each.model_dump() for stored in results for each in stored.result.skipped]
+    notes = [run.model_dump(exclude={"series", "phases"}) for run in runs]
+    show_warnings({"runs": notes, "skipped": skipped})
+
+
 def show_warnings(result: Json) -> None:
+    for skipped in result.get("skipped", ()):
+        note(f"skipped: {skipped['controller']}: {skipped['reason']}", "yellow")
     for run in result["runs"]:
         for warning in run["warnings"]:
-            note(f"warning: {run['controller']}: {warning}", "yellow")
+            note(f"warning: {_name(run)}: {warning}", "yellow")
         for failure in run["failures"]:
-            note(f"error: {run['controller']} failed on {failure}", "red")
+            note(f"error: {_name(run)} failed on {failure}", "red")
+
+
+def _name(run: Json) -> str:
+    return str(run.get("label") or run["controller"])
 
 
 def _heading(number: int, phase: Json) -> str:
@@ -124,7 +129,7 @@ def _percent(part: float, whole: float) -> str:
     return f"{part / whole:.0%}" if whole else "-"
 
 
-def _phase_table(phase: Json, unit: _Unit) -> Table:
+def _phase_table(phase: Json, unit: Unit) -> Table:
     detailed = len(phase["flows"]) <= _MOST_FLOWS_WITH_PATHS
     headers = ("Path", "Rate", "Optimum") if detailed else ("Paths in use",)
     table = _table("Flow", "Rate", "Optimum", "Share", *headers, left=("Flow", "Path"))
@@ -178,7 +183,7 @@ def _next_hop(hop: Json) -> str:
     return f"{hop['peer']} {hop['share']:.0%} ({price}{', blocked' if hop['blocked'] else ''})"
 
 
-def _phase_summary(phase: Json, unit: _Unit) -> Text:
+def _phase_summary(phase: Json, unit: Unit) -> Text:
     settle = "not settled" if phase["settle_s"] is None else f"settled in {phase['settle_s']:g} s"
     summary = Text(
         f" usage {unit(phase['usage_bps'])} (optimum {unit(phase['optimum']['usage_bps'])}), "
@@ -192,7 +197,7 @@ def _phase_summary(phase: Json, unit: _Unit) -> Text:
     return summary
 
 
-def _brief(value: Any, unit: _Unit, is_rate: bool = False) -> str:
+def _brief(value: Any, unit: Unit, is_rate: bool = False) -> str:
     """A law's own JSON on one line. Whatever is under a key that ends in `_bps` is a rate."""
     if isinstance(value, dict):
         parts = []
@@ -209,50 +214,57 @@ def _brief(value: Any, unit: _Unit, is_rate: bool = False) -> str:
     return ", ".join(parts[:_MOST_THEORY_ITEMS] + ["..."] * (len(parts) > _MOST_THEORY_ITEMS))
 
 
-def _worst_share(phase: Json) -> float | None:
-    flows = phase["flows"].values()
-    return min((f["rate_bps"] / f["optimum_bps"] for f in flows if f["optimum_bps"]), default=None)
+def _compare(runs: list[Run], unit: Unit, alike: bool, console: Console) -> None:
+    """Phase by phase for a few runs of one scenario; otherwise a row for each run."""
+    console.rule(Text(f"Comparison ({unit.name})", "bold"), align="left", style="dim")
+    headers = ("Controller", "Rate", "Optimum", "Share", "Worst flow", "Usage", "Settled")
+    if alike and len(runs) <= _MOST_RUNS_IN_FULL:
+        table = _table("Phase", *headers, left=("Phase", "Controller"))
+        for index in range(len(runs[0].phases)):
+            for run in runs:
+                number = str(index + 1) if run is runs[0] else ""
+                table.add_row(number, *_row(run, [run.phases[index]], unit))
+        lines = [safe(line, "bold") for line in _verdicts(runs)]
+    else:
+        table = _table(*headers, left=("Controller",))
+        for run in runs:
+            table.add_row(*_row(run, run.phases, unit))
+        lines = [Text("Means over the phases; worst flow and settling are the worst.", "dim")]
+    console.print(table)
+    console.print()
+    for line in lines:
+        console.print(line)
+    if any(run.saturated for run in runs):
+        console.print(Text("* The host ran out of CPU.", "yellow"))
+    console.print()
 
 
-def _comparison(runs: list[Json], unit: _Unit) -> Table:
-    headers = ("Phase", "Controller", "Rate", "Optimum", "Share", "Worst flow", "Usage", "Settled")
-    table = _table(*headers, left=("Phase", "Controller"))
-    for number, phases in enumerate(zip(*(run["phases"] for run in runs), strict=True), 1):
-        for run, phase in zip(runs, phases, strict=True):
-            rate, best = phase["throughput_bps"], phase["optimum"]["throughput_bps"]
-            worst = _worst_share(phase)
-            mark = "*" if phase["cpu"] and phase["cpu"]["saturated"] else ""
-            table.add_row(
-                str(number) if run is runs[0] else "",
-                safe(run["controller"] + mark),
-                unit(rate),
-                unit(best),
-                _percent(rate, best),
-                "-" if worst is None else f"{worst:.0%}",
-                unit(phase["usage_bps"]),
-                "no" if phase["settle_s"] is None else f"{phase['settle_s']:g} s",
-            )
-    return table
+def _row(run: Run, phases: list[Phase], unit: Unit) -> list[Text | str]:
+    s = summarise(phases)
+    mark = "*" * any(phase.cpu and phase.cpu.saturated for phase in phases)
+    name = safe(f"{run.name}{mark} (failed)", "red") if run.failures else safe(run.name + mark)
+    rates = unit(s.throughput), unit(s.best_throughput), percent(s.share)
+    return [name, *rates, percent(s.worst_flow), unit(s.usage), s.settled]
 
 
-def _verdicts(runs: list[Json]) -> Iterator[str]:
+def _verdicts(runs: list[Run]) -> Iterator[str]:
     """Each controller against single-path routing, or else against the first one."""
-    base = next((run for run in runs if run["controller"] == "shortest"), runs[0])
-    for index, theirs in enumerate(base["phases"]):
+    base = next((run for run in runs if run.controller == "shortest"), runs[0])
+    for index, theirs in enumerate(base.phases):
         for run in runs:
             if run is not base:
-                verdict = _verdict(run["phases"][index], theirs, base["controller"])
-                yield f"Phase {index + 1}: {run['controller']} {verdict}."
+                verdict = _verdict(run.phases[index], theirs, base.name)
+                yield f"Phase {index + 1}: {run.name} {verdict}."
 
 
-def _verdict(ours: Json, theirs: Json, rival: str) -> str:
-    rate, base = ours["throughput_bps"], theirs["throughput_bps"]
+def _verdict(ours: Phase, theirs: Phase, rival: str) -> str:
+    rate, base = ours.throughput_bps, theirs.throughput_bps
     if rate and not base:
         return f"delivers traffic and {rival} does not"
-    if abs(rate - base) > _LEVEL * base:
+    if base and abs(rate - base) > _LEVEL * base:
         direction = "more" if rate > base else "less"
         return f"delivers {abs(rate / base - 1):.0%} {direction} than {rival}"
-    worst, rival_worst = _worst_share(ours) or 0.0, _worst_share(theirs) or 0.0
+    worst, rival_worst = (summarise([phase]).worst_flow or 0.0 for phase in (ours, theirs))
     if abs(worst - rival_worst) > _LEVEL:
         return f"delivers as much as {rival}; worst flow {worst:.0%} against {rival_worst:.0%}"
     return f"delivers as much as {rival}"

@@ -1,0 +1,1 @@
+"""From stored results to an HTML page, SVG plots and CSV tables."""
