@@ -48,6 +48,9 @@ async def _serve(settings: Settings) -> None:
         node = await _start(settings, stack)
         # What start-up loaded stays for good, and a collection that walked it would delay a tick.
         gc.freeze()
+        # Netlink messages and closed connections are cycles. By default, megabytes of them would
+        # gather between full collections.
+        gc.set_threshold(700, 1, 1)
         jobs = [*node.jobs(), _reload_on(hangup, node), stop.wait()]
         tasks = [asyncio.create_task(job) for job in jobs]
         try:

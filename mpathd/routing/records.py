@@ -2,7 +2,6 @@
 
 import struct
 from enum import IntEnum
-from functools import lru_cache
 from ipaddress import ip_network
 from typing import Annotated, Any, NamedTuple
 
@@ -104,8 +103,24 @@ def make_record(key: Key, sequence: int, boot: bytes, value: JSON) -> Record:
         raise ValueError(f"{key[1].name.lower()} are nested too deeply") from None
 
 
+# Flooding brings each record once per neighbour. Only the latest of each section and origin is
+# kept, so that a flapping link does not make this grow.
+_latest: dict[tuple[int, bytes], Record] = {}
+_LONGEST_KEPT = 1024
+_MOST_KEPT = 4096
+
+
 def decode_record(data: bytes) -> Record:
-    return _decode_small(data) if len(data) <= 1024 else _decode(data)
+    if not _HEADER.size <= len(data) <= _LONGEST_KEPT:
+        return _decode(data)
+    subject = data[0], data[_HEADER.size : _HEADER.size + _HEADER.unpack_from(data)[3]]
+    record = _latest.get(subject)
+    if record is None or record.data != data:
+        record = _decode(data)
+        if len(_latest) >= _MOST_KEPT:
+            _latest.clear()
+        _latest[subject] = record
+    return record
 
 
 def _decode(data: bytes) -> Record:
@@ -118,10 +133,6 @@ def _decode(data: bytes) -> Record:
         return Record(key, sequence, boot, _parse(key[1], data[end:]) if sequence else None, data)
     except (ValueError, struct.error):
         raise Rejected("malformed") from None
-
-
-# Flooding brings each record once per neighbour.
-_decode_small = lru_cache(maxsize=4096)(_decode)
 
 
 def _parse(section: Section, body: bytes) -> Any:
