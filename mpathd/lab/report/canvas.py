@@ -110,7 +110,7 @@ def legend(axes: Axes, lines: Sequence[tuple[str, dict[str, Any]]], columns: int
     """Each line's label and look, under the panel. Labels are cut to fit their column."""
     if not lines:
         return
-    width, height = axes.bbox.size / axes.figure.dpi
+    width, height = axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
     room = max(8, int(((width + 0.5) / columns - 0.42) / 0.066))
     handles = [Line2D([], [], **look) for _, look in lines]
     labels = [short(label, room) for label, _ in lines]

@@ -87,9 +87,9 @@ def _total(values: Sequence[float | None]) -> float:
     return sum(abs(value) for value in values if value)
 
 
-def _detoured(flow: FlowSeries) -> float:
-    """How much the flow sent beside its busiest path."""
-    return sum(sorted(_total(path.rate_bps) for path in flow.paths)[:-1])
+def _detoured(flow: FlowSeries) -> tuple[float, float]:
+    """How much the flow sent beside its busiest path, and to break ties, in all."""
+    return sum(sorted(_total(path.rate_bps) for path in flow.paths)[:-1]), _total(flow.rate_bps)
 
 
 def _path_optimum(phase: Phase, flow: str, path: PathSeries) -> float | None:
@@ -127,7 +127,7 @@ def _paths(entry: Entry, unit: Unit) -> Plot | None:
     caption = "The rate on each path, and dashed the optimum's. Other splits may tie with it."
     if len(names) > _MOST_PANELS:
         caption += f" These are the {_MOST_PANELS} of {len(names)} flows that split most."
-        names = sorted(names, key=lambda name: -_detoured(flows[name]))[:_MOST_PANELS]
+        names = sorted(names, key=lambda name: _detoured(flows[name]), reverse=True)[:_MOST_PANELS]
     chosen = {name: _candidates(run, name) for name in names}
     columns = 2 if len(names) == 4 else min(3, len(names))
     figure, grid = canvas.panels(len(names), columns, max(map(len, chosen.values())), 1.4)
