@@ -9,11 +9,19 @@ from typing import Annotated, Any
 
 import typer
 
-ScenarioName = Annotated[str, typer.Argument(help="A scenario file, or a shipped scenario's name.")]
+from mpathd.cli.scenarios import complete_controller, complete_scenario
+
+ScenarioName = Annotated[
+    str,
+    typer.Argument(
+        help="A scenario file, or a shipped scenario's name.", autocompletion=complete_scenario
+    ),
+]
 Controllers = Annotated[
     str | None,
     typer.Option(
         metavar="A,B",
+        autocompletion=complete_controller,
         help="Controllers to run in turn: names, .py files, or all. By default the scenario's.",
     ),
 ]

@@ -8,14 +8,14 @@ from typing import Annotated
 import typer
 
 from mpathd import __version__
-from mpathd.cli import control, lab, sim
+from mpathd.cli import control, decode, importer, lab, report, scenarios, schema, sim, top
 from mpathd.cli.plain import complain, say
 from mpathd.config.errors import UserError
 
 app = typer.Typer(
     help="A user-space multipath router for Linux testbeds.",
     no_args_is_help=True,
-    add_completion=False,
+    add_completion=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -66,6 +66,12 @@ def keygen() -> None:
 
 
 app.command()(sim.sim)
+app.command()(report.report)
+app.command("import")(importer.import_)
+app.command()(scenarios.scenarios)
+app.command()(schema.schema)
+app.command()(decode.decode)
+app.command()(top.top)
 app.add_typer(control.app)
 app.add_typer(lab.app, name="lab")
 
