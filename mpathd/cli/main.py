@@ -40,11 +40,15 @@ def _options(
 @app.command()
 def run(
     config: Annotated[Path, typer.Option("--config", "-c", metavar="NODE.toml", help="Node file.")],
+    controller: Annotated[
+        str | None,
+        typer.Option(metavar="LAW", help="A name or a .py file; overrides the node file."),
+    ] = None,
 ) -> None:
     """Run the daemon in the foreground."""
     from mpathd.daemon.main import run as run_daemon
 
-    raise typer.Exit(run_daemon(config))
+    raise typer.Exit(run_daemon(config, controller))
 
 
 @app.command()

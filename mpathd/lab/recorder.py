@@ -52,7 +52,7 @@ class Recorder:
                 readings[path.delivered] = readings.get(path.delivered, 0) + count
                 path.rtt.add(now, row["rtt_s"])
                 path.price.add(now, row["price"])
-        for route in sample["routes"]:
+        for route in sample.get("routes", ()):
             if route["to"] in self._egresses:
                 self._add_route(node, now, route)
 
