@@ -1,0 +1,52 @@
+"""What the slow tests install from: a Debian tree, a copy of the sources, and wheels."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+SUITE = "bookworm"
+PACKAGES = (
+    "systemd,systemd-sysv,dbus,python3,python3-venv,python3-dev,gcc,libc6-dev,"
+    "openssh-server,sudo,iperf3,iproute2,iputils-ping,procps,ca-certificates"
+)
+
+
+def run(*command, check=True, timeout=600, **options):
+    """Run a command, and show what it said if it fails."""
+    words = [str(word) for word in command]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=timeout, **options)
+    assert not check or done.returncode == 0, f"{words}\n{done.stdout}{done.stderr}"
+    return done
+
+
+def kept(folder, make):
+    """Make a folder once. One that an interrupted run left half made is not taken for whole."""
+    if not folder.is_dir():
+        partial = folder.with_suffix(".partial")
+        if partial.exists():
+            run("rm", "-rf", "--one-file-system", partial)
+        partial.mkdir(parents=True)
+        make(partial)
+        partial.rename(folder)
+    return folder
+
+
+def bootstrap(folder, mirror=None):
+    # In a mount namespace of its own, an interrupted debootstrap leaves no /proc mounted.
+    command = "unshare", "--mount", "debootstrap", "--variant=minbase", f"--include={PACKAGES}"
+    run(*command, SUITE, folder, *([mirror] if mirror else []), timeout=1800)
+
+
+def copy_sources(folder):
+    """The working tree without what is built, as building in place would leave files in it."""
+    junk = shutil.ignore_patterns("__pycache__", "*.so", "*.key")
+    for name in "mpathd", "testbed/scenarios", "testbed/container":
+        shutil.copytree(ROOT / name, folder / name, ignore=junk)
+    for name in "pyproject.toml", "setup.py", "README.md", "LICENSE":
+        shutil.copy(ROOT / name, folder)
+
+
+def pip_wheel(folder, *arguments):
+    run(sys.executable, "-m", "pip", "wheel", "--wheel-dir", folder, *arguments, timeout=1800)
