@@ -43,9 +43,11 @@ METRICS = {
     "link": [
         ("up", "link_up", "1 unless the link is down."),
         ("degraded", "link_degraded", "1 if the link is degraded."),
-        ("capacity_bps", "link_capacity_bytes_per_second", "Outbound capacity, where known."),
+        ("capacity_bps", "link_capacity_bytes_per_second", "Configured capacity, if any."),
+        ("discovered_bps", "link_discovered_bytes_per_second", "Discovered capacity, if any."),
+        ("shaper_bps", "link_shaper_bytes_per_second", "The rate in force; absent if unshaped."),
         ("load_bps", "link_load_bytes_per_second", "Outbound load."),
-        ("utilisation", "link_utilisation_ratio", "Load over capacity."),
+        ("utilisation", "link_utilisation_ratio", "Load over the rate in force."),
         ("queue_delay_s", "link_queue_delay_seconds", "Wait in the outbound queue."),
         ("rtt_s", "link_rtt_seconds", "Round-trip time to the neighbour."),
         ("loss", "link_loss_ratio", "Fraction of packets lost."),

@@ -22,7 +22,7 @@ def report():
     hop = {"link": "b", "share": 0.5, "price": None, "blocked": False}
     return {
         "status": status,
-        "links": [link | {"queue_delay_s": 0.002}],
+        "links": [link | {"queue_delay_s": 0.002, "discovered_bps": 4e6, "shaper_bps": 2e6}],
         "flows": [{"name": "f", "to": "c", "paths": [path, path | {"slot": None}]}],
         "routes": [{"node": "c", "installed": flag, "next_hops": [hop]} for flag in (True, False)],
     }
@@ -54,6 +54,8 @@ def test_a_scrape_has_base_units_and_no_unknown_or_repeated_series():
     assert code == 200 and len(rows) == len(samples)
     link, path = {"link": ODD, "peer": "b"}, {"flow": "f", "to": "c", "slot": "2"}
     assert samples["link_capacity_bytes_per_second"] == (link, 1e6)
+    assert samples["link_discovered_bytes_per_second"] == (link, 5e5)
+    assert samples["link_shaper_bytes_per_second"] == (link, 2.5e5)
     assert samples["link_queue_delay_seconds"] == (link, 0.002)
     assert samples["link_up"] == samples["link_degraded"] == (link, 1)
     assert samples["path_sent_bytes_total"] == (path, 7)
