@@ -1,0 +1,79 @@
+"""Which checks apply: to a bare host, to a node that is stopped, or to one that runs."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+from mpathd.config.errors import RunError, UserError, shown
+from mpathd.config.node import NodeConfig, load_node
+from mpathd.daemon.client import Client
+from mpathd.daemon.settings import load_settings
+from mpathd.daemon.sockets import UdpPort
+from mpathd.doctor.findings import Finding, advised
+from mpathd.doctor.handshake import check_peers
+from mpathd.doctor.host import check_host, check_lab
+from mpathd.doctor.running import check_daemon
+
+
+def examine(file: Path | None, socket: Path | None) -> list[Finding]:
+    if file is None and socket is None:
+        return _bare_host()
+    found: list[Finding] = []
+    config, keys = None, None
+    if file is not None:
+        try:
+            config = load_node(file)
+            keys = load_settings(file).keys
+        except UserError as error:
+            fix = "correct it, until `mpathd check` accepts the file"
+            found.append(Finding("file", "fault", str(error), fix))
+        else:
+            found += [Finding("file", "ok", f"{file} is valid"), _key(config.key_file, len(keys))]
+    absence = None
+    if path := socket or (config and config.socket):
+        try:
+            return found + _ask(path, config)
+        except RunError as error:
+            absence = str(error)
+    if socket is not None and absence:
+        found.append(advised("daemon", "fault", absence, "start it, or correct the path"))
+    found += check_host(config)
+    if config and keys:
+        found += _stopped(config, keys, absence)
+    return found
+
+
+def _bare_host() -> list[Finding]:
+    found, lab = list(check_host(None)), check_lab()
+    if lab.level != "ok" and not any(item[:2] == ("capabilities", "ok") for item in found):
+        lab = lab._replace(level="fault")  # neither a daemon nor the lab can run
+    return [*found, lab]
+
+
+def _key(path: Path, count: int) -> Finding:
+    if path.stat().st_mode & 0o006:
+        fix = "take their access away with `chmod o-rw`"
+        return Finding("key", "warning", f"{path} is open to every user", fix)
+    return Finding("key", "ok", f"{path} holds {count} key{'s' * (count > 1)}")
+
+
+def _ask(path: Path, config: NodeConfig | None) -> list[Finding]:
+    with Client(path) as client:
+        status, links = client.call("status"), client.call("links")["links"]
+    if config and status["name"] != config.name:
+        message = f"the daemon at {path} is {shown(status['name'])}, not {shown(config.name)}"
+        fix = "give each node its own `socket`; after a change of `name`, restart the daemon"
+        return [Finding("daemon", "fault", message, fix)]
+    return list(check_daemon(status, links, config is None or config.offloads))
+
+
+def _stopped(config: NodeConfig, keys: list[bytes], absence: str | None) -> Iterator[Finding]:
+    try:
+        port = UdpPort(config.port)
+    except RunError as error:
+        taken = advised("port", "fault", str(error), "set another `port`")
+        yield taken._replace(message=f"{taken.message}, so no neighbour was tried ({absence})")
+        return
+    with closing(port):
+        yield Finding("port", "ok", f"UDP port {config.port} is free: no daemon runs on it")
+        yield from check_peers(config, keys, port)

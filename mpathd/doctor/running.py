@@ -1,0 +1,42 @@
+"""What a running daemon says of itself. It may have another user and network than this process."""
+
+from collections.abc import Iterator
+from ipaddress import ip_address
+from typing import Any
+
+from mpathd.config.errors import shown
+from mpathd.doctor.findings import Finding, answered, host_warning, link_fault, link_mtu, offloads
+
+Json = dict[str, Any]
+
+
+def check_daemon(status: Json, links: list[Json], wants_offloads: bool) -> Iterator[Finding]:
+    running = f"{shown(status['name'])} runs mpathd {status['version']}"
+    yield Finding("daemon", "ok", running)
+    yield Finding("tun", "ok", f"{status['interface']} exists, with MTU {status['mtu']}")
+    yield from map(host_warning, status["warnings"])
+    for failure in status["failures"]:
+        fix = "correct the law and reload, or choose another with `mpathd set controller=NAME`"
+        yield Finding("controller", "fault", failure, fix)
+    if wants_offloads:
+        # Those of UDP belong to the links' sockets, of which there may be none.
+        connected = any(link["state"] != "down" for link in links)
+        granted = status["offloads"].items()
+        yield offloads({name: on for name, on in granted if connected or name in ("tso", "uso")})
+    for link in links:
+        yield from _link(link, status["mtu"])
+
+
+def _link(link: Json, inner: int) -> Iterator[Finding]:
+    name, reason = link["name"], link["reason"]
+    if link["state"] == "down":
+        yield link_fault(name, reason)
+        return
+    if link["state"] == "degraded":
+        fix = "look for loss or outages in the underlay; the link returns to use by itself"
+        yield Finding(f"link {name}", "warning", reason, fix)
+    elif reason:
+        yield Finding(f"link {name}", "warning", reason, "run the same controller on both nodes")
+    else:
+        yield answered(name, link["peer"], link["rtt_s"])
+    yield link_mtu(name, "the link", link["mtu"], ip_address(link["remote"]).version, inner)

@@ -1,0 +1,116 @@
+"""`mpathd doctor` on one node whose neighbours each have another fault."""
+
+import json
+import tomllib
+
+import pytest
+import tomli_w
+from rig import MPATHD, Rig, stop, wait_for
+
+from mpathd.config.keys import generate_key
+
+# By link: its subnet's number, and the words that its fault must have.
+FAULTS = {
+    "key": (2, "wrong key"),
+    "name": (3, "peer calls itself 'good', not 'name'"),
+    "idle": (4, "no daemon listens on 10.0.4.2"),
+    "silent": (5, "no answer"),
+    "far": (6, "cannot reach 10.0.6.2"),
+}
+
+
+def doctor(node, *options, before=()):
+    return node.start(*before, *MPATHD, "doctor", "--json", *options)
+
+
+def findings(process):
+    output, errors = process.communicate(timeout=30)
+    assert not errors
+    result = json.loads(output)
+    assert process.returncode == (1 if result["faults"] else 0)
+    assert all(row["fix"] for row in result["findings"] if row["level"] != "ok")
+    return {row["check"]: (row["level"], row["message"]) for row in result["findings"]}
+
+
+@pytest.fixture(scope="module")
+def seen():
+    """The findings with the node's daemon running and then stopped, and what the peer saw."""
+    with Rig() as rig:
+        a, good, key = (rig.node(name) for name in ("a", "good", "key"))
+        wire = rig.connect(a, "10.0.1.1/24", good, "10.0.1.2/24")
+        narrow = rig.connect(a, "10.0.2.1/24", key, "10.0.2.2/24")
+        a.run("ip", "link", "set", narrow, "mtu", 1100)
+        for number in 3, 4, 5:
+            a.run("ip", "address", "add", f"10.0.{number}.1/24", "dev", wire)
+            good.run("ip", "address", "add", f"10.0.{number}.2/24", "dev", wire)
+        a.sysctl("ipv4/ip_forward", 0)
+        a.sysctl("ipv4/conf/all/rp_filter", 1)
+        (rig.folder / "other.key").write_text(generate_key())
+        links = [{"peer": "good", "remote": "10.0.1.2"}]
+        links += [{"peer": name, "remote": f"10.0.{n}.2"} for name, (n, _) in FAULTS.items()]
+        links[3]["port"] = 4746
+        good.start_daemon(link=[{"peer": "a", "remote": f"10.0.{n}.1"} for n in (1, 3)])
+        key.start_daemon(key_file="other.key", link=[{"peer": "a", "remote": "10.0.2.1"}])
+        a.start_daemon(addresses=["10.200.0.1/32"], prefixes=["10.9.0.0/24"], link=links)
+        good.wait_for_paths("a", 0)
+
+        def settled():
+            reasons = {link["name"]: link["reason"] or "" for link in a.call("links")["links"]}
+            return all(words in reasons[name] for name, (_, words) in FAULTS.items())
+
+        def peer_state():
+            links = [(link["state"], link["downs"]) for link in good.call("links")["links"]]
+            return links, good.call("routes"), good.call("status")["drops"].get("control_unproven")
+
+        wait_for(settled, "every link's reason")
+        result = {"running": findings(doctor(a, "--socket", a.socket))}
+        stop(a.daemon)
+        wait_for(lambda: not good.call("routes")["routes"], "the peer to notice")
+        before, interfaces = peer_state(), a.run("ip", "-br", "link").stdout
+        # The same node with no capability and its port in another's hands.
+        taken = rig.folder / "taken.toml"
+        taken.write_text(tomli_w.dumps(tomllib.loads(key.config.read_text()) | {"socket": "none"}))
+        powerless = "setpriv", "--bounding-set=-net_admin", "--inh-caps=-net_admin"
+        started = {
+            "stopped": doctor(a, "-c", a.config),
+            "taken": doctor(key, "-c", taken, before=powerless),
+            "host": doctor(good),
+        }
+        result |= {name: findings(process) for name, process in started.items()}
+        result["peer"] = before, peer_state()
+        result["interfaces"] = interfaces, a.run("ip", "-br", "link").stdout
+        return result
+
+
+@pytest.mark.parametrize("state", ["running", "stopped"])
+def test_each_fault_is_told_from_the_others(seen, state):
+    found = seen[state]
+    assert found["link good"][0] == found["mtu good"][0] == "ok"
+    for name, (_, words) in FAULTS.items():
+        level, message = found[f"link {name}"]
+        assert level == "fault" and words in message
+    assert found["forwarding"][0] == "fault"
+
+
+def test_a_narrow_route_is_a_fault_and_a_filter_that_the_daemon_loosens_is_not(seen):
+    level, message = seen["stopped"]["mtu key"]
+    assert level == "fault" and "1100" in message
+    assert seen["stopped"]["rp_filter"][0] == "ok"
+
+
+def test_the_trial_reaches_the_peer_and_changes_nothing(seen):
+    before, after = seen["peer"]
+    assert before[:2] == after[:2] and after[2] > (before[2] or 0)
+    assert seen["interfaces"][0] == seen["interfaces"][1]
+
+
+def test_a_missing_capability_and_a_taken_port_are_named(seen):
+    found = seen["taken"]
+    assert found["capabilities"][0] == found["port"][0] == "fault"
+    assert "CAP_NET_ADMIN" in found["capabilities"][1] and "link a" not in found
+
+
+def test_with_no_file_the_host_and_the_lab_are_checked(seen):
+    found = seen["host"]
+    assert [found[check][0] for check in ("tun", "capabilities", "lab")] == ["ok"] * 3
+    assert {"buffers", "offloads", "rp_filter"} <= found.keys()
