@@ -105,7 +105,11 @@ def _plain(value: Any) -> Any:
         return _values(value)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if isinstance(value, int) else list(value)  # the names of the flags that are set
+    if isinstance(value, int):
+        return value
+    # The flags that are set. Scapy's own iterator fails on one that has no name.
+    names = dict(enumerate(value.names))
+    return [names.get(bit, f"bit{bit}") for bit in range(8) if int(value) >> bit & 1]
 
 
 def _message(envelope: control.Envelope) -> Fields:

@@ -231,3 +231,9 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
     inner = seen["ip.src"].count("10.0.0.1") + seen["ipv6.src"].count("fd00::1")
     assert inner == wanted["type"].count(layers.DATA)
     assert len(seen["mpathd.unreadable"]) == len(broken)
+
+
+def test_a_heartbeat_flag_without_a_name_is_shown_by_its_number(decode, tmp_path):
+    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x14\x89" + bytes(38)]), "--json")
+    assert not code
+    assert rows[0]["flags"] == ["hears", "bit3", "bit7"]
