@@ -1,22 +1,24 @@
 """The daemon's life: acquire what it needs, serve until a signal, and give everything back."""
 
 import asyncio
-import gc
+import faulthandler
 import logging
 import signal
+import sys
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpathd.config.errors import UserError
-from mpathd.daemon import views
+from mpathd.daemon import logs, memory, views
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.control import ControlServer
 from mpathd.daemon.kernel import Kernel
 from mpathd.daemon.metrics import MetricsServer
 from mpathd.daemon.node import Node
+from mpathd.daemon.notify import Notifier, engine_answer
 from mpathd.daemon.settings import Settings, load_settings
 from mpathd.daemon.sockets import UdpPort
 from mpathd.daemon.tun import open_tun, require_privileges
@@ -28,16 +30,29 @@ Json = dict[str, Any]
 
 
 def run(path: Path, controller: str | None = None) -> int:
-    """Run until SIGINT or SIGTERM. A bad file or a failure raises UserError."""
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("mpathd").setLevel(logging.INFO)
-    settings = load_settings(path, controller)
-    require_privileges()
-    asyncio.run(_serve(settings))
+    """Run until SIGINT or SIGTERM.
+
+    A bad file or a failure raises UserError. Under the journal it is logged instead, so that it
+    has an error's priority, and its exit status is returned.
+    """
+    logs.configure()
+    notifier = Notifier()
+    if notifier.watchdog:
+        faulthandler.enable()  # the watchdog's SIGABRT then shows where Python was
+    try:
+        settings = load_settings(path, controller)
+        require_privileges()
+        asyncio.run(_serve(settings, notifier))
+    except UserError as error:
+        notifier.status(str(error))
+        if not logs.is_journal(sys.stderr):
+            raise
+        log.error("%s", error)
+        return error.exit_code
     return 0
 
 
-async def _serve(settings: Settings) -> None:
+async def _serve(settings: Settings, notifier: Notifier) -> None:
     loop = asyncio.get_running_loop()
     stop, hangup = asyncio.Event(), asyncio.Event()
     loop.add_signal_handler(signal.SIGINT, stop.set)
@@ -45,14 +60,15 @@ async def _serve(settings: Settings) -> None:
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
 
     async with AsyncExitStack() as stack:
-        node = await _start(settings, stack)
-        # What start-up loaded stays for good, and a collection that walked it would delay a tick.
-        gc.freeze()
-        # Netlink messages and closed connections are cycles. By default, megabytes of them would
-        # gather between full collections.
-        gc.set_threshold(700, 1, 1)
-        jobs = [*node.jobs(), _reload_on(hangup, node), stop.wait()]
+        node = await _start(settings, stack, notifier)
+        memory.settle()
+        jobs = [*node.jobs(), _reload_on(hangup, node, notifier), stop.wait()]
+        if notifier.enabled:
+            answer = partial(engine_answer, node.engine, node.channel)
+            jobs.append(notifier.keep_alive(answer, partial(_describe, node)))
         tasks = [asyncio.create_task(job) for job in jobs]
+        notifier.status(_describe(node))
+        notifier.ready()
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -61,15 +77,17 @@ async def _serve(settings: Settings) -> None:
             await asyncio.gather(*tasks, return_exceptions=True)
         for task in done:
             task.result()
+        notifier.stopping()
+        notifier.status("stopped")
         log.info("stopping")
 
 
-async def _start(settings: Settings, stack: AsyncExitStack) -> Node:
+async def _start(settings: Settings, stack: AsyncExitStack, notifier: Notifier) -> Node:
     """What another daemon may hold is claimed first, so that a second start changes nothing."""
     config = settings.config
     ready: asyncio.Future[Node] = asyncio.get_running_loop().create_future()
     port = stack.enter_context(closing(UdpPort(config.port)))
-    await stack.enter_async_context(ControlServer(config.socket, _handlers(ready)))
+    await stack.enter_async_context(ControlServer(config.socket, _handlers(ready, notifier)))
     stack.callback(ready.cancel)
 
     tun = stack.enter_context(closing(open_tun(config.interface, config.offloads)))
@@ -90,7 +108,15 @@ async def _start(settings: Settings, stack: AsyncExitStack) -> Node:
     return node
 
 
-def _handlers(ready: Awaitable[Node]) -> dict[str, Callable[[Json], Awaitable[Json]]]:
+def _describe(node: Node) -> str:
+    config = node.settings.config
+    others = len(node.mesh.nodes().keys() - {config.name})
+    return f"{config.controller} on {node.tun.name}; other nodes known: {others}"
+
+
+def _handlers(
+    ready: Awaitable[Node], notifier: Notifier
+) -> dict[str, Callable[[Json], Awaitable[Json]]]:
     async def query(view: Callable[[Node], Json], request: Json) -> Json:
         return view(await asyncio.shield(ready))
 
@@ -100,17 +126,24 @@ def _handlers(ready: Awaitable[Node]) -> dict[str, Callable[[Json], Awaitable[Js
 
     async def reload(request: Json) -> Json:
         node = await asyncio.shield(ready)
-        return {"changed": await node.reload()}
+        return {"changed": await _reload(node, notifier)}
 
     queries = {name: partial(query, view) for name, view in views.QUERIES.items()}
     return {**queries, "set": set_, "reload": reload}
 
 
-async def _reload_on(hangup: asyncio.Event, node: Node) -> None:
+async def _reload(node: Node, notifier: Notifier) -> list[str]:
+    with notifier.reloading():
+        try:
+            return await node.reload()
+        except UserError as error:
+            log.error("reload refused, and the old settings stay: %s", error)
+            raise
+
+
+async def _reload_on(hangup: asyncio.Event, node: Node, notifier: Notifier) -> None:
     while True:
         await hangup.wait()
         hangup.clear()
-        try:
-            await node.reload()
-        except UserError as error:
-            log.error("reload refused, and the old settings stay: %s", error)
+        with suppress(UserError):
+            await _reload(node, notifier)
