@@ -1,8 +1,11 @@
 """What the slow tests install from: a Debian tree, a copy of the sources, and wheels."""
 
+import os
 import shutil
 import subprocess
 import sys
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -50,3 +53,31 @@ def copy_sources(folder):
 
 def pip_wheel(folder, *arguments):
     run(sys.executable, "-m", "pip", "wheel", "--wheel-dir", folder, *arguments, timeout=1800)
+
+
+def until(condition, what, seconds=30):
+    """Wait for a true value, and return it."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        time.sleep(0.2)
+    return value
+
+
+@contextmanager
+def own_cgroups(name):
+    """A cgroup of this name in each hierarchy, removed with its children if anything made it."""
+    mounts = [line.split() for line in Path("/proc/mounts").read_text().splitlines()]
+    groups = [Path(where, name) for _, where, kind, *_ in mounts if kind.startswith("cgroup")]
+
+    def removed():
+        for group in groups:
+            for folder, _, _ in os.walk(group, topdown=False):
+                with suppress(OSError):  # busy until its last process is reaped
+                    os.rmdir(folder)
+        return not any(group.exists() for group in groups)
+
+    try:
+        yield groups
+    finally:
+        until(removed, f"the cgroups {name} to empty")
