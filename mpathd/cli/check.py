@@ -1,10 +1,13 @@
 """`mpathd check`: everything that can be known about a file without running it."""
 
+from pathlib import Path
+
 from mpathd.cli.results import note
 from mpathd.config.errors import UserError
-from mpathd.config.files import read_toml
+from mpathd.config.files import names_file, read_toml
 from mpathd.config.keys import load_keys
 from mpathd.config.node import parse_node
+from mpathd.config.permissions import exposures
 from mpathd.config.scenario import Scenario, find_scenario, parse_scenario
 from mpathd.controllers import registry
 from mpathd.model.review import review
@@ -35,6 +38,9 @@ def check_file(name: str) -> str:
         load_keys(node.key_file)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
+    laws = [Path(node.controller)] if names_file(node.controller) else []
+    for warning in exposures(node.key_file, [path, *laws]):
+        note(f"warning: {warning}", "yellow")
     return f"{name}: valid node file (links: {len(node.links)}, classes: {len(node.classes)})"
 
 

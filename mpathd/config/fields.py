@@ -31,7 +31,15 @@ def _format(value: object) -> object:
     return value
 
 
+def composed(name: str) -> str:
+    """Systems store an accent in two ways that look alike; both must name the same node."""
+    return unicodedata.normalize("NFC", name)
+
+
 def _name(name: str) -> str:
+    # Composing takes quadratic time over a run of accents, and shortens a name at most fourfold.
+    if len(name) <= 4 * MAX_NAME:
+        name = composed(name)
     if not name.strip() or len(name) > MAX_NAME:
         raise ValueError(f"a name has 1 to {MAX_NAME} characters, not all blank; got {shown(name)}")
     # Joiners and no-break spaces are part of ordinary names, though not `isprintable`.

@@ -17,7 +17,16 @@ from mpathd.config.fields import Model
 from mpathd.config.units import USER_INPUT
 
 MAX_TOML_BYTES = 4 << 20
+MAX_TOML_ITEMS = 250_000
+_MAX_KEY_PARTS = 16
 _MAX_PROBLEMS = 10
+_MAX_SORTED_PROBLEMS = 50_000
+# A closing quote is optional, so that no text is scanned twice.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'
+    r"'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
 _EXPECTED = {
     "bool_type": "true or false",
     "dict_type": "a table",
@@ -82,14 +91,20 @@ def _syntax_hint(text: str, message: str) -> str:
     return f": {shown(line.strip())}{hint}"
 
 
+def _check_size(path: Path | str, text: str) -> None:
+    """Refuse what would cost the parser far more than its length suggests."""
+    bare = _STRING_OR_COMMENT.sub("s", text).replace("[[", "[")
+    # The parser takes quadratic time over the parts of a key, and a kilobyte for each table.
+    if re.search(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_MAX_KEY_PARTS}}}", bare):
+        raise UserError(f"{path}: not valid TOML: a key is nested too deeply")
+    if sum(map(bare.count, "=,.[{")) > MAX_TOML_ITEMS:
+        raise UserError(f"{path}: has more than the limit of {MAX_TOML_ITEMS:,} keys and values")
+
+
 def read_toml(path: Path | str) -> dict[str, Any]:
     """Parse a TOML file of at most MAX_TOML_BYTES."""
     text = read_text(path, MAX_TOML_BYTES)
-    # The parser takes quadratic time over the parts of a dotted key.
-    if re.search(
-        r"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""", text
-    ):
-        raise UserError(f"{path}: not valid TOML: a key is nested too deeply")
+    _check_size(path, text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -170,6 +185,8 @@ def validate(model: type[M], data: object, source: str) -> M:
     try:
         return model.model_validate(data, context=USER_INPUT, by_alias=True, by_name=by_name)
     except ValidationError as error:
+        if (count := error.error_count()) > _MAX_SORTED_PROBLEMS:
+            raise UserError(f"{source}: has {count:,} problems; is it the right file?") from None
         found = [p for p in error.errors() if p["type"] != "default_factory_not_called"]
     # In a file of a later format, every other complaint would mislead.
     found = [p for p in found if p["loc"] == ("format",)] or found

@@ -191,7 +191,7 @@ class Scenario(Model):
     controllers: dict[str, dict[str, Any]] = Field(
         default={}, description="Parameters, in one table per controller."
     )
-    positions: dict[str, tuple[Coordinate, Coordinate]] = Field(
+    positions: dict[Name, tuple[Coordinate, Coordinate]] = Field(
         default={}, description="Where to draw each node: [x, y]."
     )
 

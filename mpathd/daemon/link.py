@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 ETHERNET_MTU = 1500
 _BEAT, _QUICK_BEAT = 0.04, 0.01
+_MAX_MISMATCHES = 4
+_UNANSWERED = "no answer yet"  # the one problem of the mesh's that no datagram causes
 
 
 class Ends(NamedTuple):
@@ -51,6 +53,7 @@ class Link:
         self.socket_suspect = True  # the kernel's addresses or routes changed since it was made
         self.socket_error: str | None = None
         self._confirmed = (0.0, 0, 0)  # when `loss` was worked out, and the counters then
+        self._mismatches: set[str] = set()  # logged since the link was last up
         self._engine = engine
         self._mesh = mesh
         self._quick = False
@@ -105,7 +108,7 @@ class Link:
         except OSError as error:
             self._engine.set_socket(self.tag, None)
             origin = f" from {ends.local}" if ends.local else ""
-            reason = f"cannot reach {ends.remote}{origin}: {error.strerror or error}"
+            reason = f"cannot reach {ends.remote}{origin}: {_explain(error.errno or 0)}"
             if reason != self.socket_error:
                 log.warning("link %r: %s", self.name, reason)
             self.socket_error = reason
@@ -131,6 +134,7 @@ class Link:
         self._confirmed = now, sample.confirmed_sent, sample.confirmed_received
         self.advertise(now)
         if self.up:
+            self._mismatches.clear()
             log.info("link %r is up", self.name)
         else:
             log.warning("link %r is down: %s", self.name, self.reason())
@@ -189,21 +193,37 @@ class Link:
             "used only if there is no other way"
         )
 
+    def log_mismatch(self) -> None:
+        """Say why a peer that talks is refused. Anyone can forge a cause, so few are logged."""
+        cause = self._mismatch()
+        if cause and cause not in self._mismatches and len(self._mismatches) < _MAX_MISMATCHES:
+            self._mismatches.add(cause)
+            log.warning("link %r stays down: %s", self.name, cause)
+
+    def _mismatch(self) -> str | None:
+        if self.sample.peer_version and not self.sample.hears:
+            return f"the peer speaks version {self.sample.peer_version} of the wire format"
+        problem = self._mesh.problem(self.tag)
+        return None if problem == _UNANSWERED else problem
+
     def reason(self) -> str | None:
         """Why the link is down, from the cause nearest to this node outwards."""
         if self.up:
             return None
         if self.socket_error:
             return self.socket_error
-        sample, problem = self.sample, self._mesh.problem(self.tag)
+        sample = self.sample
         if sample.error == errno.ECONNREFUSED:
             return f"no daemon listens on {self.ends.remote}, UDP port {self.ends.port}"
         if sample.error:
-            return f"cannot send to {self.ends.remote}: {os.strerror(sample.error)}"
-        if sample.peer_version and not sample.hears:
-            return f"the peer speaks version {sample.peer_version} of the wire format"
-        if problem:
+            return f"cannot send to {self.ends.remote}: {_explain(sample.error)}"
+        if problem := self._mismatch() or self._mesh.problem(self.tag):
             return problem
         if sample.hears:
             return "the peer is heard, but does not hear this node"
         return "the peer has gone silent"
+
+
+def _explain(code: int) -> str:
+    advice = "; this host has no route to it (see `ip route`)" if code == errno.ENETUNREACH else ""
+    return os.strerror(code) + advice

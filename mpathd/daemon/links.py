@@ -62,6 +62,16 @@ class Links:
                 self.retry.at(now + _RETRY)
         return changed
 
+    def warnings(self, config: NodeConfig) -> list[str]:
+        """The subnet of an overlay address is routed into the TUN without being announced."""
+        return [
+            f"link {link.name}: {link.ends.remote} is in the subnet of {address}, so the tunnel "
+            f"is routed into itself; write {address.ip}/{address.max_prefixlen} in `addresses`"
+            for address in config.addresses
+            for link in self
+            if link.local == address.ip and link.ends.remote in address.network
+        ]
+
     def kernel_changed(self) -> None:
         # A link that is still up may be about to fail of this change, so it is marked too.
         for link in self:
@@ -72,6 +82,7 @@ class Links:
         for sample in self._engine.links():
             link = self.by_tag[sample.tag]
             if not sample.up:
+                link.log_mismatch()
                 if link.socket_suspect or link.socket_error or sample.error:
                     link.connect(self._port, self._offloads)
                 self.retry.at(now + _RETRY)

@@ -76,6 +76,7 @@ class Node:
         self._note_failure: str | None = None
         self._logged: set[str] = set()
         self._conflicts: list[str] = []
+        self._refused_reload: list[str] = []
 
     async def start(self) -> None:
         config = self.settings.config
@@ -97,7 +98,16 @@ class Node:
         return await self._change(lambda old: edited(old, edits))
 
     async def reload(self) -> list[str]:
-        return await self._change(reloaded)
+        try:
+            changed = await self._change(reloaded)
+        except UserError as error:
+            # Whoever sent SIGHUP gets no answer, so `status` must tell.
+            self._refused_reload = [f"the last reload was refused: {error}"]
+            self._logged.update(self._refused_reload)  # the caller reports it
+            raise
+        self._refused_reload = []
+        self._log_warnings()
+        return changed
 
     def read_links(self, now: float) -> None:
         if self.links.read(now):
@@ -106,6 +116,9 @@ class Node:
     def warnings(self) -> list[str]:
         return [
             *self.start_warnings,
+            *self._refused_reload,
+            *self.settings.exposures(),
+            *self.links.warnings(self.settings.config),
             *self._kernel.warnings(self.settings.config),
             *self.mesh.warnings(),
             *self.vector.warnings(),

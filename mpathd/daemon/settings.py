@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from mpathd.config.errors import UserError, shown, suggest
+from mpathd.config.fields import composed
 from mpathd.config.files import locate_controller, parse_value, read_toml, validate
 from mpathd.config.keys import load_keys
 from mpathd.config.node import NodeConfig, parse_node
+from mpathd.config.permissions import exposures
 from mpathd.controllers import registry
 from mpathd.controllers.interface import Controller, Parameters
 from mpathd.controllers.lawfile import LawFile
@@ -17,6 +19,7 @@ from mpathd.controllers.lawfile import LawFile
 _NEED_RESTART = ("name", "socket", "metrics", "port", "interface", "offloads")
 _SHAPING = ("capacity", "delay", "loss", "queue", "buffer", "discover")
 _MAX_VALUE = 1000
+_MAX_EDITS = 2000
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Settings:
 
     def parameters(self, law: str) -> Parameters:
         return registry.parameters(law, self.config.controllers, str(self.path), self.files)
+
+    def exposures(self) -> list[str]:
+        laws = [file.path for file in self.files.values()]
+        return exposures(self.config.key_file, [self.path, *laws])
 
 
 def load_settings(path: Path, controller: str | None = None) -> Settings:
@@ -79,12 +86,16 @@ def edited(old: Settings, edits: object) -> Settings:
     """The settings after a `set`, whose edits are checked as if they stood in the file."""
     if not isinstance(edits, dict) or not all(isinstance(text, str) for text in edits.values()):
         raise UserError('set: "settings" must map keys to text, as in {"controller": "ecmp"}')
+    if len(edits) > _MAX_EDITS:
+        raise UserError(f"set: {len(edits):,} settings at once; the limit is {_MAX_EDITS:,}")
     data = copy.deepcopy(old.data)
     links = list(old.config.named_links())
     for key, text in edits.items():
         table, _, rest = key.partition(".")
-        if len(text) > _MAX_VALUE:
-            raise UserError(f"set: {shown(key)}: a value has at most {_MAX_VALUE} characters")
+        if max(len(key), len(text)) > _MAX_VALUE:
+            raise UserError(
+                f"set: {shown(key)}: a key or value has at most {_MAX_VALUE} characters"
+            )
         if key == "controller":
             data[key] = text
         elif table == "link":
@@ -105,7 +116,7 @@ def edited(old: Settings, edits: object) -> Settings:
 
 
 def _edit_link(data: dict[str, Any], links: list[str], key: str, text: str) -> None:
-    name, dot, setting = key.rpartition(".")
+    name, dot, setting = composed(key).rpartition(".")
     if not dot:
         raise UserError(f"set: {shown('link.' + key)}: write link.NAME.KEY, as in link.b.capacity")
     if name not in links:

@@ -2,6 +2,8 @@
 
 import errno
 import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from mpathd.config.errors import RunError
 from mpathd.config.network import IPAddress
@@ -47,7 +49,8 @@ class UdpPort:
                 link.setsockopt(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
             _enlarge(link, _SO_RCVBUFFORCE, socket.SO_RCVBUF)
             _enlarge(link, _SO_SNDBUFFORCE, socket.SO_SNDBUF)
-            link.bind(("" if local is None else str(local), self.port))
+            with self._shared():
+                link.bind(("" if local is None else str(local), self.port))
             link.connect((str(remote), port))
         except OSError:
             link.close()
@@ -59,6 +62,17 @@ class UdpPort:
         while self.catch_alls:
             self.catch_alls.pop().close()
 
+    @contextmanager
+    def _shared(self) -> Iterator[None]:
+        """Meanwhile any local user can bind the port too, and take a link's datagrams."""
+        try:
+            for catch_all in self.catch_alls:
+                catch_all.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            yield
+        finally:
+            for catch_all in self.catch_alls:
+                catch_all.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 0)
+
     def _claim(self, family: socket.AddressFamily) -> None:
         catch_all = _udp(family)
         try:
@@ -66,8 +80,6 @@ class UdpPort:
         except OSError:
             catch_all.close()
             raise
-        # Only now: a second daemon also binds without the option, and so is refused.
-        catch_all.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.port = catch_all.getsockname()[1]
         self.catch_alls.append(catch_all)
 
