@@ -1,0 +1,1 @@
+"""Runs a scenario across hosts: each plays its own node, and the records make one result."""

@@ -1,0 +1,234 @@
+"""One node's part in a run.
+
+Its record is gzipped JSON lines: ["start", ...], many ["sample", time, readings], ["end", ...].
+"""
+
+import gc
+import gzip
+import hashlib
+import json
+import math
+import multiprocessing
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from mpathd import __version__
+from mpathd.config.errors import RunError, UserError, shown
+from mpathd.config.node import NodeConfig
+from mpathd.config.scenario import Scenario
+from mpathd.controllers import registry
+from mpathd.daemon.client import Client
+from mpathd.lab.agent import meeting
+from mpathd.lab.agent.flows import open_ends
+from mpathd.lab.experiment import _sample_cpu
+from mpathd.lab.namespaces import die_with_parent
+from mpathd.lab.nodefiles import Layout, link_name
+from mpathd.lab.traffic import Received, _generate
+from mpathd.model.offers import offered_rates
+from mpathd.model.timeline import Phase, State, phases
+from mpathd.model.trace import SAMPLE_INTERVAL, Counter, HostTrace
+
+_MOST_SAMPLES = 6000
+_POLL = 0.2
+
+
+def digest(scenario: Scenario) -> str:
+    """Equal on two hosts if they would play the same run."""
+    law = registry.short_name(scenario.controller)
+    text = scenario.model_dump_json(exclude={"controller"})
+    return hashlib.sha256(f"{__version__} {law} {text}".encode()).hexdigest()[:16]
+
+
+def wait_for_links(config: NodeConfig, patience: float, routes: int = 0) -> None:
+    """Wait until every link is up, and the daemon has at least this many routes."""
+    deadline = time.monotonic() + patience
+    while lack := _lack(config, routes):
+        if time.monotonic() > deadline:
+            raise RunError(f"node {shown(config.name)} is not ready after {patience:g} s: {lack}")
+        time.sleep(_POLL)
+
+
+def _lack(config: NodeConfig, routes: int) -> str | None:
+    try:
+        with Client(config.socket) as client:
+            links, status = client.call("links")["links"], client.call("status")
+    except RunError as error:
+        return str(error)
+    if down := [link for link in links if link["state"] == "down"]:
+        return "; ".join(f"{x['name']} to {x['remote']} is down: {x['reason']}" for x in down)
+    if status["routes"] < routes:
+        return f"{status['routes']} of {routes} routes are installed"
+    return None
+
+
+def play_node(scenario: Scenario, config: NodeConfig, record: Path, patience: float) -> None:
+    layout, node = Layout(scenario), config.name
+    if node not in layout.directions:
+        raise UserError(f"scenario {shown(scenario.name)} has no node {shown(node)}")
+    if not nx.is_connected(nx.Graph([link.ends for link in scenario.links])):
+        raise UserError("the nodes agree on a start through the overlay, so links must join all")
+    timeline = phases(scenario)
+    with Client(config.socket) as client:
+        running, wanted = client.call("status")["controller"], scenario.controller
+        if running != registry.short_name(wanted):
+            raise RunError(f"the daemon runs {shown(running)} and the scenario {shown(wanted)}")
+    wait_for_links(config, patience, routes=len(layout.directions) - 1)
+
+    with (
+        _generator(layout, node, timeline) as pipe,
+        gzip.open(record, "xt", compresslevel=1, encoding="utf-8") as file,
+    ):
+
+        def write(*entry: object) -> None:
+            file.write(json.dumps(entry) + "\n")
+
+        start = _meet(layout, node, patience)
+        origin = time.monotonic() + start.time - time.time()
+        if origin < time.monotonic():
+            raise RunError("word of the start came too late; is the host overloaded?")
+        pipe.send(origin)
+        write("start", {"node": node, "digest": digest(scenario), **start._asdict()})
+        with Client(config.socket) as client, _events(client, layout, node) as apply:
+            host = _follow_timeline(client, timeline, origin, apply, write)
+            status = client.call("status")
+        received: Received = _answer(pipe)
+        own = [flow.name for flow in scenario.flows if flow.to == node]
+        counters = {
+            "busy": host.busy,
+            "total": host.total,
+            "due": received.due,
+            "missed": received.missed,
+        }
+        write(
+            "end",
+            {
+                "status": status | {"warnings": status["warnings"] + received.warnings},
+                "delivered": {name: _columns(received.delivered[name]) for name in own},
+                "host": {name: _columns(counter) for name, counter in counters.items()},
+            },
+        )
+
+
+def _columns(counter: Counter) -> list[list[float]]:
+    return [counter.times.tolist(), counter.values.tolist()]
+
+
+def _meet(layout: Layout, node: str, patience: float) -> meeting.Start:
+    leader, *others = layout.directions
+    address = layout.address(leader), meeting.PORT
+    if node == leader:
+        return meeting.lead(address, others, digest(layout.scenario), patience)
+    return meeting.follow(address, node, digest(layout.scenario), patience)
+
+
+def _follow_timeline(
+    client: Client,
+    timeline: list[Phase],
+    origin: float,
+    apply: Callable[[State], None],
+    write: Callable[..., None],
+) -> HostTrace:
+    host = HostTrace()
+    interval = SAMPLE_INTERVAL * math.ceil(timeline[-1].end / SAMPLE_INTERVAL / _MOST_SAMPLES)
+
+    def clock() -> float:
+        return time.monotonic() - origin
+
+    def sample() -> None:
+        readings = client.call("readings")
+        write("sample", clock(), readings)
+        _sample_cpu(host, clock())
+
+    apply(timeline[0].state)
+    time.sleep(max(0.0, -clock()))
+    for phase in timeline:
+        apply(phase.state)
+        while clock() < phase.end:
+            sample()
+            now = clock()
+            time.sleep(max(0.0, min(interval - now % interval, phase.end - now)))
+    sample()
+    return host
+
+
+@contextmanager
+def _events(client: Client, layout: Layout, node: str) -> Iterator[Callable[[State], None]]:
+    """Gives a function that puts this node's links in a state, and restores them at the end."""
+    links = layout.scenario.links
+
+    def settings(state: State) -> dict[str, str]:
+        found = {}
+        for number, _, _ in layout.directions[node]:
+            stem = f"link.{link_name(number)}"
+            found[f"{stem}.capacity"] = f"{state.capacities[number]:f}bit"
+            found[f"{stem}.loss"] = str(links[number].loss if state.up[number] else 1.0)
+        return found
+
+    usual = State((True,) * len(links), tuple(link.capacity for link in links), {})
+    current = settings(usual)
+
+    def apply(state: State) -> None:
+        nonlocal current
+        if (wanted := settings(state)) != current:
+            current = wanted
+            client.call("set", settings=wanted)
+
+    try:
+        yield apply
+    finally:
+        # On a new connection, since an interruption may have left a reply unread on the old.
+        with suppress(RunError), Client(client.path) as fresh:
+            fresh.call("set", settings=settings(usual))
+
+
+@contextmanager
+def _generator(layout: Layout, node: str, timeline: list[Phase]) -> Iterator[Connection]:
+    """A process with the flows' sockets open. Send it the origin; it answers after the run."""
+    pipe, far_end = multiprocessing.Pipe()
+    process = multiprocessing.get_context("fork").Process(
+        target=_send_and_receive, args=(layout, node, timeline, far_end, os.getpid()), daemon=True
+    )
+    process.start()
+    far_end.close()
+    try:
+        _answer(pipe)
+        yield pipe
+    finally:
+        process.kill()
+        process.join()
+        pipe.close()
+
+
+def _answer(pipe: Connection) -> Any:
+    try:
+        message = pipe.recv()
+    except EOFError:
+        raise RunError("the traffic generator ended before the run did") from None
+    if isinstance(message, OSError | UserError):
+        raise RunError(f"the traffic generator failed: {message}")
+    return message
+
+
+def _send_and_receive(
+    layout: Layout, node: str, timeline: list[Phase], pipe: Connection, parent: int
+) -> None:
+    die_with_parent(parent)
+    try:
+        ends = open_ends(layout, node)
+        mode = registry.lookup(layout.scenario.controller).mode
+        everyone = (offered_rates(layout.scenario, phase.state, mode) for phase in timeline)
+        offers = [{name: rates[name] for name in ends if name in rates} for rates in everyone]
+        gc.freeze()  # a full collection of the inherited heap would stall the pacing
+        pipe.send("ready")
+        origin = pipe.recv()
+        time.sleep(max(0.0, origin - time.monotonic()))
+        pipe.send(_generate(ends, timeline, offers, origin))
+    except (OSError, UserError) as error:
+        pipe.send(error)
