@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from mpathd.doctor import host
 from mpathd.doctor.findings import link_fault, link_mtu
 from mpathd.doctor.handshake import Trial
 from mpathd.routing.mesh import Cookie, Mesh, Transmit
@@ -62,6 +63,15 @@ def test_the_mtu_is_judged_at_its_limits(version, least, full):
     sizes = least - 1, least, full - 1, full
     levels = [link_mtu("b", "it", size, version, 1420).level for size in sizes]
     assert levels == ["fault", "warning", "warning", "ok"]
+
+
+def test_a_capped_buffer_names_its_sysctl(monkeypatch):
+    limit = int(Path("/proc/sys/net/core/rmem_max").read_text())
+    monkeypatch.setattr(host, "_set", lambda *_: False)  # as without CAP_NET_ADMIN
+    monkeypatch.setattr(host, "BUFFER_BYTES", limit + 1)
+    finding = host._buffers()
+    assert finding.level == "warning" and f"net.core.rmem_max is {limit}" in finding.message
+    assert f"net.core.rmem_max={limit + 1}" in finding.fix
 
 
 def test_the_operations_page_explains_every_drop_reason():

@@ -7,7 +7,7 @@ from pathlib import Path
 from mpathd.config.errors import RunError, UserError, shown
 from mpathd.config.node import NodeConfig, load_node
 from mpathd.daemon.client import Client
-from mpathd.daemon.settings import load_settings
+from mpathd.daemon.settings import Settings, load_settings
 from mpathd.daemon.sockets import UdpPort
 from mpathd.doctor.findings import Finding, advised
 from mpathd.doctor.handshake import check_peers
@@ -23,20 +23,23 @@ def examine(file: Path | None, socket: Path | None) -> list[Finding]:
     if file is not None:
         try:
             config = load_node(file)
-            keys = load_settings(file).keys
+            settings = load_settings(file)
         except UserError as error:
             fix = "correct it, until `mpathd check` accepts the file"
             found.append(Finding("file", "fault", str(error), fix))
         else:
-            found += [Finding("file", "ok", f"{file} is valid"), _key(config.key_file, len(keys))]
+            keys = settings.keys
+            found += _files(settings)
     absence = None
     if path := socket or (config and config.socket):
         try:
-            return found + _ask(path, config)
+            # The daemon warns of the same permissions.
+            known = {item.message for item in found}
+            return found + [item for item in _ask(path, config) if item.message not in known]
         except RunError as error:
             absence = str(error)
     if socket is not None and absence:
-        found.append(advised("daemon", "fault", absence, "start it, or correct the path"))
+        found.append(Finding("daemon", "fault", absence, "start it, or correct the path"))
     found += check_host(config)
     if config and keys:
         found += _stopped(config, keys, absence)
@@ -50,11 +53,12 @@ def _bare_host() -> list[Finding]:
     return [*found, lab]
 
 
-def _key(path: Path, count: int) -> Finding:
-    if path.stat().st_mode & 0o006:
-        fix = "take their access away with `chmod o-rw`"
-        return Finding("key", "warning", f"{path} is open to every user", fix)
-    return Finding("key", "ok", f"{path} holds {count} key{'s' * (count > 1)}")
+def _files(settings: Settings) -> Iterator[Finding]:
+    count = len(settings.keys)
+    yield Finding("file", "ok", f"{settings.path} is valid")
+    yield Finding("key", "ok", f"{settings.config.key_file} holds {count} key{'s' * (count > 1)}")
+    for text in settings.exposures():
+        yield advised("permissions", "warning", text, "restrict it with chmod")
 
 
 def _ask(path: Path, config: NodeConfig | None) -> list[Finding]:

@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 
+from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
 from mpathd.daemon.sockets import UdpPort
 from mpathd.doctor.findings import Finding, answered, link_fault, link_mtu
@@ -86,6 +87,7 @@ def check_peers(config: NodeConfig, keys: list[bytes], port: UdpPort) -> list[Fi
     with ExitStack() as stack:
         for tag, (name, link) in enumerate(config.named_links().items()):
             try:
+                _require_own(link.local)
                 udp = port.connect(link.local, link.remote, link.port or config.port)
             except OSError as error:
                 origin = f" from {link.local}" if link.local else ""
@@ -102,6 +104,14 @@ def check_peers(config: NodeConfig, keys: list[bytes], port: UdpPort) -> list[Fi
         verdict = answered(name, link.peer, trial.rtt) if good else link_fault(name, trial.problem)
         found[name].insert(0, verdict)
     return [finding for findings in found.values() for finding in findings]
+
+
+def _require_own(local: IPAddress | None) -> None:
+    """A link's socket binds to any address, and over IPv6 even sends from one that is not ours."""
+    if local is not None:
+        family = socket.AF_INET if local.version == 4 else socket.AF_INET6
+        with socket.socket(family, socket.SOCK_DGRAM) as udp:
+            udp.bind((str(local), 0))
 
 
 def _exchange(trials: list[tuple[socket.socket, Trial, LinkConfig]], port: int) -> None:

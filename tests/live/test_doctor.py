@@ -44,11 +44,16 @@ def seen():
             a.run("ip", "address", "add", f"10.0.{number}.1/24", "dev", wire)
             good.run("ip", "address", "add", f"10.0.{number}.2/24", "dev", wire)
         a.sysctl("ipv4/ip_forward", 0)
-        a.sysctl("ipv4/conf/all/rp_filter", 1)
+        for node in a, good:
+            node.sysctl("ipv4/conf/all/rp_filter", 1)
         (rig.folder / "other.key").write_text(generate_key())
+        (rig.folder / "other.key").chmod(0o644)
         links = [{"peer": "good", "remote": "10.0.1.2"}]
         links += [{"peer": name, "remote": f"10.0.{n}.2"} for name, (n, _) in FAULTS.items()]
         links[3]["port"] = 4746
+        links[4]["local"] = "10.0.4.1"  # not where the route to it starts
+        links.append({"peer": "moved", "local": "fd00::7", "remote": "fd00::2"})
+        a.run("ip", "address", "add", "fd00::1/64", "dev", wire, "nodad")
         good.start_daemon(link=[{"peer": "a", "remote": f"10.0.{n}.1"} for n in (1, 3)])
         key.start_daemon(key_file="other.key", link=[{"peer": "a", "remote": "10.0.2.1"}])
         a.start_daemon(addresses=["10.200.0.1/32"], prefixes=["10.9.0.0/24"], link=links)
@@ -90,12 +95,13 @@ def test_each_fault_is_told_from_the_others(seen, state):
         level, message = found[f"link {name}"]
         assert level == "fault" and words in message
     assert found["forwarding"][0] == "fault"
+    assert found["rp_filter"][0] == "warning" and "link silent" in found["rp_filter"][1]
 
 
-def test_a_narrow_route_is_a_fault_and_a_filter_that_the_daemon_loosens_is_not(seen):
+def test_a_narrow_route_and_a_missing_local_address_are_faults(seen):
     level, message = seen["stopped"]["mtu key"]
     assert level == "fault" and "1100" in message
-    assert seen["stopped"]["rp_filter"][0] == "ok"
+    assert "cannot reach fd00::2 from fd00::7" in seen["stopped"]["link moved"][1]
 
 
 def test_the_trial_reaches_the_peer_and_changes_nothing(seen):
@@ -104,8 +110,9 @@ def test_the_trial_reaches_the_peer_and_changes_nothing(seen):
     assert seen["interfaces"][0] == seen["interfaces"][1]
 
 
-def test_a_missing_capability_and_a_taken_port_are_named(seen):
+def test_a_missing_capability_a_taken_port_and_an_open_key_are_named(seen):
     found = seen["taken"]
+    assert found["permissions"][0] == "warning" and "permissions" not in seen["stopped"]
     assert found["capabilities"][0] == found["port"][0] == "fault"
     assert "CAP_NET_ADMIN" in found["capabilities"][1] and "link a" not in found
 
@@ -113,4 +120,5 @@ def test_a_missing_capability_and_a_taken_port_are_named(seen):
 def test_with_no_file_the_host_and_the_lab_are_checked(seen):
     found = seen["host"]
     assert [found[check][0] for check in ("tun", "capabilities", "lab")] == ["ok"] * 3
-    assert {"buffers", "offloads", "rp_filter"} <= found.keys()
+    assert found["rp_filter"][0] == "ok"  # strict, but a daemon loosens it on its own interface
+    assert {"buffers", "offloads"} <= found.keys()
