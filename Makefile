@@ -6,7 +6,9 @@ export PATH := $(PATH):/usr/sbin:/sbin
 # Debian packages. An entry is left alone when it is already installed.
 BUILD_PACKAGES := build-essential
 TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool tcpdump tmux \
-	chromium tshark
+	chromium tshark clang libclang-rt-dev
+SLOW_PACKAGES := debootstrap systemd systemd-container podman runc ansible-core openssh-client \
+	prometheus
 BENCH_PACKAGES := iproute2 iperf3 iputils-ping openvpn wireguard-go wireguard-tools
 
 # Only a distribution's own Python comes without its headers and venv module.
@@ -33,7 +35,8 @@ $$sudo apt-get update -q; \
 $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing
 endef
 
-.PHONY: venv dev demo papers bench bench-scale test test-live test-virtual lint sanitize clean
+.PHONY: venv dev demo papers bench bench-scale test test-live test-virtual test-slow fuzz
+.PHONY: lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -70,6 +73,13 @@ test-live: dev
 
 test-virtual: dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/live
+
+test-slow: dev
+	$(call install-packages,$(SLOW_PACKAGES))
+	$(BIN)/python -m pytest tests/slow
+
+fuzz: dev
+	$(BIN)/python tests/fuzz/run.py $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check .

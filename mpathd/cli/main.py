@@ -8,7 +8,19 @@ from typing import Annotated
 import typer
 
 from mpathd import __version__
-from mpathd.cli import control, decode, importer, lab, report, scenarios, schema, sim, top
+from mpathd.cli import (
+    control,
+    decode,
+    doctor,
+    export,
+    importer,
+    lab,
+    report,
+    scenarios,
+    schema,
+    sim,
+    top,
+)
 from mpathd.cli.plain import complain, say
 from mpathd.config.errors import UserError
 
@@ -76,6 +88,8 @@ app.command()(scenarios.scenarios)
 app.command()(schema.schema)
 app.command()(decode.decode)
 app.command()(top.top)
+app.command()(export.export)
+app.command()(doctor.doctor)
 app.add_typer(control.app)
 app.add_typer(lab.app, name="lab")
 
