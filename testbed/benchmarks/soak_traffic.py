@@ -8,6 +8,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 PORT = 5300
 PAUSE = 0.05
@@ -32,7 +33,8 @@ async def serve(address: str) -> None:
         async with await asyncio.start_server(echo, address, PORT):
             print("ready", flush=True)
             while True:
-                await loop.sock_sendto(udp, *await loop.sock_recvfrom(udp, 2048))
+                with suppress(OSError):  # no route back for the moment; the sender counts it
+                    await loop.sock_sendto(udp, *await loop.sock_recvfrom(udp, 2048))
 
 
 async def exchange(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, size: int) -> None:
