@@ -1,0 +1,161 @@
+"""Three containers of the image, joined in a triangle by veths and with no other network."""
+
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from ingredients import copy_sources, own_cgroups, run, until
+
+from mpathd.config.keys import generate_key
+
+# Podman's default limits are above those that some machines allow.
+LIMITS = "--ulimit", "nofile=1024:1024", "--ulimit", "nproc=1024:1024"
+CGROUP = f"mpathd-containers-{os.getpid()}"
+CONFINED = "--network", "none", "--cgroup-parent", f"/{CGROUP}", *LIMITS
+NUMBERS = {"a": 1, "b": 2, "c": 3}
+LINKS = [("a", "b"), ("b", "c"), ("a", "c")]
+
+
+def address(node, peer):
+    low, high = sorted([NUMBERS[node], NUMBERS[peer]])
+    return f"10.{low}.{high}.{NUMBERS[node]}"
+
+
+def node_file(node):
+    text = f'name = "{node}"\nkey_file = "mesh.key"\naddresses = ["10.200.0.{NUMBERS[node]}/32"]\n'
+    for peer in sorted(NUMBERS.keys() - {node}):
+        text += f'[[link]]\npeer = "{peer}"\ncapacity = "5Mbit"\n'
+        text += f'local = "{address(node, peer)}"\nremote = "{address(peer, node)}"\n'
+    return text
+
+
+@pytest.fixture(scope="module")
+def podman():
+    """Podman with a store of its own, whose mounts are in a namespace that ends with the tests."""
+    # Podman refuses a run folder with a path as long as pytest's.
+    folder = Path(tempfile.mkdtemp(prefix="mpathd-"))
+    holder = subprocess.Popen(
+        ["unshare", "--mount", "--net", "sh", "-c", "echo; exec cat"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+    )
+    holder.stdout.readline()
+    prefix = (
+        *("nsenter", "--target", holder.pid, "--mount", "--net", "podman", "--runtime", "runc"),
+        *("--root", folder / "root", "--runroot", folder / "run", "--tmpdir", folder / "tmp"),
+        *("--cgroup-manager", "cgroupfs", "--events-backend", "none"),
+    )
+
+    def podman(*arguments, **options):
+        return run(*prefix, *arguments, **options)
+
+    try:
+        with own_cgroups(CGROUP):
+            try:
+                yield podman
+            finally:
+                podman("rm", "--all", "--force", "--time", "0")
+    finally:
+        holder.communicate()
+        run("rm", "-rf", "--one-file-system", folder)
+
+
+@pytest.fixture(scope="module")
+def image(podman, base_tree, dependency_wheels, tmp_path_factory):
+    with subprocess.Popen(["tar", "-C", base_tree, "-c", "."], stdout=subprocess.PIPE) as tar:
+        podman("import", "-", "localhost/base", stdin=tar.stdout)
+    context = tmp_path_factory.mktemp("context")
+    copy_sources(context)
+    recipe = context / "testbed/container"
+    shutil.copytree(dependency_wheels, recipe / "wheels", dirs_exist_ok=True)
+    for stray in "mesh.key", "mpathd/mesh.key", "notes.txt":
+        (context / stray).write_text("private")
+    build = (
+        *("build", "--format", "docker", "--pull=never", *CONFINED),
+        *("--build-arg", "BASE=localhost/base", "-f", recipe / "Containerfile"),
+    )
+    podman(*build, "--target", "build", "-t", "mpathd-build", context, timeout=1200)
+    podman(*build, "-t", "mpathd", context, timeout=1200)
+    shutil.rmtree(context)
+    return "mpathd"
+
+
+@pytest.fixture(scope="module")
+def triangle(podman, image, tmp_path_factory):
+    """The daemons start before their links exist, as they do under containerlab."""
+    key, pids = generate_key(), {}
+    for node in NUMBERS:
+        folder = tmp_path_factory.mktemp(node)
+        (folder / "node.toml").write_text(node_file(node))
+        (folder / "mesh.key").touch(0o600)
+        (folder / "mesh.key").write_text(key)
+        podman(
+            *("run", "--detach", "--name", node, *CONFINED, "--volume", f"{folder}:/etc/mpathd:ro"),
+            *("--cap-drop", "ALL", "--cap-add", "NET_ADMIN", "--device", "/dev/net/tun", image),
+        )
+        pids[node] = podman("inspect", "--format", "{{.State.Pid}}", node).stdout.strip()
+    for one, other in LINKS:
+        ends = f"to-{other} netns {pids[one]} type veth peer name to-{one} netns {pids[other]}"
+        run("nsenter", "--net", "--target", pids[one], "ip", "link", "add", *ends.split())
+        for node, peer in (one, other), (other, one):
+            ip = "nsenter", "--net", "--target", pids[node], "ip"
+            run(*ip, "address", "add", f"{address(node, peer)}/24", "dev", f"to-{peer}")
+            run(*ip, "link", "set", f"to-{peer}", "up")
+    for node in NUMBERS:
+        until(lambda node=node: healthy(podman, node), f"{node} to be healthy", 60)
+    return pids
+
+
+def healthy(podman, node):
+    return podman("healthcheck", "run", node, check=False).returncode == 0
+
+
+def ask(podman, node, command):
+    return json.loads(podman("exec", node, "mpathd", command, "--json").stdout)[command]
+
+
+def test_the_build_sees_no_stray_file_and_leaves_no_sources(podman, image):
+    seen = podman("run", "--rm", *CONFINED, "mpathd-build", "find", "/src").stdout
+    assert "/src/setup.py" in seen and "mesh.key" not in seen and "notes.txt" not in seen
+    assert "src" not in podman("run", "--rm", *CONFINED, image, "ls", "/").stdout.split()
+
+
+def test_without_a_node_file_it_says_so(podman, image):
+    done = podman("run", "--rm", *CONFINED, image, check=False)
+    assert done.returncode == 2 and "/etc/mpathd/node.toml" in done.stderr
+
+
+def test_traffic_takes_two_paths(podman, triangle):
+    for node in NUMBERS:
+        until(
+            lambda node=node: [r["installed"] for r in ask(podman, node, "routes")] == [True] * 2,
+            f"{node}'s routes",
+        )
+    podman("exec", "--detach", "c", "iperf3", "--server")
+    until(lambda: ":5201" in podman("exec", "c", "ss", "-ltn").stdout, "iperf3 to listen")
+    # More is offered than one path can carry.
+    client = "iperf3 --client 10.200.0.3 --udp --bitrate 9M --length 1200 --time 5 --json"
+    report = json.loads(podman("exec", "a", *client.split()).stdout)
+    received = report["end"]["sum_received"]["bytes"]
+    arrived = {link["peer"]: link["rx_bytes"] for link in ask(podman, "c", "links")}
+    print(f"iperf3 received {received} bytes; by neighbour, c received {arrived}")
+    assert min(arrived["a"], arrived["b"]) > received / 10
+    assert received > max(arrived.values())
+
+
+def test_the_health_check_fails_while_the_daemon_is_stuck(podman, triangle):
+    podman("kill", "--signal", "STOP", "b")
+    try:
+        assert not healthy(podman, "b")
+    finally:
+        podman("kill", "--signal", "CONT", "b")
+    assert healthy(podman, "b")
+
+
+def test_it_stops_cleanly(podman, triangle):
+    podman("stop", "a")
+    assert podman("inspect", "--format", "{{.State.ExitCode}}", "a").stdout.strip() == "0"
