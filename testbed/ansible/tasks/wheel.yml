@@ -1,0 +1,74 @@
+- name: Install the wheel from a scratch folder
+  when: not ansible_check_mode
+  block:
+    - name: Make a scratch folder
+      ansible.builtin.tempfile:
+        state: directory
+        prefix: mpathd-
+      register: scratch
+
+    - name: Send the wheel
+      ansible.builtin.copy:
+        src: "{{ wheel_files[0] }}"
+        dest: "{{ scratch.path }}/"
+        mode: "0644"
+
+    # As one archive, because each file that Ansible copies costs several round trips.
+    - name: Send the dependencies
+      when: mpathd_wheels | length > 0
+      block:
+        - name: Name an archive
+          ansible.builtin.tempfile:
+            suffix: .tar
+          delegate_to: localhost
+          become: false
+          register: archive
+
+        - name: Pack the dependencies
+          ansible.builtin.command:
+            argv: [tar, -chf, "{{ archive.path }}", -C, "{{ wheel_folder }}", --exclude=mpathd-*, .]
+          delegate_to: localhost
+          become: false
+          changed_when: true
+
+        - name: Send the archive
+          ansible.builtin.copy:
+            src: "{{ archive.path }}"
+            dest: "{{ scratch.path }}/wheels.tar"
+            mode: "0644"
+      always:
+        - name: Remove the archive
+          ansible.builtin.file:
+            path: "{{ archive.path }}"
+            state: absent
+          delegate_to: localhost
+          become: false
+          when: archive.path is defined
+
+    # pip passes over a wheel whose version is installed already, hence the second command.
+    - name: Install into /opt/mpathd
+      vars:
+        options: >-
+          {{ (mpathd_pip_options + (['--no-index', '--find-links', 'wheels'] if mpathd_wheels else []))
+             | map('quote') | join(' ') }}
+        pip: /opt/mpathd/bin/pip install --no-cache-dir --disable-pip-version-check --quiet
+      ansible.builtin.shell:
+        chdir: "{{ scratch.path }}"
+        cmd: |
+          set -e
+          umask 022
+          mkdir -p /etc/sysusers.d wheels
+          if [ -e wheels.tar ]; then tar -xf wheels.tar --no-same-owner -C wheels; fi
+          if [ ! -x /opt/mpathd/bin/pip ]; then {{ mpathd_python | quote }} -m venv /opt/mpathd; fi
+          rm -rf /opt/mpathd/installed
+          if [ -e /opt/mpathd/bin/mpathd ]; then again=true; else again=false; fi
+          {{ pip }} {{ options }} ./mpathd-*.whl
+          if $again; then {{ pip }} {{ options }} --force-reinstall --no-deps ./mpathd-*.whl; fi
+          /opt/mpathd/bin/mpathd --version
+      changed_when: true
+  always:
+    - name: Remove the scratch folder
+      ansible.builtin.file:
+        path: "{{ scratch.path }}"
+        state: absent
+      when: scratch.path is defined
