@@ -7,7 +7,10 @@ from setuptools import Extension, find_packages, setup
 setup(
     packages=[*find_packages(include=["mpathd", "mpathd.*"]), "mpathd.scenarios"],
     package_dir={"mpathd": "mpathd", "mpathd.scenarios": "testbed/scenarios"},
-    package_data={"": ["py.typed", "*.pyi", "*.lua", "*.css", "*.html"], "mpathd.scenarios": ["*.toml"]},
+    package_data={
+        "": ["py.typed", "*.pyi", "*.lua", "*.css", "*.html"],
+        "mpathd.scenarios": ["*.toml"],
+    },
     include_package_data=False,
     ext_modules=[
         Extension(
