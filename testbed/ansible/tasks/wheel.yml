@@ -1,5 +1,7 @@
 - name: Install the wheel from a scratch folder
   when: not ansible_check_mode
+  vars:
+    pip: /opt/mpathd/bin/pip install --no-cache-dir --disable-pip-version-check --quiet
   block:
     - name: Make a scratch folder
       ansible.builtin.tempfile:
@@ -13,9 +15,25 @@
         dest: "{{ scratch.path }}/"
         mode: "0644"
 
+    # By force, since pip passes over a wheel whose version is installed already.
+    - name: Replace an installed mpathd, and see whether its dependencies still do
+      ansible.builtin.shell:
+        chdir: "{{ scratch.path }}"
+        cmd: |
+          set -e
+          umask 022
+          rm -rf /opt/mpathd/installed
+          if [ -e /opt/mpathd/bin/mpathd ]; then
+              {{ pip }} {{ mpathd_pip_options | map('quote') | join(' ') }} \
+                  --no-index --force-reinstall --no-deps ./mpathd-*.whl
+              if /opt/mpathd/bin/pip check >&2; then echo complete; fi
+          fi
+      changed_when: true
+      register: replaced
+
     # As one archive, because each file that Ansible copies costs several round trips.
     - name: Send the dependencies
-      when: mpathd_wheels | length > 0
+      when: mpathd_wheels | length > 0 and 'complete' not in replaced.stdout_lines
       block:
         - name: Name an archive
           ansible.builtin.tempfile:
@@ -45,13 +63,12 @@
           become: false
           when: archive.path is defined
 
-    # pip passes over a wheel whose version is installed already, hence the second command.
     - name: Install into /opt/mpathd
+      when: "'complete' not in replaced.stdout_lines"
       vars:
         options: >-
           {{ (mpathd_pip_options + (['--no-index', '--find-links', 'wheels'] if mpathd_wheels else []))
              | map('quote') | join(' ') }}
-        pip: /opt/mpathd/bin/pip install --no-cache-dir --disable-pip-version-check --quiet
       ansible.builtin.shell:
         chdir: "{{ scratch.path }}"
         cmd: |
@@ -60,10 +77,7 @@
           mkdir -p /etc/sysusers.d wheels
           if [ -e wheels.tar ]; then tar -xf wheels.tar --no-same-owner -C wheels; fi
           if [ ! -x /opt/mpathd/bin/pip ]; then {{ mpathd_python | quote }} -m venv /opt/mpathd; fi
-          rm -rf /opt/mpathd/installed
-          if [ -e /opt/mpathd/bin/mpathd ]; then again=true; else again=false; fi
           {{ pip }} {{ options }} ./mpathd-*.whl
-          if $again; then {{ pip }} {{ options }} --force-reinstall --no-deps ./mpathd-*.whl; fi
           /opt/mpathd/bin/mpathd --version
       changed_when: true
   always:
