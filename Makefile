@@ -8,7 +8,7 @@ BUILD_PACKAGES := build-essential
 TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool tcpdump tmux \
 	chromium tshark clang libclang-rt-dev
 SLOW_PACKAGES := debootstrap systemd systemd-container podman runc ansible-core openssh-client \
-	prometheus
+	prometheus procps
 BENCH_PACKAGES := iproute2 iperf3 iputils-ping openvpn wireguard-go wireguard-tools
 
 # Only a distribution's own Python comes without its headers and venv module.
@@ -79,6 +79,7 @@ test-slow: dev
 	$(BIN)/python -m pytest tests/slow
 
 fuzz: dev
+	$(BIN)/python -m pip install -q --disable-pip-version-check -e '.[fuzz]'
 	$(BIN)/python tests/fuzz/run.py $(ARGS)
 
 lint: dev

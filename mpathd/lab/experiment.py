@@ -44,7 +44,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
             reply = network.call(node, "readings")
             recorder.add_sample(node, clock(), reply)
 
-        _sample_cpu(host, clock())
+        sample_cpu(host, clock())
         # The nodes take turns, so that they do not all want the CPU at once.
         queue, step = deque(nodes), interval / len(nodes)
         next_node, next_tick = step, SAMPLE_INTERVAL
@@ -53,7 +53,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
             while (now := clock()) < phase.end:
                 if now >= next_tick:
                     traffic.check()
-                    _sample_cpu(host, now)
+                    sample_cpu(host, now)
                     report(now)
                     next_tick = clock() + SAMPLE_INTERVAL
                 elif now >= next_node:
@@ -62,7 +62,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
                     next_node = max(next_node + step, now - interval)
                 else:
                     time.sleep(min(next_tick, next_node, phase.end) - now)
-        _sample_cpu(host, clock())
+        sample_cpu(host, clock())
         for node in queue:
             sample(node)
         received = traffic.result()
@@ -85,7 +85,7 @@ def _change_links(network: Network, old: State, new: State) -> State:
     return new
 
 
-def _sample_cpu(host: HostTrace, now: float) -> None:
+def sample_cpu(host: HostTrace, now: float) -> None:
     """Busy is all time that is not idle, on the cores that the lab may use.
 
     The kernel times idleness exactly but only samples work on its tick, and so can miss work

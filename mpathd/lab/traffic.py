@@ -78,7 +78,7 @@ def _main(network: Network, phases: list[Phase], pipe: Connection, parent: int) 
         gc.freeze()  # a full collection of the inherited heap would stall the pacing
         origin = time.monotonic()
         pipe.send(origin)
-        pipe.send(_generate(sources, phases, offers, origin))
+        pipe.send(generate(sources, phases, offers, origin))
     except OSError as error:
         pipe.send(error)
         raise SystemExit(1) from None
@@ -96,7 +96,7 @@ def _open_sources(network: Network) -> dict[str, Source]:
     }
 
 
-def _generate(
+def generate(
     sources: dict[str, Source], phases: list[Phase], offers: list[dict[str, float]], origin: float
 ) -> Received:
     received = Received({name: Counter() for name in sources})

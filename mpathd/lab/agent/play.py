@@ -27,10 +27,10 @@ from mpathd.controllers import registry
 from mpathd.daemon.client import Client
 from mpathd.lab.agent import meeting
 from mpathd.lab.agent.flows import open_ends
-from mpathd.lab.experiment import _sample_cpu
+from mpathd.lab.experiment import sample_cpu
 from mpathd.lab.namespaces import die_with_parent
 from mpathd.lab.nodefiles import Layout, link_name
-from mpathd.lab.traffic import Received, _generate
+from mpathd.lab.traffic import Received, generate
 from mpathd.model.offers import offered_rates
 from mpathd.model.timeline import Phase, State, phases
 from mpathd.model.trace import SAMPLE_INTERVAL, Counter, HostTrace
@@ -144,7 +144,7 @@ def _follow_timeline(
     def sample() -> None:
         readings = client.call("readings")
         write("sample", clock(), readings)
-        _sample_cpu(host, clock())
+        sample_cpu(host, clock())
 
     apply(timeline[0].state)
     time.sleep(max(0.0, -clock()))
@@ -229,6 +229,6 @@ def _send_and_receive(
         pipe.send("ready")
         origin = pipe.recv()
         time.sleep(max(0.0, origin - time.monotonic()))
-        pipe.send(_generate(ends, timeline, offers, origin))
+        pipe.send(generate(ends, timeline, offers, origin))
     except (OSError, UserError) as error:
         pipe.send(error)
