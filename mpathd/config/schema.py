@@ -69,7 +69,7 @@ def _with_units(node: Any) -> Any:
     return node
 
 
-def generate(model: type[BaseModel]) -> JsonSchemaValue:
+def _generate(model: type[BaseModel]) -> JsonSchemaValue:
     schema: JsonSchemaValue = _with_units(model.model_json_schema(schema_generator=_ForToml))
     return schema
 
@@ -78,7 +78,7 @@ def file_schema(
     model: type[BaseModel], title: str, laws: Mapping[str, type[BaseModel]]
 ) -> JsonSchemaValue:
     """The schema of a kind of file. `laws` gives each known controller's parameters."""
-    schema = {"$schema": _ForToml.schema_dialect, **generate(model), "title": title}
+    schema = {"$schema": _ForToml.schema_dialect, **_generate(model), "title": title}
     definitions, keys = schema["$defs"], schema["properties"]
     for table in "Flow", "Event":
         if table in definitions:
@@ -90,7 +90,7 @@ def file_schema(
     keys["controller"]["examples"] = list(laws)
     tables = keys["controllers"]["properties"] = {}
     for name, parameters in laws.items():
-        tables[name] = generate(parameters) | {"title": f"Parameters of {name}"}
+        tables[name] = _generate(parameters) | {"title": f"Parameters of {name}"}
         tables[name].pop("description", None)  # a docstring, written for programmers
         definitions.update(tables[name].pop("$defs", {}))
     return schema

@@ -20,8 +20,8 @@ ROOT = HERE.parents[1]
 ENGINE = ROOT / "mpathd/engine/src"
 C_TARGETS = {"link": frames.link_seeds, "tun": frames.tun_seeds}
 PYTHON_TARGETS = {
-    "mesh": "peers.Datagrams",
-    "messages": "peers.Messages",
+    "mesh": "neighbours.Datagrams",
+    "messages": "neighbours.Messages",
     "request": "parsers.Request",
     "node": "parsers.NodeFile",
     "scenario": "parsers.ScenarioFile",
