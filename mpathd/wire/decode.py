@@ -7,6 +7,7 @@ from typing import Any
 
 from mpathd.config.errors import UserError
 from mpathd.config.network import PROTOCOLS
+from mpathd.config.fields import MAX_HOPS
 from mpathd.wire import control, framing, layers
 from mpathd.wire.capture import Frame
 
@@ -75,6 +76,8 @@ def _datagram(raw: bytes) -> Fields:
     fields: Fields = {"type": layers.TYPES[kind]}
     if len(raw) < header:
         return fields | {"problem": "malformed: shorter than its header"}
+    if kind in (layers.DATA, layers.PROBE, layers.REPLY) and raw[2] > MAX_HOPS:
+        return fields | {"problem": f"malformed: {raw[2]} hops"}
     fields = _values(layers.Datagram(raw[:header])) | fields
     fields["cookie"] = f"{fields['cookie']:016x}"  # too wide for the numbers of most JSON readers
     if kind == layers.DATA:
