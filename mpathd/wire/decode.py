@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mpathd.config.errors import UserError
-from mpathd.config.network import PROTOCOLS
 from mpathd.config.fields import MAX_HOPS
+from mpathd.config.network import PROTOCOLS
 from mpathd.wire import control, framing, layers
 from mpathd.wire.capture import Frame
 
