@@ -19,7 +19,7 @@ def built(tmp_path_factory):
 def test_the_engine_survives(name, built):
     passed, line = run.fuzz(name, built, "-seed=1", "-runs=400")
     assert passed, (built / name / "log").read_text(errors="replace")[-4000:]
-    assert " 400 runs" in line
+    assert int(line.partition(" runs")[0].split()[-1]) >= 400  # libFuzzer may overshoot
 
 
 @pytest.mark.parametrize("name", run.PYTHON_TARGETS)
