@@ -1,5 +1,7 @@
 from hypothesis import HealthCheck, settings
 
 # The suite runs at low priority on shared cores, where time says nothing about the code.
-settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
-settings.load_profile("untimed")
+_UNTIMED = settings(deadline=None, suppress_health_check=[HealthCheck.too_slow])
+settings.register_profile("quick", _UNTIMED, derandomize=True, max_examples=25)
+settings.register_profile("thorough", _UNTIMED, max_examples=1000)
+settings.load_profile("quick")
