@@ -55,6 +55,7 @@ class Discovery:
         self._queued: list[Echo] = []  # the unbroken run that found a queue
         self._history: list[Echo] = []  # the last few tenths of a second, queue or none
         self._lossy: Stretch | None = None  # the last stretch, if it lost too much
+        self._tried_loss = 0.0  # the loss that the present trial should end
         self._steps: list[float] = []  # the rates that the present probe has passed
         self._cut_for: Stretch | None = None  # what led to the last cut for a queue
         self._doubts = 0
@@ -67,9 +68,12 @@ class Discovery:
         self._fast_since: Echo | None = None
 
     def observe(self, echo: Echo, rtt: float) -> None:
-        if echo.time - self._time > _GAP:
-            self._recent, self._queued, self._history, self._lossy = [], [], [], None
+        paused = echo.time - self._time > _GAP
         self._time, self._rtt = echo.time, rtt
+        if paused:
+            self._recent, self._queued, self._history, self._lossy = [], [], [], None
+            if self._phase is _Phase.TRIAL:
+                self._revert()  # the loss would have gone with the load, cut or no cut
         if self._too_fast(echo) or echo.time < self._effective:
             return
         if echo.time > self._retrial:
@@ -175,24 +179,27 @@ class Discovery:
         self.random_loss = min(stretch.loss, 0.9)
         # A wrong verdict of heavy loss would explain all congestion away, so it expires.
         self._retrial = self._time + _RETRIAL if stretch.loss > LOSSY else math.inf
+        self._revert()
+
+    def _revert(self) -> None:
         rate, self.estimate = self._undo
         self._phase = _Phase.STEADY
         self._set(rate)
 
     def _on_clear(self, stretch: Stretch) -> None:
         lossy = stretch.loses_more_than(self.random_loss)
-        if stretch.packets < 100 and stretch.span < _GAP and (stretch.loss or self._lossy):
+        in_doubt = stretch.loss or self._lossy or self._phase is _Phase.TRIAL
+        if stretch.packets < 100 and stretch.span < _GAP and in_doubt:
             return  # too few to tell a loss rate
         before, self._lossy = self._lossy, stretch if lossy else None
         self._recent = self._recent[-1:]
         if self._phase is _Phase.TRIAL:
-            assert before
-            if stretch.loss > (before.loss + self.random_loss) / 2:
+            if stretch.loss > (self._tried_loss + self.random_loss) / 2:
                 self._acquit(stretch, 0.0)
             else:
                 self._settle()
         elif lossy and before:
-            self._try_less(min(before, stretch, key=lambda s: s.loss), before, stretch)
+            self._try_less(before, stretch)
         elif not lossy:
             full = self.rate is not None and stretch.offered >= _FULL * self.rate
             # At the limit, a little loss may be a policer's, and must not become the norm.
@@ -202,7 +209,7 @@ class Discovery:
             if full and self._time >= self._next_probe:
                 self._probe(stretch)
 
-    def _try_less(self, milder: Stretch, *stretches: Stretch) -> None:
+    def _try_less(self, *stretches: Stretch) -> None:
         real = max(stretch.delivered for stretch in stretches) / (1 - self.random_loss)
         if real < SLOWEST or (self._configured is None and real > FASTEST):
             return
@@ -210,7 +217,7 @@ class Discovery:
         self._believe(real)
         self._phase = _Phase.TRIAL
         self._set(0.96 * self._target())
-        self._lossy = milder
+        self._tried_loss = min(stretch.loss for stretch in stretches)
 
     def _probe(self, passed: Stretch) -> None:
         if self.rate is None or self.estimate is None:

@@ -94,6 +94,18 @@ def test_random_loss_is_not_congestion(loss):
     assert not any(moment.degraded for moment in moments)
 
 
+@pytest.mark.parametrize("configured", [None, 100 * M])
+def test_a_cut_for_loss_is_undone_if_a_pause_keeps_it_from_being_judged(configured):
+    link = Underlay(1000 * M, configured)
+    link.offered, link.loss = 50 * M, 0.2
+    while link.quality.rate == configured:
+        assert link.run(0.002)[0].time < 2
+    link.offered = link.loss = 0
+    link.now += 3
+    link.run(2)
+    assert (link.quality.rate, link.quality.discovered) == (configured, None)
+
+
 def test_a_bottleneck_is_found_through_random_loss():
     link = Underlay(50 * M)
     link.loss = 0.03
