@@ -28,6 +28,8 @@ class MtuSearch:
         self._exceeds = MOST + 1
         self._guesses: list[int] = []
         self._stage = self._witnesses = 0
+        self._probed = -math.inf  # when the last round left
+        self._round_bits = 0  # its size, if the next must wait for it
 
     @property
     def checked(self) -> bool:
@@ -40,6 +42,7 @@ class MtuSearch:
         """The link is down, and may come back over another route."""
         self.deadline, self._guesses = math.inf, []
         self._recheck = self._upward = 0.0
+        self._probed = -math.inf
 
     def check(self, now: float) -> None:
         """Start a search, if the last one is old enough."""
@@ -52,11 +55,12 @@ class MtuSearch:
 
     def poll(self, now: float, capacity: float) -> list[tuple[int, int]]:
         """The (stage, size) of each probe to send now."""
+        self._pace(capacity)
         if now < self.deadline:
             return []
         sizes = [size for size in self._guesses if size > self._fits] + [self.least]
-        self.deadline = now + max(_ROUND, 8 * sum(sizes) / (_SEARCH_SHARE * capacity))
-        self._recheck = now + max(RECHECK, 16 * MOST / (_RECHECK_SHARE * capacity))
+        self._probed, self._round_bits = now, 8 * sum(sizes)
+        self._pace(capacity)
         return [(self._stage, size) for size in sizes]
 
     def answered(self, stage: int, size: int, now: float) -> None:
@@ -74,6 +78,16 @@ class MtuSearch:
             step = math.ceil((self._exceeds - self._fits) / (GUESSES + 1))
             self._begin(list(range(self._fits + step, self._exceeds, step)), now)
 
+    def _pace(self, capacity: float) -> None:
+        """The waits follow the present capacity, or a short dip would leave one of minutes."""
+        if self._probed == -math.inf:
+            return
+        self._recheck = self._probed + max(RECHECK, 16 * MOST / (_RECHECK_SHARE * capacity))
+        if self._guesses and self._round_bits:
+            wait = max(_ROUND, self._round_bits / (_SEARCH_SHARE * capacity))
+            self.deadline = self._probed + wait
+
     def _begin(self, guesses: list[int], now: float) -> None:
+        self._round_bits = 0
         self._guesses, self._witnesses, self.deadline = guesses, 0, now
         self._stage += 1

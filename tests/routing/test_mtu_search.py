@@ -41,3 +41,15 @@ def test_random_loss_is_not_taken_for_a_limit(mtu):
         search_until_done(search, 0.0, mtu, loss=0.75)
         found.append(search.mtu)
     assert found.count(mtu) >= 197
+
+
+@pytest.mark.parametrize("answered", [False, True], ids=["next round", "next search"])
+def test_a_dip_of_the_capacity_does_not_put_off_later_probes(answered):
+    search = MtuSearch(1200)
+    search.check(1.0)
+    for stage, size in search.poll(1.0, 1e3):
+        if answered:
+            search.answered(stage, size, 1.0)
+    assert search.poll(1.01, 100e6) == []
+    search.check(3.0)
+    assert [size for _, size in search.poll(3.0, 100e6)] == [1500, 1200]
