@@ -57,6 +57,7 @@ class Discovery:
         self._lossy: Stretch | None = None  # the last stretch, if it lost too much
         self._tried_loss = 0.0  # the loss that the present trial should end
         self._steps: list[float] = []  # the rates that the present probe has passed
+        self._delay_before = 0.0  # the queue when that probe began
         self._cut_for: Stretch | None = None  # what led to the last cut for a queue
         self._doubts = 0
         self._retrial = math.inf
@@ -80,7 +81,9 @@ class Discovery:
             self.random_loss, self._retrial = 0.0, math.inf
         self._recent.append(echo)
         self._history.append(echo)
-        if echo.queue > self._threshold(self.rate or math.inf):
+        # The threshold falls as a probe rises, so delay that was there before must not end it.
+        earlier = self._delay_before + _QUEUE / 2 if self._steps else 0.0
+        if echo.queue > max(self._threshold(self.rate or math.inf), earlier):
             self._queued.append(echo)
             self._on_queue()
         else:
@@ -223,9 +226,11 @@ class Discovery:
         if self.rate is None or self.estimate is None:
             return
         step = min(_FIRST_STEP * _STEP_GROWTH ** min(len(self._steps), 20), _LARGEST_STEP)
+        if not self._steps:
+            self._delay_before = min(echo.queue for echo in passed.echoes)
         self._steps.append(self.rate)
         # A token bucket lets a little too much through for a while, so the estimate trails.
-        self.estimate = max(self.estimate, passed.offered / 1.1)
+        self.estimate = max(self.estimate, min(passed.offered, self.rate) / 1.1)
         rate = self.rate * (1 + step)
         if rate >= (self._configured or FASTEST):
             if self.rate == self._configured or self._configured is None:
@@ -241,8 +246,11 @@ class Discovery:
         self._next_probe = self._time + 3 * _STEP_TIME
 
     def _believe(self, real: float) -> None:
-        truthful = self._configured is not None and real >= _TRUTHFUL * self._configured
-        self.estimate = None if truthful else max(real, SLOWEST)
+        real = max(real, SLOWEST)
+        if self._configured is None:
+            self.estimate = min(real, FASTEST)
+        else:
+            self.estimate = None if real >= _TRUTHFUL * self._configured else real
         self._steps = []
 
     def _target(self) -> float:

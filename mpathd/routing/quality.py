@@ -17,6 +17,7 @@ class Quality:
         self.health = Health()
         self._base = BaseDelay()
         self._last: Echo | None = None
+        self._latest = -math.inf  # the time of the newest echo, which outlasts an outage
         self._busy_until = -math.inf
         self.configure(configured, discover)
 
@@ -60,12 +61,14 @@ class Quality:
         rtt: float,
     ) -> None:
         """Take the counters of the latest echo, in bytes. One that was seen before is ignored."""
-        last = self._last
+        if time < self._latest:
+            return
+        last, self._latest = self._last, time
         if last is None:
             # Until the next echo, the delay may be that of an earlier session.
             self._last = Echo(time, 8 * sent, 8 * received, 0.0)
             return
-        if time <= last.time:
+        if time == last.time:
             return
         echo = self._last = Echo(time, 8 * sent, 8 * received, self._base.queue(time, one_way))
         if echo.sent - last.sent > _BUSY_RATE * max(time - last.time, 0.03):

@@ -5,7 +5,9 @@ from statistics import mean
 import pytest
 from underlay import Underlay
 
+from mpathd.routing.capacity import FASTEST
 from mpathd.routing.health import FORGIVEN_AFTER, LONGEST_HOLD, Health
+from mpathd.routing.quality import Quality
 
 M = 1e6
 
@@ -155,6 +157,43 @@ def test_a_longer_route_and_drifting_clocks_are_not_a_queue(configured):
     link.delay += 0.03
     link.run(1.5)
     assert {moment.rate for moment in link.run(40)} == {configured}
+
+
+def test_a_route_that_grew_longer_during_a_dip_does_not_hold_the_rate_down():
+    link = Underlay(1 * M)
+    link.run(5)
+    link.real, link.offered, link.delay = 20 * M, 60 * M, link.delay + 0.015
+    link.run(15)
+    assert use(link, link.run(5)) > 0.95
+
+
+def test_a_link_slower_than_any_estimate_is_never_shaped_above_its_capacity():
+    link = Underlay(10e3, 30e3, latency=2)
+    link.offered = 100e3
+    assert max(moment.rate for moment in link.run(20)) == 30e3
+
+
+@pytest.mark.parametrize("configured", [None, 100 * M])
+@pytest.mark.parametrize("when", [0.25, 0.3, 2.5, 2.6])
+def test_counters_that_jump_do_not_inflate_the_estimate(configured, when):
+    link = Underlay(20 * M, configured)
+    link.run(when)
+    for _ in range(20):
+        link.miscount(2**34, 2**34)
+        link.run(0.02)
+        assert (link.quality.discovered or 0) <= (configured or FASTEST)
+
+
+def test_old_echoes_are_ignored_after_an_outage_too():
+    quality = Quality(None, True)
+    for _ in range(2):
+        quality.set_up(True, 0.0)
+        for n in range(30):  # a span too few to call the link lossy
+            counts = {"sent": 10_000 * n, "received": 5000 * n, "packets": 10 * n}
+            quality.observe(0.0, time=0.04 * n, one_way=0.0, rtt=0.0, **counts)
+        quality.set_up(False, 0.0)
+    assert quality.health.loss == 0.5
+    assert not quality.health.lossy
 
 
 def test_a_multi_gigabit_hop_is_left_unshaped():

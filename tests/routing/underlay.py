@@ -29,6 +29,7 @@ class Underlay:
         self.offered = 3 * real
         self.delay = 0.005
         self.loss = self.drift = 0.0
+        self.clock = 1000.0  # how far the peer's is ahead
         self.stalls = 0.0  # per second, at the receiver, of 5 to 20 ms each
         self.now = 0.0
         self._random = random.Random(seed)
@@ -37,12 +38,18 @@ class Underlay:
         self._steps = self._beats = 0
         self._flying = deque()
         self._echo = None
+        self._arrival = self._confirmed_time = 0.0
         offered, self.offered = self.offered, 0.0
         self.run(0.2)
         self.offered = offered
 
     def run(self, seconds):
         return [self._step() for _ in range(round(seconds / STEP))]
+
+    def miscount(self, sent, received):
+        """Make the counters jump by so many bits."""
+        self._sent += sent
+        self._accepted += received
 
     def _step(self):
         self.now += STEP
@@ -80,9 +87,12 @@ class Underlay:
         self._accepted += 600
         arrival = self.now + self._queue / self.real + self.delay
         arrival = max(arrival, self._stalled + self.delay) + self._random.uniform(0, 3e-4)
-        clock = 1000 + arrival * (1 + self.drift)
+        clock = self.clock + arrival * (1 + self.drift)
+        # As the engine does, which lets no step of the peer's clock take the time back.
+        self._confirmed_time += max(clock - self._arrival, 0.0)
+        self._arrival = clock
         echo = {
-            "time": clock,
+            "time": self._confirmed_time,
             "sent": round(self._sent / 8),
             "received": round((self._accepted - self._lost) / 8),
             "packets": self._beats + int(self._sent / 12e3),
