@@ -50,6 +50,7 @@ class Network:
         self.sent = 0
         self.polls: Counter[str] = Counter()
         self._waiting: set[str] = set()
+        self._paused_until: dict[str, float] = defaultdict(float)
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         self._timers: dict[str, float] = {}
@@ -103,6 +104,16 @@ class Network:
         self.wires[index].cut = cut
         self.at(DETECTION, self.judge, self.wires[index])
 
+    def pause(self, node: str, duration: float) -> None:
+        """Its timers and its datagrams wait, while its engine keeps the links up."""
+        self._paused_until[node] = self.now + duration
+
+    def _postponed(self, node: str, action: Callable[..., None], *arguments: Any) -> bool:
+        if paused := self._paused_until[node] > self.now:
+            entry = self._paused_until[node], next(self._order), action, arguments
+            heapq.heappush(self._queue, entry)
+        return paused
+
     def judge(self, wire: Wire) -> None:
         one, other = (self.cookies[end] for end in wire.ends)
         up = not wire.cut and one == other != 0
@@ -111,6 +122,8 @@ class Network:
             self._service_soon(node)
 
     def deliver(self, end: End, data: bytes) -> None:
+        if self._postponed(end[0], self.deliver, end, data):
+            return
         self.meshes[end[0]].receive(end[1], data, self.now)
         self._service_soon(end[0])
 
@@ -121,6 +134,8 @@ class Network:
             self.at(0, self.service, node)
 
     def service(self, node: str) -> None:
+        if self._postponed(node, self.service, node):
+            return
         self._waiting.discard(node)
         mesh = self.meshes[node]
         deadline = mesh.poll(self.now)

@@ -28,6 +28,7 @@ class Network:
         self.joined = {}  # (node, neighbour): the session for which the node called link_up
         self.alarms = {}
         self.stepping = set()
+        self.paused_until = dict.fromkeys(self.routers, 0.0)
         self.events = []
         self.ids = itertools.count()
         for a, b in edges:
@@ -40,7 +41,11 @@ class Network:
         end = self.now + seconds
         while self.events and self.events[0][0] <= end:
             self.now, _, action, args = heapq.heappop(self.events)
-            action(*args)
+            node = args[1] if action == self._deliver else args[0]
+            if self.paused_until.get(node, 0.0) > self.now:
+                heapq.heappush(self.events, (self.paused_until[node], next(self.ids), action, args))
+            else:
+                action(*args)
         self.now = end
 
     def connect(self, a, b):
@@ -57,6 +62,14 @@ class Network:
                 self.joined[a, b] = None
                 if session is not None:
                     self.connect(a, b)
+
+    def pause(self, node, seconds):
+        self.paused_until[node] = self.now + seconds
+
+    def bounce(self, a, b):
+        """`a` leaves the link and joins it again, unseen by `b`."""
+        if self.session[a, b] is not None:
+            self.later(0, self._notice, a, b, self.session[a, b])
 
     def set_prices(self, node, prices):
         self.prices[node] = prices
