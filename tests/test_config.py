@@ -13,6 +13,7 @@ from mpathd.config.keys import generate_key, load_keys
 from mpathd.config.node import NodeConfig, default_socket, load_node
 from mpathd.config.scenario import Scenario, load_scenario, shipped_scenarios
 from mpathd.config.units import format_rate, format_time, parse_rate, parse_time
+from mpathd.controllers import lawfile
 
 LINK = {"peer": "b", "remote": "10.0.1.2"}
 NODE = {"name": "a", "key_file": "mesh.key", "link": [LINK]}
@@ -129,6 +130,20 @@ def test_files_as_editors_save_them(tmp_path, encoding, newline):
     assert (node.name, node.key_file) == ("Zürich", tmp_path / "mesh.key")
 
 
+@pytest.mark.parametrize(
+    ("encoding", "comment"), [("cp1252", "Zürich’s “café”"), ("shift_jis", "東京の表")]
+)
+def test_a_comment_may_be_in_any_code_page(tmp_path, encoding, comment):
+    def saved(name, text):
+        (tmp_path / name).write_bytes(f"# {comment}\r\n{text} # {comment}\r\n".encode(encoding))
+        return tmp_path / name
+
+    assert read_toml(saved("a.toml", 'name = "a#1"')) == {"name": "a#1"}
+    assert load_keys(saved("mesh.key", "07" * 32)) == [bytes([7] * 32)]
+    law = (Path(__file__).parents[1] / "examples/my_law.py").read_text()
+    assert lawfile.read(saved("law.py", law)).law.__name__ == "MyLaw"
+
+
 def test_unreadable_files_are_refused(tmp_path):
     assert "device" in refusal(read_toml, "/dev/zero")
     assert "directory" in refusal(read_toml, tmp_path)
@@ -136,7 +151,8 @@ def test_unreadable_files_are_refused(tmp_path):
         (b"#" * (MAX_TOML_BYTES + 1), "larger than the limit"),
         (b"a = " + b"[" * 100_000, "too deep"),
         (b"a." * 100_000 + b"a = 1", "too deep"),
-        (b"# \xe9\n", "UTF-8"),
+        (b"# \xe9\ra = '# \xe9'\n", "line 2 is not valid text; save the file as UTF-8"),
+        (b'a = """\n# \xe9\n"""', "line 2 is not valid text"),
         (b"capacity = 100Mbit\n", 'try capacity = "100Mbit"'),
     ]:
         (tmp_path / "f").write_bytes(content)

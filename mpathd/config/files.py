@@ -24,9 +24,10 @@ _MAX_SORTED_PROBLEMS = 50_000
 # A closing quote is optional, so that no text is scanned twice.
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'
-    r"'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    r"'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|(?P<comment>#[^\n]*+)",
     re.DOTALL,
 )
+_UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" makes of a stray byte
 _EXPECTED = {
     "bool_type": "true or false",
     "dict_type": "a table",
@@ -52,8 +53,8 @@ def _encoding(raw: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path | str, limit: int) -> str:
-    """Read at most `limit` bytes of UTF-8, UTF-16 or UTF-32; every line end becomes LF."""
+def read_bytes(path: Path | str, limit: int) -> bytes:
+    """Read a file or a pipe of at most `limit` bytes."""
     try:
         # Without O_NONBLOCK, opening a named pipe that has no writer would hang.
         with open(path, "rb", opener=lambda p, flags: os.open(p, flags | os.O_NONBLOCK)) as file:
@@ -68,14 +69,38 @@ def read_text(path: Path | str, limit: int) -> str:
         raise UserError(f"{shown(str(path))}: not a valid file name") from None
     if len(raw) > limit:
         raise UserError(f"{path}: is larger than the limit of {limit:,} bytes")
+    return raw
+
+
+def decode_text(raw: bytes, path: Path | str, tokens: re.Pattern[str] = _STRING_OR_COMMENT) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32; every line end becomes LF.
+
+    A comment has no meaning to get wrong, so it may be in any code page. `tokens` matches the
+    comments, as its group `comment`, and whatever may hold a comment's mark without being one.
+    """
+    encoding = _encoding(raw)
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict")
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise UserError(f"{path}: line {line} is not valid text; save the file as UTF-8") from None
+        raise _not_text(path, raw[: error.start].decode(encoding, "replace")) from None
     if "\0" in text:
         raise UserError(f"{path}: is a binary file, not text")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if _UNDECODED.search(text):
+        text = tokens.sub(lambda m: _UNDECODED.sub("\ufffd", m[0]) if m["comment"] else m[0], text)
+        if left := _UNDECODED.search(text):
+            raise _not_text(path, text[: left.start()])
+    return text
+
+
+def _not_text(path: Path | str, before: str) -> UserError:
+    line = before.count("\n") + 1
+    return UserError(f"{path}: line {line} is not valid text; save the file as UTF-8")
+
+
+def read_text(path: Path | str, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, whose comments start with `#`."""
+    return decode_text(read_bytes(path, limit), path)
 
 
 def _syntax_hint(text: str, message: str) -> str:
