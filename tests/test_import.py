@@ -74,6 +74,66 @@ def test_sndlib_modules_and_demands_far_above_capacity(name):
     assert flows(load(name, greedy=True)[0]) == [("a", "c", None)]
 
 
+def sndlib(form, pairs):
+    if form == "native":
+        rows = "".join(f"L{n} ( {a} {b} ) 40 0 0 0 ( )\n" for n, (a, b) in enumerate(pairs))
+        return f"NODES (\na\nb\nc\n)\nLINKS (\n{rows})\nDEMANDS (\n)\n"
+    nodes = "".join(f'<node id="{name}"/>' for name in "abc")
+    rows = "".join(
+        f"<link><source>{a}</source><target>{b}</target>"
+        "<preInstalledModule><capacity>40</capacity></preInstalledModule></link>"
+        for a, b in pairs
+    )
+    structure = f"<nodes>{nodes}</nodes><links>{rows}</links>"
+    return f"<network><networkStructure>{structure}</networkStructure></network>"
+
+
+@pytest.mark.parametrize("form", ["native", "xml"])
+@pytest.mark.parametrize(
+    ("listed", "expected"),
+    [("ab ba bc cb", "ab bc"), ("ab bc ba", "ab bc"), ("ab ab", "ab ab"), ("ab ab ba ba", "ab ab")],
+)
+def test_sndlib_links_listed_both_ways_are_one_link(write, form, listed, expected):
+    scenario, notes = load(write(sndlib(form, listed.split())), scale=1)
+    assert [link[:3] for link in links(scenario)] == [(*ends, 40e6) for ends in expected.split()]
+    assert ("opposite directions" in notes) == (listed != expected)
+
+
+@pytest.mark.parametrize(
+    ("default", "own", "count"), [("undirected", "true", 1), ("directed", "false", 2)]
+)
+def test_a_graphml_edge_may_state_its_own_direction(write, default, own, count):
+    edges = "".join(f'<edge source="{a}" target="{b}" directed="{own}"/>' for a, b in ("ab", "ba"))
+    graph = f'<graph edgedefault="{default}"><node id="a"/><node id="b"/>{edges}</graph>'
+    assert len(load(write(f"<graphml>{graph}</graphml>"))[0].links) == count
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        "?SNDlib native format\nNODES (\n a\n)\nLINKS (\n)\nDEMANDS (\n)\n",
+        "<network><networkStructure/><demands>\n</demands></network>",
+        "DEMANDS 0\nlabel src dest bw\n",
+    ],
+)
+def test_a_complete_matrix_without_demands_is_called_empty(write, matrix):
+    with pytest.raises(UserError, match="file: the .* file is complete but empty"):
+        load("line.txt", write(matrix))
+
+
+@pytest.mark.parametrize("name", ["line.txt", "line.graph", "ring.graphml"])
+def test_a_comment_may_be_in_any_code_page(write, name):
+    comment = "<!-- café -->" if name.endswith("ml") else "# café"
+    saved = write((SAMPLES / name).read_bytes() + comment.encode("cp1252"))
+    assert links(load(saved)[0]) == links(load(name)[0])
+
+
+def test_a_hash_starts_no_comment_in_xml(write):
+    text = (SAMPLES / "ring.graphml").read_text("utf-8").replace("Málaga", "#1 Málaga")
+    saved = write(text.replace("utf-8", "iso-8859-1").encode("latin-1"))
+    assert "#1 Málaga" in load(saved)[0].nodes
+
+
 def test_a_demand_file_replaces_the_networks_demands_and_scales_with_the_links(write):
     matrix = write("META (\n unit = KBITPERSEC\n)\nDEMANDS (\n D ( c b ) 1 500 UNLIMITED\n)\n")
     assert flows(load(matrix, "line.xml", scale=0.1)[0]) == [("c", "b", 50e3)]

@@ -1,12 +1,13 @@
 """Decode a topology file, tell its format from its content, and add its demand files."""
 
+import codecs
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpathd.config.errors import UserError, shown
-from mpathd.config.files import read_text
+from mpathd.config.files import decode_text, read_bytes
 from mpathd.lab.importer import sndlib
 from mpathd.lab.importer.gml import read_gml
 from mpathd.lab.importer.graphml import read_graphml
@@ -18,21 +19,23 @@ from mpathd.lab.importer.xmltree import parse_xml, place
 MAX_BYTES = 16 << 20
 _KNOWN = "GraphML, GML, SNDlib, REPETITA or node-link JSON"
 _GML = re.compile(r"(?im)^[ \t]*graph\s*\[")
+_XML_TOKENS = re.compile(r"(?s)<!\[CDATA\[.*?(?:]]>|\Z)|(?P<comment><!--.*?(?:-->|\Z))")
 _DECLARATION = re.compile(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 def _text(path: Path) -> str:
+    raw = read_bytes(path, MAX_BYTES)
+    head = raw[:1000].removeprefix(codecs.BOM_UTF8).decode("latin-1")
     try:
-        return read_text(path, MAX_BYTES)
+        if head.lstrip().startswith("<"):
+            return decode_text(raw, path, _XML_TOKENS)
+        return decode_text(raw, path)
     except UserError:
         # XML may declare another encoding, and GML's own is Latin-1.
-        with suppress(OSError, LookupError, ValueError):
-            if path.is_file() and path.stat().st_size <= MAX_BYTES:
-                raw = path.read_bytes()
-                head = raw[:1000].decode("latin-1")
-                declared = _DECLARATION.match(head)
-                if b"\0" not in raw and (declared or _GML.search(head)):
-                    return re.sub("\r\n?", "\n", raw.decode(declared[1] if declared else "latin-1"))
+        declared = _DECLARATION.match(head)
+        if b"\0" not in raw and (declared or _GML.search(head)):
+            with suppress(LookupError, ValueError):
+                return re.sub("\r\n?", "\n", raw.decode(declared[1] if declared else "latin-1"))
         raise
 
 
@@ -76,6 +79,10 @@ def read_topology(paths: Sequence[Path]) -> Topology:
             text = _text(path)
             files.append((path, each := _parse(text)))
             if not each.edges and not each.demands:
+                if each.whole:
+                    raise Malformed(
+                        f"the {each.kind} file is complete but empty: it lists no links or demands"
+                    )
                 end = text.rstrip().count("\n") + 1
                 raise Malformed(f"line {end}: the {each.kind} file ends with no links or demands")
     networks = [(path, each) for path, each in files if each.edges]

@@ -34,4 +34,6 @@ def read_graphml(root: Element) -> Topology:
         add_node(topology, place(node), attributes(node))
     for edge in graph.iter("edge"):
         add_edge(topology, place(edge), attributes(edge))
+        if (directed := edge.get("directed")) is not None:
+            topology.edges[-1].directed = directed in ("true", "1")
     return topology

@@ -53,11 +53,18 @@ def name_nodes(topology: Topology, keys: list[str]) -> dict[str, str]:
     return names
 
 
+def _one_way(topology: Topology, edge: Edge) -> bool:
+    return topology.directed if edge.directed is None else edge.directed
+
+
 def _two_way(topology: Topology, edges: list[Edge]) -> list[Edge]:
     topology.assume("each pair of opposite directions is one two-way link")
     single: dict[tuple[str, str], list[Edge]] = defaultdict(list)
     kept = []
     for edge in edges:
+        if not _one_way(topology, edge):
+            kept.append(edge)
+            continue
         if not (waiting := single[edge.b, edge.a]):
             single[edge.a, edge.b].append(edge)
             kept.append(edge)
@@ -82,9 +89,10 @@ def _connected_edges(topology: Topology) -> list[Edge]:
             edges.append(edge)
     if not edges:
         raise UserError("no link joins two different nodes")
-    if len(edges) > MAX_ENTRIES * (2 if topology.directed else 1):
+    halves = sum(_one_way(topology, edge) for edge in edges)
+    if len(edges) - halves // 2 > MAX_ENTRIES:
         raise UserError(f"has {len(edges):,} edges; a scenario holds {MAX_ENTRIES:,} links")
-    if topology.directed:
+    if halves:
         edges = _two_way(topology, edges)
     largest = max(nx.connected_components(nx.Graph([(e.a, e.b) for e in edges])), key=len)
     if lost := [shown(label) for key, label in topology.labels.items() if key not in largest]:

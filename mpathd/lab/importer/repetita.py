@@ -47,7 +47,9 @@ def _sections(text: str) -> list[_Section]:
 def read_repetita(text: str) -> Topology:
     topology = Topology("REPETITA", directed=True)
     topology.assume("REPETITA's rates are in kbit/s and its delays in microseconds")
-    for section in _sections(text):
+    sections = _sections(text)
+    topology.whole = any(each.name != "NODES" and each.count is not None for each in sections)
+    for section in sections:
         if section.count not in (None, found := len(section.rows)):
             last = section.rows[-1][0] if section.rows else section.place
             raise Malformed(

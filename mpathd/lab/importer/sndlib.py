@@ -36,6 +36,13 @@ def _add_link(topology: Topology, edge: Edge, modules: list[str], unit: float) -
     topology.edges.append(edge)
 
 
+def _mark_directions(topology: Topology) -> None:
+    """Only a model's file says whether links are directed; a link listed both ways shows it."""
+    listed = {(edge.a, edge.b) for edge in topology.edges}
+    for edge in topology.edges:
+        edge.directed = (edge.b, edge.a) in listed
+
+
 def _records(text: str) -> Iterator[tuple[str, str, str]]:
     """Each line inside a section: the section, the place, and the line evenly spaced."""
     section, start, depth, at = "", "", 0, ""
@@ -77,7 +84,9 @@ def read_native(text: str) -> Topology:
         else:
             topology.demands.append(Demand(match[1], match[2], at, amount(at, match[3]) * unit))
     if not re.search(r"(?m)^[ \t]*DEMANDS\b", text):
+        topology.whole = False
         topology.assume("the file has no DEMANDS section; it is taken as whole, but may be cut off")
+    _mark_directions(topology)
     return topology
 
 
@@ -104,4 +113,5 @@ def read_xml(root: Element) -> Topology:
         topology.demands.append(Demand(_child(each, "source"), _child(each, "target"), at, rate))
     if root.find(".//admissiblePath") is not None:
         topology.assume("admissible paths are ignored; mpathd finds its own")
+    _mark_directions(topology)
     return topology

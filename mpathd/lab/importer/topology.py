@@ -21,6 +21,7 @@ class Edge:
     capacity: float | None = None
     delay: float | None = None
     km: float | None = None
+    directed: bool | None = None  # None follows the topology
 
 
 @dataclass
@@ -41,6 +42,7 @@ class Topology:
     positions: dict[str, Point] = field(default_factory=dict)
     geographic: bool = True
     directed: bool = False
+    whole: bool = True  # False if the file could have been cut off without a trace
     edges: list[Edge] = field(default_factory=list)
     demands: list[Demand] = field(default_factory=list)
     # Each assumption, with the things that it was made for.
