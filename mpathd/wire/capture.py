@@ -15,13 +15,20 @@ from mpathd.config.errors import UserError
 MAX_RECORD = 16 << 20
 _SECTION = b"\n\r\r\n"
 _PCAP = {
-    struct.pack(order + "I", magic): (order, ticks)
+    struct.pack(order + "I", magic): (order, ticks, header)
     for order in "<>"
-    for magic, ticks in ((0xA1B2C3D4, 10**6), (0xA1B23C4D, 10**9))
+    # The last is the "modified" format, whose packets have a longer header.
+    for magic, ticks, header in (
+        (0xA1B2C3D4, 10**6, 16),
+        (0xA1B23C4D, 10**9, 16),
+        (0xA1B2CD34, 10**6, 24),
+    )
 }
 _ORDERS = {struct.pack(order + "I", 0x1A2B3C4D): order for order in "<>"}
-_INTERFACE, _SIMPLE, _ENHANCED = 1, 3, 6
-_RESOLUTION = 9
+_INTERFACE, _OBSOLETE, _SIMPLE, _ENHANCED = 1, 2, 3, 6
+# The interface, the time's two halves, and the captured length.
+_PACKET_HEADERS = {_OBSOLETE: "H2xIII4x", _ENHANCED: "IIII4x"}
+_END_OF_OPTIONS, _RESOLUTION, _OFFSET = 0, 9, 14
 
 
 class Frame(NamedTuple):
@@ -29,6 +36,13 @@ class Frame(NamedTuple):
     time: float
     link_type: int
     data: bytes
+
+
+class _Interface(NamedTuple):
+    link_type: int
+    snap_length: int  # 0 if there is none
+    ticks: int  # per second
+    offset: int  # seconds to add to every time
 
 
 class _Reader:
@@ -82,17 +96,17 @@ def read_frames(file: BufferedReader, name: str) -> Iterator[Frame]:
         )
 
 
-def _pcap(reader: _Reader, order: str, ticks: int) -> Iterator[Frame]:
+def _pcap(reader: _Reader, order: str, ticks: int, header_size: int) -> Iterator[Frame]:
     # The high bits describe the frame check sequence.
     link_type = struct.unpack(order + "16xI", reader.take(20))[0] & 0xFFFF
-    while header := reader.take(16, may_end=True):
-        seconds, part, size = struct.unpack(order + "III4x", header)
+    while header := reader.take(header_size, may_end=True):
+        seconds, part, size = struct.unpack_from(order + "III", header)
         yield reader.frame(seconds + part / ticks, link_type, reader.take(size))
 
 
 def _pcapng(reader: _Reader) -> Iterator[Frame]:
     order, start = "<", _SECTION
-    interfaces: list[tuple[int, int]] = []
+    interfaces: list[_Interface] = []
     while start:
         length, body = reader.take(4), b""
         if start == _SECTION:
@@ -103,23 +117,34 @@ def _pcapng(reader: _Reader) -> Iterator[Frame]:
         if reader.take(4) != length:
             raise reader.fault("damaged")
         if kind == _INTERFACE:
-            interfaces.append((struct.unpack_from(order + "H", body)[0], _ticks(body[8:], order)))
-        elif kind == _ENHANCED:
-            index, high, low, size = struct.unpack_from(order + "IIII", body)
-            link_type, ticks = interfaces[index]
-            yield reader.frame((high << 32 | low) / ticks, link_type, body[20 : 20 + size])
+            interfaces.append(_interface(body, order))
+        elif kind in _PACKET_HEADERS:
+            header = struct.Struct(order + _PACKET_HEADERS[kind])
+            index, high, low, size = header.unpack_from(body)
+            if size > len(body) - header.size:
+                raise reader.fault("damaged")
+            link_type, _, ticks, offset = interfaces[index]
+            time = ((high << 32 | low) + offset * ticks) / ticks
+            yield reader.frame(time, link_type, body[header.size : header.size + size])
         elif kind == _SIMPLE:
-            yield reader.frame(0.0, interfaces[0][0], body[4:])
+            link_type, snap_length, _, offset = interfaces[0]
+            # The block has no captured length, and its padding is no part of the packet.
+            (size,) = struct.unpack_from(order + "I", body)
+            yield reader.frame(float(offset), link_type, body[4:][: min(size, snap_length or size)])
         start = reader.take(4, may_end=True)
 
 
-def _ticks(options: bytes, order: str) -> int:
-    """An interface's clock ticks per second."""
-    at = 0
-    while at < len(options):
-        code, size = struct.unpack_from(order + "HH", options, at)
+def _interface(body: bytes, order: str) -> _Interface:
+    link_type, snap_length = struct.unpack_from(order + "H2xI", body)
+    ticks, offset, at = 10**6, 0, 8
+    while at < len(body):
+        code, size = struct.unpack_from(order + "HH", body, at)
+        value = body[at + 4 : at + 4 + size]
+        if code == _END_OF_OPTIONS:
+            break
         if code == _RESOLUTION:
-            value = options[at + 4]
-            return int((2 if value & 0x80 else 10) ** (value & 0x7F))
+            ticks = (2 if value[0] & 0x80 else 10) ** (value[0] & 0x7F)
+        elif code == _OFFSET:
+            (offset,) = struct.unpack(order + "q", value)
         at += 4 + size + -size % 4
-    return 10**6
+    return _Interface(link_type, snap_length, ticks, offset)
