@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import sys
 from pathlib import Path
@@ -83,8 +84,44 @@ def test_the_exported_scenario_means_the_same(export, name):
 def test_a_law_in_a_file_travels_with_the_nodes(export):
     law = Path(__file__).parents[1] / "examples/my_law.py"
     assert export("compose", "--controller", str(law))[0] == 0
-    assert "./law:/etc/mpathd/law:ro" in Path("out/compose.yaml").read_text()
     assert node_settings("a").files["my_law"].path == Path("out/law/my_law.py").absolute()
+
+
+@pytest.mark.parametrize("kind", ["compose", "containerlab"])
+def test_what_a_container_has_mounted_shows_the_next_export(export, kind):
+    export(kind)
+    mounts = re.findall(r'"(\S+):(/etc/mpathd\S*):ro"', Path("out", MAIN_FILES[kind]).read_text())
+    assert [target for _, target in mounts] == ["/etc/mpathd"] * 3
+    # Like a mount, a descriptor holds on to the folder itself and not to its name.
+    held = os.open(Path("out", mounts[0][0]), os.O_DIRECTORY)
+    try:
+        node_file = Path(f"/proc/self/fd/{held}/node.toml")
+        before = load_settings(node_file)
+        Path("out/mesh.key").unlink()
+        law = Path(__file__).parents[1] / "examples/my_law.py"
+        assert export(kind, "--controller", str(law), "--force")[0] == 0
+        after = load_settings(node_file)
+    finally:
+        os.close(held)
+    assert (before.config.controller, after.config.controller) == ("pool", "my_law")
+    assert after.keys == load_keys("out/mesh.key") != before.keys
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+def test_containers_get_the_key_that_was_there_and_it_stays_private(
+    export, monkeypatch, hard_links
+):
+    def refuse(*_):
+        raise OSError(1, "Operation not permitted")
+
+    export("ansible", *THREE)
+    keys = load_keys("out/mesh.key")
+    if not hard_links:
+        monkeypatch.setattr(Path, "hardlink_to", refuse)
+    assert export("compose", "--force")[0] == 0
+    key = Path("out/containers/b/mesh.key")
+    assert load_keys(key) == keys and key.stat().st_mode & 0o777 == 0o600
+    assert key.samefile("out/mesh.key") == hard_links
 
 
 def test_parallel_links_take_successive_addresses(export):

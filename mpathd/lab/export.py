@@ -26,6 +26,10 @@ _RESERVED = {"all", "ungrouped", "localhost", "mpathd", "host", "macvlan", "mgmt
 Underlay = Callable[[int, str], str]
 
 
+def node_path(identifier: str) -> str:
+    return f"nodes/{identifier}.toml"
+
+
 def identifiers(nodes: list[str]) -> dict[str, str]:
     """A host name for each node: its own in lower case where that will do, else nodeN."""
     found: dict[str, str] = {}
@@ -75,7 +79,7 @@ class Deployment:
             for link, way in zip(settings["link"], self.layout.directions[node], strict=True):
                 link["local"] = underlay(way.link, way.source)
                 link["remote"] = underlay(way.link, way.target)
-            path = f"nodes/{name}.toml"
+            path = node_path(name)
             parse_node(settings, Path(path))  # refuse here what the daemon would refuse there
             files[path] = tomli_w.dumps(settings)
         return files

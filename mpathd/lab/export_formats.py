@@ -1,6 +1,6 @@
 """A deployment as a Compose project, a containerlab topology or an Ansible inventory.
 
-Each function returns the text of every file by its path, the format's own file first.
+Each function returns every file by its path, the format's own file first.
 """
 
 import json
@@ -9,17 +9,19 @@ from collections.abc import Iterator
 from ipaddress import IPv4Address
 from typing import Any
 
-from mpathd.lab.export import LAW_FOLDER, Deployment
+from mpathd.lab.export import LAW_FOLDER, Deployment, Underlay, node_path
 from mpathd.lab.export_hosts import Hosts
+from mpathd.lab.export_write import Files, SameAs
 from mpathd.lab.nodefiles import KEY_FILE, LINK_PREFIX, link_name
 
 IMAGE = "mpathd"
+_FOLDERS = "containers"
 _FIRST_BRIDGE = IPv4Address("10.202.0.0")
 _BRIDGE_PREFIX = 29  # a bridge keeps an address for itself, so a /30 is too small
 _YAML_WORDS = {"y", "n", "yes", "no", "on", "off", "true", "false", "null"}
 
 
-def compose(deployment: Deployment) -> dict[str, str]:
+def compose(deployment: Deployment) -> Files:
     links = deployment.layout.scenario.links
 
     def subnet(number: int) -> IPv4Address:
@@ -36,7 +38,7 @@ def compose(deployment: Deployment) -> dict[str, str]:
             "restart": "unless-stopped",
             "cap_add": ["NET_ADMIN"],
             "devices": ["/dev/net/tun:/dev/net/tun"],
-            "volumes": [f"./{mount}" for mount in _mounts(deployment, name)],
+            "volumes": [f"./{_mount(name)}"],
             "networks": {
                 link_name(way.link): {"ipv4_address": address(way.link, node)}
                 for way in deployment.layout.directions[node]
@@ -52,10 +54,10 @@ def compose(deployment: Deployment) -> dict[str, str]:
         for number in range(len(links))
     }
     document = {"services": services, "networks": networks}
-    return {"compose.yaml": _yaml(document), **deployment.files(address)}
+    return {"compose.yaml": _yaml(document), **_container_files(deployment, address)}
 
 
-def containerlab(deployment: Deployment) -> dict[str, str]:
+def containerlab(deployment: Deployment) -> Files:
     layout = deployment.layout
     nodes = {}
     ends: list[list[str]] = [[] for _ in layout.scenario.links]
@@ -69,28 +71,36 @@ def containerlab(deployment: Deployment) -> dict[str, str]:
             "kind": "linux",
             "image": IMAGE,
             "image-pull-policy": "Never",
-            "binds": _mounts(deployment, name),
+            "binds": [_mount(name)],
             "exec": commands,
         }
     document = {
         "name": re.sub(r"[^a-z0-9]+", "-", layout.scenario.name.lower())[:24].strip("-") or IMAGE,
         "topology": {"nodes": nodes, "links": [{"endpoints": pair} for pair in ends]},
     }
-    return {"mpathd.clab.yml": _yaml(document), **deployment.files(layout.link_address)}
+    return {"mpathd.clab.yml": _yaml(document), **_container_files(deployment, layout.link_address)}
 
 
-def ansible(deployment: Deployment, hosts: Hosts) -> dict[str, str]:
+def ansible(deployment: Deployment, hosts: Hosts) -> Files:
     members = {name: {"ansible_host": hosts.login(node)} for node, name in deployment.ids.items()}
     variables = {"mpathd_has_law": deployment.law is not None}
     document = {"mpathd": {"hosts": members, "vars": variables}}
     return {"inventory.yml": _yaml(document), **deployment.files(hosts.address, own_sockets=True)}
 
 
-def _mounts(deployment: Deployment, name: str) -> list[str]:
-    targets = {f"nodes/{name}.toml": "node.toml", KEY_FILE: KEY_FILE}
-    if deployment.law:
-        targets[LAW_FOLDER] = LAW_FOLDER
-    return [f"{source}:/etc/mpathd/{target}:ro" for source, target in targets.items()]
+def _mount(name: str) -> str:
+    # A folder, because a mounted file stays the old one when another takes its name.
+    return f"{_FOLDERS}/{name}:/etc/mpathd:ro"
+
+
+def _container_files(deployment: Deployment, underlay: Underlay) -> Files:
+    """The deployment's files, and a folder for each container with those that it reads."""
+    files: dict[str, str | SameAs] = {**deployment.files(underlay)}
+    shared = [KEY_FILE, *(path for path in files if path.startswith(f"{LAW_FOLDER}/"))]
+    for name in deployment.ids.values():
+        files[f"{_FOLDERS}/{name}/node.toml"] = SameAs(node_path(name))
+        files.update({f"{_FOLDERS}/{name}/{path}": SameAs(path) for path in shared})
+    return files
 
 
 def _yaml(document: dict[str, Any]) -> str:

@@ -2,13 +2,15 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
-from ingredients import copy_sources, own_cgroups, run, until
+from ingredients import ROOT, copy_sources, own_cgroups, run, until
 
 from mpathd.config.keys import generate_key
 
@@ -127,6 +129,21 @@ def test_the_build_sees_no_stray_file_and_leaves_no_sources(podman, image):
 def test_without_a_node_file_it_says_so(podman, image):
     done = podman("run", "--rm", *CONFINED, image, check=False)
     assert done.returncode == 2 and "/etc/mpathd/node.toml" in done.stderr
+
+
+def test_a_running_container_reloads_the_next_export(podman, image, tmp_path):
+    export = sys.executable, "-m", "mpathd", "export", "diamond", "--format", "compose"
+    run(*export, "--out", tmp_path)
+    volume = re.search(r'"\./(\S+:ro)"', (tmp_path / "compose.yaml").read_text())[1]
+    podman(
+        *("run", "--detach", "--name", "exported", *CONFINED, "--volume", f"{tmp_path}/{volume}"),
+        *("--cap-drop", "ALL", "--cap-add", "NET_ADMIN", "--device", "/dev/net/tun", image),
+    )
+    until(lambda: healthy(podman, "exported"), "the exported node to be healthy", 60)
+    (tmp_path / "mesh.key").unlink()
+    run(*export, "--out", tmp_path, "--force", "--controller", ROOT / "examples/my_law.py")
+    reply = json.loads(podman("exec", "exported", "mpathd", "reload", "--json").stdout)
+    assert {"controller", "key_file"} <= set(reply["changed"])
 
 
 def test_traffic_takes_two_paths(podman, triangle):
