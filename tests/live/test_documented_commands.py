@@ -64,14 +64,18 @@ def follow(page, folder):
 
 @pytest.fixture(scope="module")
 def followed(tmp_path_factory):
-    """Both pages at once, since a live run mostly waits."""
-    folders = {name: tmp_path_factory.mktemp(name) for name in PAGES}
-    (folders["tutorial"] / "my_law.py").write_text(blocks(PAGES["tutorial"], "python")[0])
+    """Both pages in one folder, as a reader has them; at once, since a live run mostly waits."""
+    folder = tmp_path_factory.mktemp("reader")
+    (folder / "my_law.py").write_text(blocks(PAGES["tutorial"], "python")[0])
     with ThreadPoolExecutor() as pool:
-        return {
-            name: (folders[name], pool.submit(follow, page, folders[name]))
-            for name, page in PAGES.items()
-        }
+        return {name: (folder, pool.submit(follow, page, folder)) for name, page in PAGES.items()}
+
+
+def test_no_command_writes_where_an_earlier_one_did():
+    pages = [*PAGES.values(), ROOT / "docs" / "hosts.md"]
+    text = "".join(block for page in pages for block in blocks(page, "sh"))
+    written = re.findall(r"--out (\S+)", text)
+    assert written and sorted(written) == sorted(set(written))
 
 
 def test_the_page_shows_the_example_file():
@@ -83,13 +87,13 @@ def test_the_page_shows_the_example_file():
 def test_the_readme_commands_run(followed):
     folder, outcome = followed["readme"]
     assert "Optimum" in outcome.result()
-    assert list(folder.glob("*/report.html"))
+    assert (folder / "compared" / "report.html").exists()
 
 
 def test_the_tutorial_commands_run(followed):
     folder, outcome = followed["tutorial"]
     assert "28.5" in outcome.result()
-    (live,) = json.loads((folder / "live" / "result.json").read_text())["runs"]
+    (live,) = json.loads((folder / "my-live" / "result.json").read_text())["runs"]
     assert (live["controller"], live["source"], live["failures"]) == ("my_law", "live", [])
     assert live["controller_file"]["text"] == (folder / "my_law.py").read_text()
     paths = live["phases"][0]["flows"]["y1"]["paths"]
