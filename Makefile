@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+MINIMUM := .venv-minimum
+PIP_INSTALL = $(BIN)/python -m pip install -q --disable-pip-version-check $(PINS:%=-c %)
 export PATH := $(PATH):/usr/sbin:/sbin
 
 # Debian packages. An entry is left alone when it is already installed.
@@ -36,7 +38,7 @@ $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recom
 endef
 
 .PHONY: venv dev demo papers bench bench-scale test test-live test-virtual test-slow fuzz
-.PHONY: lint sanitize clean
+.PHONY: test-minimum chaos lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -78,8 +80,14 @@ test-slow: dev
 	$(call install-packages,$(SLOW_PACKAGES))
 	$(BIN)/python -m pytest tests/slow
 
+test-minimum: $(MINIMUM)/pins.txt
+	$(MAKE) test VENV=$(MINIMUM) PINS=$<
+
+chaos: dev
+	$(BIN)/python testbed/benchmarks/chaos.py $(ARGS)
+
 fuzz: dev
-	$(BIN)/python -m pip install -q --disable-pip-version-check -e '.[fuzz]'
+	$(PIP_INSTALL) -e '.[fuzz]'
 	$(BIN)/python tests/fuzz/run.py $(ARGS)
 
 lint: dev
@@ -97,18 +105,24 @@ sanitize: dev $(SANITIZED)
 clean:
 	rm -rf build dist mpathd.egg-info $(ENGINE)
 
+$(MINIMUM)/pins.txt: pyproject.toml
+	mkdir -p $(@D)
+	$(PYTHON) -c 'import sys, tomllib; \
+		print("\n".join(tomllib.load(sys.stdin.buffer)["project"]["dependencies"]).replace(">=", "=="))' \
+		<$< >$@
+
 $(VENV)/.installed: pyproject.toml setup.py
 	$(call install-packages,$(BUILD_PACKAGES) $(PYTHON_PACKAGES))
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q --disable-pip-version-check -e .
+	$(PIP_INSTALL) -e .
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/python -m pip install -q --disable-pip-version-check -e '.[dev]'
+	$(PIP_INSTALL) -e '.[dev]'
 	touch $@
 
 $(ENGINE): $(SOURCES) $(HEADERS) | $(VENV)/.installed
-	$(BIN)/python -m pip install -q --disable-pip-version-check --no-deps -e .
+	$(PIP_INSTALL) --no-deps -e .
 	touch -c $@
 
 $(SANITIZED): $(SOURCES) $(HEADERS) Makefile | $(VENV)/.installed

@@ -125,10 +125,13 @@ class _Program:
         y = cp.Variable(len(self._units), nonneg=True)
         a, size = knees / self._units, self._units.mean()
         utility = self._units / size @ (cp.multiply(a, cp.log(y + a)) - cp.rel_entr(y, y + a))
-        power = cp.power(self._used, steepness + 1, approx=False)
+        # The cone holds power >= used ** (steepness + 1) exactly. `cp.power` would round the
+        # exponent to a fraction, and only from CVXPY 1.8 can it be told not to.
+        power = cp.Variable(len(self._capacity))
+        cone = cp.PowCone3D(power, np.ones(power.size), self._used, 1 / (steepness + 1))
         cost = self._capacity / size @ power / (steepness + 1)
         objective = cp.Maximize(utility - FULL_PRICE / UNIT * cost)
-        return self._units * solve(objective, self._feasible(y), y)
+        return self._units * solve(objective, [*self._feasible(y), cone], y)
 
     def _feasible(self, y: Any) -> list[Any]:
         constraints = [self._conserved(y), self._used <= 1]
