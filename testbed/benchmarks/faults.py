@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from rig import Json, Node, Rig, Word, require, stop, wait_for
@@ -69,20 +69,10 @@ class Field:
 
     @contextmanager
     def dropping(self, *hops: Hop, percent: int = 100) -> Iterator[None]:
-        """Drop datagrams as they arrive, so that the sender gets no error and keeps its carrier."""
-        chance = f"numgen random mod 100 < {percent}" if percent < 100 else ""
-        tables = [(self.nodes[hop[1]], f"inet drop_{hop}", self.interface[hop]) for hop in hops]
-        for node, table, interface in tables:
-            node.run(
-                "nft",
-                f"add table {table}; add chain {table} in {{ type filter hook input priority 0; }};"
-                f'add rule {table} in iifname "{interface}" meta l4proto udp {chance} drop',
-            )
-        try:
+        with ExitStack() as rules:
+            for hop in hops:
+                rules.enter_context(dropping(self.nodes[hop[1]], self.interface[hop], percent))
             yield
-        finally:
-            for node, table, _ in tables:
-                node.run("nft", f"delete table {table}")
 
     @contextmanager
     def bulk(self, *options: Word) -> Iterator[None]:
@@ -113,6 +103,22 @@ class Field:
             stop(receiver)
             raise
         return report | {"sent": int(sender.stdout)}
+
+
+@contextmanager
+def dropping(node: Node, interface: str, percent: int) -> Iterator[None]:
+    """Drop datagrams as they arrive, so that the sender gets no error and keeps its carrier."""
+    chance = f"numgen random mod 100 < {percent}" if percent < 100 else ""
+    table = f"inet drop_{interface}"
+    node.run(
+        "nft",
+        f"add table {table}; add chain {table} in {{ type filter hook input priority 0; }};"
+        f'add rule {table} in iifname "{interface}" meta l4proto udp {chance} drop',
+    )
+    try:
+        yield
+    finally:
+        node.run("nft", f"delete table {table}")
 
 
 def answers(node: Node) -> bool:

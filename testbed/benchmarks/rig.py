@@ -121,10 +121,14 @@ class Node:
         """Change one of the namespace's own settings, such as "ipv4/ip_forward"."""
         self.run("sh", "-c", 'echo "$1" > "/proc/sys/net/$0"', name, value)
 
-    def start_daemon(self, **settings: Any) -> None:
-        """Write the node file and run it, without waiting."""
+    def configure(self, **settings: Any) -> None:
+        """Write the node file."""
         base = {"name": self.name, "key_file": "mesh.key", "socket": self.socket.name}
         self.config.write_text(tomli_w.dumps(base | settings))
+
+    def start_daemon(self, **settings: Any) -> None:
+        """Write the node file and run it, without waiting."""
+        self.configure(**settings)
         with self.log.open("a") as log:
             self.daemon = self.start(*MPATHD, "run", "-c", self.config, stdout=log, stderr=log)
 
@@ -176,6 +180,9 @@ class Node:
         return listener.communicate(timeout=timeout)[0].strip()
 
 
+_End = tuple[Node, str, str]  # a node, its interface, and the address to give it
+
+
 class Rig:
     """Nodes, their links and a folder for their files, all gone when the block ends."""
 
@@ -222,10 +229,36 @@ class Rig:
         self, a: Node, a_address: str, b: Node, b_address: str, rate: float | None = None
     ) -> str:
         """Join two nodes by a veth pair, limited to `rate` bit/s; return both ends' name."""
+        name = self._cable(a, b)
+        self._raise_ends((a, name, a_address), (b, name, b_address), rate)
+        return name
+
+    def connect_through(
+        self,
+        middle: Node,
+        a: Node,
+        a_address: str,
+        b: Node,
+        b_address: str,
+        rate: float | None = None,
+    ) -> tuple[str, str]:
+        """As `connect`, by way of a new bridge in `middle`; return the names of both cables."""
+        near, far = self._cable(a, middle), self._cable(b, middle)
+        bridge = f"bridge{self._links}"
+        middle.run("ip", "link", "add", bridge, "up", "type", "bridge", "mcast_snooping", 0)
+        for port in near, far:
+            middle.run("ip", "link", "set", port, "master", bridge, "up")
+        self._raise_ends((a, near, a_address), (b, far, b_address), rate)
+        return near, far
+
+    def _cable(self, a: Node, b: Node) -> str:
         self._links += 1
         name = f"veth{self._links}"
         a.run("ip", "link", "add", name, "type", "veth", "peer", name, "netns", b.namespace)
-        for node, address in (a, a_address), (b, b_address):
+        return name
+
+    def _raise_ends(self, near: _End, far: _End, rate: float | None) -> None:
+        for node, name, address in near, far:
             flags = ["nodad"] if ":" in address else []
             node.run("ip", "address", "add", address, "dev", name, *flags)
             if ":" in address:
@@ -237,10 +270,10 @@ class Rig:
                 node.run(
                     "tc", "qdisc", "add", "dev", name, "root", "tbf", *bucket, "latency", "50ms"
                 )
+        (a, name, _), (_, _, b_address) = near, far
         if ":" in b_address:
             # IPv6 starts only once the kernel has noticed the carrier, up to a second later.
             wait_for(lambda: a.ping(b_address.partition("/")[0], "-W0.1"), f"IPv6 on {name}")
-        return name
 
     def diamond(self, limited: bool = False) -> tuple[dict[str, Node], dict[str, Json]]:
         """The network of configs/a.toml to d.toml, and their settings; no daemon runs yet.

@@ -1,0 +1,28 @@
+"""A short run of testbed/benchmarks/chaos.py."""
+
+import chaos
+import pytest
+from chaos_plan import Kind, draw
+
+from mpathd.config.errors import RunError
+
+SEED, ROUND = 1, 2696
+
+
+def test_a_random_mesh_comes_through_every_kind_of_fault():
+    plan = draw(SEED, ROUND)
+    assert {fault.kind for fault in plan.faults} == set(Kind)
+    assert any(cable.bridged and cable.mtu < 1500 for cable in plan.cables)
+    assert "intact" in chaos.run_round(SEED, ROUND)
+
+
+def test_a_daemon_that_ends_unasked_fails_the_round_and_its_log_is_kept(monkeypatch, tmp_path):
+    def crash(mesh, _streams):
+        mesh.nodes["b"].daemon.kill()
+        mesh.nodes["b"].daemon.wait()
+
+    monkeypatch.setattr(chaos, "inflict", crash)
+    with pytest.raises(RunError, match="seed 1, round 7 .* b ended unasked"):
+        chaos.run_round(1, 7, tmp_path)
+    (log,) = tmp_path.glob("*/b.log")
+    assert "is up" in log.read_text()
