@@ -14,6 +14,7 @@ from rig import MPATHD, Rig, stop, wait_for
 from mpathd.wire.control import Envelope, Kind, seal
 
 FILE_BYTES = 4_000_000
+NARROW = 4e6  # bit/s, which any host can carry
 # Short headers, with no cookie.
 DATA, CONTROL = b"\x11" + bytes(11), b"\x15" + bytes(11)
 HELLO_UNDER_ANOTHER_KEY = seal(bytes(32), Envelope(Kind.HELLO, bytes(8), 1, bytes(80)))
@@ -96,19 +97,37 @@ def network_state(node):
     return [node.run("ip", *command.split()).stdout for command in commands]
 
 
+@pytest.fixture
+def narrow(net):
+    """The first link of each path from a to d and from b to c is then its bottleneck."""
+    for source, peers in ("a", "bc"), ("b", "ad"):
+        edits = {f"link.{peer}.capacity": f"{NARROW / 1e6:g}Mbit" for peer in peers}
+        net.nodes[source].call("set", settings=edits)
+    yield
+    for source in net.a, net.b:
+        source.call("reload")
+
+
+@pytest.mark.usefixtures("narrow")
+def test_two_paths_deliver_clearly_more_than_one(net):
+    two = net.a.iperf(net.d, inside("d"), 3, "--omit", 1)
+    net.a.call("set", settings={"controller": "shortest"})
+    one = net.a.iperf(net.d, inside("d"), 3, "--omit", 1)
+    assert one > 0.7 * NARROW
+    assert two > 1.5 * max(one, 0.9 * NARROW)  # headers take a tenth
+
+
+@pytest.mark.usefixtures("narrow")
 @pytest.mark.parametrize("version", [4, 6])
 @pytest.mark.parametrize(("source", "target"), ["ad", "bc"], ids=["offloads", "no-offloads"])
 def test_a_file_keeps_its_hash_over_two_paths(net, source, target, version):
     sender, receiver = net.nodes[source], net.nodes[target]
     assert sender.call("status")["offloads"]["tso"] == (source == "a")
-
-    def both_paths_carried_it():
-        before = sent_by_path(sender, target)
-        assert sender.send_file(net.file, receiver, inside(target, version)) == net.digest
-        sent = [count - before[path] for path, count in sent_by_path(sender, target).items()]
-        return sum(count > FILE_BYTES / 50 for count in sent) == 2
-
-    wait_for(both_paths_carried_it, "a transfer that uses both paths")
+    sender.wait_for_paths(target, 2)
+    before = sent_by_path(sender, target)
+    assert sender.send_file(net.file, receiver, inside(target, version)) == net.digest
+    sent = [count - before[path] for path, count in sent_by_path(sender, target).items()]
+    assert len(sent) == 2 and min(sent) > FILE_BYTES / 4
 
 
 @pytest.mark.parametrize(("source", "target", "version"), [("a", "b", 6), ("c", "d", 4)])

@@ -82,15 +82,10 @@ def test_datagrams_are_intact_whatever_the_offloads(field, ends, batch):
         assert field.nodes[name].call("status")["offloads"]["tso"] == (name in "az")
     # Equal neighbours invite merging. The kernel cuts the last into fragments.
     sizes = [4, 5, 700, 700, 700, 333, 1201, 1201] + [4000] * (batch == 1)
-
-    def all_arrived():
-        options = "--rate", 4e6, "--seconds", 0.15, "--batch", batch, "--sizes", *sizes
-        report = field.datagrams(source, target, *options)
-        assert report["damaged"] == 0
-        assert len(set(report["intact"])) == len(report["intact"])
-        return len(report["intact"]) == report["sent"]
-
-    wait_for(all_arrived, "a run that loses nothing", 10)
+    options = "--rate", 4e6, "--seconds", 0.15, "--batch", batch, "--sizes", *sizes
+    report = field.datagrams(source, target, *options)
+    assert report["damaged"] == 0
+    assert len(set(report["intact"])) == len(report["intact"]) == report["sent"]
 
 
 @pytest.fixture

@@ -26,6 +26,14 @@ flow = [
 ]
 event = [{{at = "1s", link = ["a", "[b] ../x"], capacity = "5Mbit"}}]
 """
+# Both flows can use the link from c to d, and only `wide` has another way.
+SHARED = """
+name = "shared"
+duration = "5s"
+defaults = {capacity = "4Mbit", delay = "2ms"}
+link = [{ends = ["a", "d"], capacity = "2Mbit"}, {ends = ["a", "c"]}, {ends = ["c", "d"]}]
+flow = [{name = "wide", from = "a", to = "d"}, {name = "plain", from = "c", to = "d"}]
+"""
 
 
 def wait_for(condition):
@@ -114,6 +122,18 @@ def test_a_run_uses_both_routes_and_survives_a_failure(start, tmp_path):
     code, out, err = start("diamond", "--out", tmp_path).finish()
     assert (code, out) == (2, "")
     assert "--force" in err
+
+
+def test_a_run_comes_near_its_optimum(start, tmp_path):
+    scenario = tmp_path / "shared.toml"
+    scenario.write_text(SHARED)
+    code, out, err = start(scenario, "--json").finish()
+    assert code == 0, err
+    (phase,) = json.loads(out)["runs"][0]["phases"]
+    assert phase["optimum"]["throughput_bps"] == pytest.approx(6e6, rel=0.01)
+    assert 0.8 * 6e6 < phase["throughput_bps"] < 6e6  # headers and probes take nearly a tenth
+    for flow in phase["flows"].values():
+        assert flow["rate_bps"] == pytest.approx(flow["optimum_bps"], rel=0.25)
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)

@@ -92,6 +92,14 @@ def transfer(net):
         yield future
 
 
+def test_two_routes_deliver_clearly_more_than_one_can(net):
+    net.a.call("set", settings={f"link.{peer}.capacity": "4Mbit" for peer in "bc"})
+    try:
+        assert net.a.iperf(net.d, D, 3, "--omit", 2, "--parallel", 4) > 1.3 * 4e6
+    finally:
+        net.a.call("reload")
+
+
 def test_a_transfer_survives_the_loss_of_a_link_in_use(net, transfer):
     net.b.run("ip", "link", "set", net.cables["bd"], "down")
     try:
