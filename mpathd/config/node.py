@@ -84,6 +84,7 @@ class LinkConfig(Model):
     queue: Queue = Field(default="fifo", description="Drop-tail FIFO, or fair queuing.")
     buffer: Buffer = Field(default=0.05, description="The queue's limit, as time at capacity.")
     discover: Flag = Field(default=True, description="Estimate the real capacity under load.")
+    copy_dscp: Flag = Field(default=False, description="Give outer packets the inner DSCP.")
 
     @model_validator(mode="after")
     def _one_family(self) -> Self:

@@ -12,15 +12,17 @@ from mpathd.engine.samples import FlowSample, LinkSample, PathSample, Stirred
 MAX_FLOWS = 4096
 MAX_PATHS = 8
 PRICE_SLOTS = 4
-# On the control socket a datagram is a link's tag and then the message. This tag, with no
-# message, says that a link changed state or woke, or that `stirred` has news.
-NEWS = 255
 CONTROL_OVERHEAD = 12  # what the engine puts before a control message on the wire
 UNSHAPED = 100e9  # the capacity that a link of unknown capacity is taken to have
 
 ROUTED = (255,)  # a path that each node forwards by its split for the egress
 
+# From the kernel's headers, as they differ between architectures.
+TUNSETIFF, TUNSETOFFLOAD = _engine.TUNSETIFF, _engine.TUNSETOFFLOAD
+SO_SNDBUFFORCE, SO_RCVBUFFORCE = _engine.SO_SNDBUFFORCE, _engine.SO_RCVBUFFORCE
+
 _NS = 1e9
+_KINDS = "link", "tun", "control", "news"
 _LEAST_SHARE = 1e-12
 
 
@@ -58,9 +60,10 @@ class Pace(NamedTuple):
 
 
 class Output(NamedTuple):
-    kind: str  # "link", "tun" or "control"
+    kind: str  # "link", "tun", "control" or "news"
     tag: int
     data: bytes  # for the TUN, with the 10 bytes of the virtio header first
+    traffic_class: int  # of the outer IP header, on a link
 
 
 def _prefix(network: IPNetwork | None) -> tuple[bytes, int]:
@@ -83,6 +86,7 @@ class Engine:
     def start(self, tun: int, control: int, *, tso: bool, uso: bool) -> None:
         """Start the thread on a TUN with IFF_NO_PI | IFF_VNET_HDR and a datagram socket pair.
 
+        A datagram on the pair is a link's tag and then a control message, either way.
         `tso` and `uso` say whether the TUN accepts merged TCP and UDP packets.
         """
         self._core.set_coalescing(tso, uso)
@@ -91,6 +95,15 @@ class Engine:
     def close(self) -> None:
         """Stop the thread and close every descriptor."""
         self._core.stop()
+
+    @property
+    def news(self) -> int:
+        """An eventfd, set when a link changes state or wakes, or when `stirred` has news."""
+        return self._core.news()
+
+    def poke(self) -> int:
+        """Wake the thread, and return the turns that it has made. A sound one makes another."""
+        return self._core.poke()
 
     def failure(self) -> int:
         """The errno with which the TUN failed for good, as when it is deleted; else 0."""
@@ -108,6 +121,7 @@ class Engine:
         buffer: float = 0.05,
         ipv6: bool = False,
         heartbeat: float = 0.04,
+        copy_dscp: bool = False,
     ) -> None:
         """Add a link, or change one without disturbing its packets.
 
@@ -116,7 +130,7 @@ class Engine:
         reported = capacity or rate or UNSHAPED
         self._core.set_link(
             tag, (rate or 0) / 8, reported / 8, _ns(delay), loss, fair, _ns(buffer), ipv6,
-            _ns(heartbeat),
+            _ns(heartbeat), copy_dscp,
         )  # fmt: skip
 
     def remove_link(self, tag: int) -> None:
@@ -212,7 +226,7 @@ class Engine:
         )
 
     def stirred(self) -> list[Stirred]:
-        """The news since the last call. No further NEWS is sent until this is called."""
+        """The news since the last call. `news` is not set again until this is called."""
         return list(map(Stirred._make, self._core.stirred()))
 
     def links(self) -> list[LinkSample]:
@@ -246,12 +260,11 @@ class VirtualEngine(Engine):
         self._core.set_coalescing(tso, uso)
         self._core.make_virtual()
 
-    def feed(self, kind: str, tag: int, data: bytes) -> None:
+    def feed(self, kind: str, tag: int, data: bytes, traffic_class: int = 0) -> None:
         """Take a packet from a "link", the "tun" or "control", at the time last advanced to."""
-        self._core.feed(("link", "tun", "control").index(kind), tag, data)
+        self._core.feed(_KINDS.index(kind), tag, data, traffic_class)
 
     def advance(self, now: float) -> tuple[list[Output], float]:
         """End the batch at `now`. Returns what came out, and when the next timer is due."""
         outputs, deadline = self._core.advance(_ns(now))
-        kinds = "link", "tun", "control"
-        return [Output(kinds[kind], tag, data) for kind, tag, data in outputs], deadline / _NS
+        return [Output(_KINDS[out[0]], *out[1:]) for out in outputs], deadline / _NS

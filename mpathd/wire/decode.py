@@ -13,7 +13,7 @@ from mpathd.wire.capture import Frame
 
 Fields = dict[str, Any]
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
-_BULK = "reserved", "message", "half"
+_BULK = "reserved", "reserved_flags", "message", "half"
 
 
 class Decoder:

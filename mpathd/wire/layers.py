@@ -132,7 +132,7 @@ class Heartbeat(Packet):
     name = "mpathd heartbeat"
     fields_desc = [
         *_first_byte(HEARTBEAT),
-        FlagsField("flags", 0, 8, ["hears", "hurry", "echo"]),
+        FlagsField("flags", 0, 8, ["hears", "hurry", "echo", "ecn"]),
         ShortField("reserved", 0),
         XLongField("cookie", 0),
         IntField("sent_at", 0),
@@ -149,7 +149,9 @@ class Control(Packet):
     name = "mpathd control"
     fields_desc = [
         *_first_byte(CONTROL),
-        BitField("reserved", 0, 24),
+        BitField("reserved_flags", 0, 7),
+        BitField("mtu_probe", 0, 1),
+        ShortField("reserved", 0),
         XLongField("cookie", 0),
         StrField("message", b""),
     ]

@@ -46,6 +46,8 @@ local f = {
     hears = flag("hears", "Hears its peer", 0x01),
     hurry = flag("hurry", "Asks for quicker beats", 0x02),
     echo = flag("echo", "Echo is valid", 0x04),
+    ecn = flag("ecn", "Passes ECN marks on", 0x08),
+    mtu_probe = flag("mtu_probe", "MTU probe", 0x01),
     second = flag("second", "Second half", 0x01),
     id = uint("id", "Fragment id", 2).field,
     half = bytes("half", "Half").field,
@@ -188,10 +190,13 @@ local function show(tvb, tree, kind)
     tree:add(f.type, tvb(0, 1))
     tree:add(f.cookie, tvb(4, 8))
     if kind == HEARTBEAT then
-        for _, field in ipairs({ f.hears, f.hurry, f.echo }) do tree:add(field, tvb(1, 1)) end
+        for _, field in ipairs({ f.hears, f.hurry, f.echo, f.ecn }) do
+            tree:add(field, tvb(1, 1))
+        end
         lay_out(tree, tvb, COMMON_HEADER, BEAT)
         return ""
     elseif kind == CONTROL then
+        tree:add(f.mtu_probe, tvb(1, 1))
         return show_control(tvb, tree)
     elseif kind == FRAGMENT then
         tree:add(f.second, tvb(1, 1))

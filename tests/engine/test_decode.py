@@ -216,11 +216,11 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
             for key, value in record.fields.items():
                 wanted[f"record.{key}"].append(value)
         if (flags := values.pop("flags", None)) is not None:
-            values |= {name: name in list(flags) for name in ("hears", "hurry", "echo")}
+            values |= {name: name in list(flags) for name in ("hears", "hurry", "echo", "ecn")}
         for key, value in values.items():
-            if value is not None and key not in ("reserved", "message", "half"):
+            if value is not None and key not in ("reserved", "reserved_flags", "message", "half"):
                 wanted[key if f"mpathd.{key}" in seen else own + key].append(value)
-    assert len(wanted) == 46
+    assert len(wanted) == 48
     for key, values in wanted.items():
         shown = [{"True": "1", "False": "0"}.get(text, text) for text in seen[f"mpathd.{key}"]]
         if isinstance(values[0], float):
@@ -234,6 +234,6 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
 
 
 def test_a_heartbeat_flag_without_a_name_is_shown_by_its_number(decode, tmp_path):
-    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x14\x89" + bytes(38)]), "--json")
+    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x14\x91" + bytes(38)]), "--json")
     assert not code
-    assert rows[0]["flags"] == ["hears", "bit3", "bit7"]
+    assert rows[0]["flags"] == ["hears", "bit4", "bit7"]

@@ -156,13 +156,13 @@ def test_sequence_numbers_wrap(draw, rate):
 class LongRunning(Network):
     """Heartbeats echo byte counts as if each link had already carried nearly 4 GiB."""
 
-    def feed(self, at, name, kind, tag, data):
+    def feed(self, at, name, kind, tag, data, *rest):
         if kind == "link" and data[0] & 15 == HEARTBEAT:
             beat = Datagram(data)
             beat.echo_sent_bytes = (beat.echo_sent_bytes - 400_000) % WRAP
             beat.received_bytes = (beat.received_bytes - 700_000) % WRAP
             data = bytes(beat)
-        super().feed(at, name, kind, tag, data)
+        super().feed(at, name, kind, tag, data, *rest)
 
 
 def test_the_heartbeats_clock_and_byte_counts_wrap():

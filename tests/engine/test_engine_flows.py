@@ -151,3 +151,20 @@ def test_probes_count_exactly_what_was_delivered(faults):
     (path,) = net["a"].flows([flow])[0].paths
     assert path.confirmed_bytes == 1400 * len(packets)
     assert path.delivered_bytes == 1400 * len(net.delivered("c"))
+
+
+@pytest.mark.parametrize(("pause", "remembered"), [(1.2, True), (2.5, False)])
+def test_codel_resumes_at_the_rate_of_its_last_cycle_within_16_intervals(pause, remembered):
+    net = chain("ab")
+    net.flow(["ab"], [10e6])
+
+    def marks(seconds):
+        before = len(net.tun["b"])
+        net.offer("a", 10.5e6, seconds, tos=2)
+        net.run(seconds + pause)
+        return [time for time, frame in net.tun["b"][before:] if frame[11] & 3 == 3]
+
+    first, second = marks(1.5), marks(0.6)
+    assert first[1] - first[0] == pytest.approx(0.1, abs=0.005)
+    gap = 0.1 / (len(first) - 1) ** 0.5 if remembered else 0.1
+    assert second[1] - second[0] == pytest.approx(gap, abs=0.005)

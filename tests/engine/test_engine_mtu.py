@@ -3,7 +3,7 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import ICMPv6PacketTooBig, IPv6
 from wires import LAW, PLAIN, chain, number_of
 
-from mpathd.wire.layers import FRAGMENT, Fragment
+from mpathd.wire.layers import CONTROL, FRAGMENT, Fragment
 
 V4 = {"src": "10.0.0.1", "dst": "10.0.0.2"}
 V6 = {"src": "fd00::1", "dst": "fd00::2"}
@@ -76,3 +76,22 @@ def test_a_syn_has_its_mss_lowered_to_fit(header, mss, offered, before):
     net = narrow(1240)
     send(net, syn(offered))
     assert net.delivered("c") == [bytes(syn(min(mss, offered)))]
+
+
+def test_a_packet_longer_than_any_datagram_draws_an_error():
+    net = narrow(1420)
+    send(net, IP(flags="DF", **V4) / UDP() / bytes(1472))
+    [raw] = net.delivered("a")
+    assert IP(raw)[ICMP].nexthopmtu == 1420
+
+
+def test_mtu_probes_that_do_not_fit_are_no_loss():
+    net = chain("ab")
+    net.wires["a", "b"].mtu = 1300
+    for _ in range(10):
+        net.feed(net.now, "a", "control", net.tag("a", "b"), bytes(1400))
+        net.run(0.02)
+    net.run(0.2)
+    link = net.link("a", "b")
+    assert len(net.wires["a", "b"].of_type(CONTROL)) == 10 and not net.control["b"]
+    assert link.confirmed_sent == link.confirmed_received > 0

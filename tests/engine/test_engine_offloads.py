@@ -2,10 +2,11 @@
 
 import random
 import struct
+from ipaddress import ip_address
 
 import pytest
 from scapy.layers.inet import IP, TCP, UDP
-from scapy.layers.inet6 import IPv6
+from scapy.layers.inet6 import IPv6, IPv6ExtHdrSegmentRouting
 from scapy.utils import checksum
 from wires import COOKIE, PLAIN, chain
 
@@ -102,6 +103,28 @@ def test_partial_checksums_are_finished(family, protocol):
     header = VNET.pack(1, 0, 0, 0, start, offset)
     frames = [header + unfinished(packet, family, protocol) for packet in packets]
     assert through_ingress(*frames).delivered("b") == packets
+
+
+@pytest.mark.parametrize("protocol", [TCP, UDP])
+def test_segments_with_a_routing_header_are_summed_for_their_final_destination(protocol):
+    def routed(payload, offset=0):
+        route = IPv6ExtHdrSegmentRouting(addresses=["fd00::9", "fd00::2"], segleft=1)
+        transport = TCP(seq=offset, flags="A") if protocol is TCP else UDP(sport=9, dport=9)
+        return bytes(IPv6(src="fd00::1", dst="fd00::2") / route / transport / payload)
+
+    kind, _, field = layout(6, protocol)
+    whole, start = routed(PAYLOAD[:2500]), 80
+    ends = ip_address("fd00::1").packed + ip_address("fd00::9").packed
+    pseudo = checksum(ends + struct.pack("!HH", whole[40], len(whole) - start)) ^ 0xFFFF
+    whole = whole[: start + field] + pseudo.to_bytes(2) + whole[start + field + 2 :]
+    frame = VNET.pack(1, kind, len(whole) - 2500, 1000, start, field) + whole
+    parts = [routed(PAYLOAD[at : min(at + 1000, 2500)], at) for at in (0, 1000, 2000)]
+    assert through_ingress(frame).delivered("b") == parts
+
+
+def test_a_frame_that_comes_with_no_partial_sum_is_summed_afresh():
+    frame = VNET.pack(0, 1, 0, 100, 0, 0) + build(4, TCP, PAYLOAD[:300])
+    assert through_ingress(frame).delivered("b") == segments(4, TCP, 300, 100)
 
 
 def test_tcp_flags_go_to_the_first_or_last_segment():

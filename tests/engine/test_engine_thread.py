@@ -3,6 +3,8 @@
 A socket pair stands in for the TUN.
 """
 
+import os
+import select
 import socket
 import time
 from contextlib import ExitStack
@@ -10,7 +12,9 @@ from contextlib import ExitStack
 import pytest
 from wires import COOKIE, EVERYWHERE, LAW, PLAIN, numbered
 
-from mpathd.engine.wrapper import NEWS, Engine, Pace, name_id
+from mpathd.engine.wrapper import CONTROL_OVERHEAD, Engine, Pace, name_id
+
+UDP_GRO = 104
 
 
 def wait_for(condition):
@@ -72,9 +76,40 @@ def test_a_batch_of_mixed_sizes_arrives_whole_and_in_order(ends):
 def test_control_messages_cross_and_a_lost_socket_takes_the_link_down(ends):
     a, b = ends
     a.control.send(b"\0hello")
-    while (message := b.control.recv(2000))[0] == NEWS:
-        pass
-    assert message == b"\0hello"
+    assert b.control.recv(2000) == b"\0hello"
     a.engine.set_socket(0, None)
     wait_for(lambda: not a.up() and not b.up())
     assert a.engine.drops()["send_failed"] > 0
+
+
+def test_news_arrives_although_control_messages_fill_their_socket(ends):
+    a, b = ends
+    a.engine.set_routes([(prefix, name_id("b")) for prefix in EVERYWHERE])
+
+    def flooded():
+        b.control.send(b"\0" + bytes(1000))
+        return a.engine.drops()["control_flood"]
+
+    wait_for(flooded)  # a reads none of them
+    os.eventfd_read(a.engine.news)  # that the link came up
+    assert a.engine.stirred() == []
+    a.tun.send(PLAIN + numbered(0))
+    assert select.select([a.engine.news], [], [], 10)[0]
+    assert [news.egress for news in a.engine.stirred()] == [name_id("b")]
+
+
+def test_control_messages_never_share_a_gso_frame():
+    """A socket with GRO gets a GSO frame whole over loopback, as a narrow bridge passes one."""
+    with ExitStack() as stack:
+        a = End("a", stack)
+        peer = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        peer.setsockopt(socket.SOL_UDP, UDP_GRO, 1)
+        peer.settimeout(10)
+        peer.bind(("127.0.0.1", 0))
+        a.udp.connect(peer.getsockname())
+        a.engine.set_link(0, delay=0.4)  # so that they leave in one batch
+        a.engine.set_socket(0, a.udp.fileno())
+        sizes = [1460, 1460, 1160]
+        for size in sizes:
+            a.control.send(b"\0" + bytes(size))
+        assert [len(peer.recv(9000)) - CONTROL_OVERHEAD for _ in sizes] == sizes

@@ -8,7 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from ipaddress import ip_network
 
-from mpathd.engine.wrapper import NEWS, Pace, VirtualEngine, name_id
+from mpathd.engine.wrapper import Pace, VirtualEngine, name_id
 
 COOKIE = 0x0123456789ABCDEF
 LAW = name_id("law")
@@ -42,6 +42,8 @@ class Wire:
     cut: bool = False
     mtu: int = 65535  # of outer IPv4 packets
     sent: list = field(default_factory=list)  # (time, datagram), before any fault
+    classes: list = field(default_factory=list)  # (type, outer traffic class), as sent
+    remark: object = lambda datagram, traffic_class: traffic_class
     passed: list = field(default_factory=list)  # the datagrams that were not lost
 
     def delays(self, datagram, chance):
@@ -95,18 +97,18 @@ class Network:
     def link(self, a, b):
         return next(link for link in self[a].links() if link.tag == self.tag(a, b))
 
-    def flow(self, routes, rates, *, mass=1.0, lag=0.0, sticky=False, law=LAW):
+    def flow(self, routes, rates, *, mass=1.0, lag=0.0, sticky=False, law=LAW, mtu=0):
         """Send all that the routes' first node is offered along them. A route is node names."""
         engine, egress = self[routes[0][0]], name_id(routes[0][-1])
         engine.set_routes([(prefix, egress) for prefix in EVERYWHERE])
         flow = engine.open_flow(0, egress)
         paths = [[self.tag(*pair) for pair in itertools.pairwise(route)] for route in routes]
-        engine.set_paths(flow, paths, law=law, sticky=sticky)
+        engine.set_paths(flow, paths, law=law, sticky=sticky, mtu=mtu)
         engine.set_paces([Pace(flow, rates, [mass] * len(rates), 0.02, lag)])
         return flow
 
-    def feed(self, at, name, kind, tag, data):
-        heapq.heappush(self._arrivals, (round(at, 9), next(self._order), name, kind, tag, data))
+    def feed(self, at, name, *item):
+        heapq.heappush(self._arrivals, (round(at, 9), next(self._order), name, *item))
 
     def offer(self, name, rate, seconds, *, size=1400, first=0, **fields):
         """Schedule numbered packets at `rate` outer bit/s from now, and return them."""
@@ -152,15 +154,17 @@ class Network:
 
     def _advance(self, name):
         outputs, self._due[name] = self.engines[name].advance(self.now)
-        for kind, tag, data in outputs:
+        for kind, tag, data, traffic_class in outputs:
             if kind == "link":
                 wire = self._ports[name, tag]
                 wire.sent.append((self.now, data))
+                wire.classes.append((data[0] & 15, traffic_class))
+                arriving = wire.remark(data, traffic_class)
                 for delay in wire.delays(data, self._random.random):
-                    self.feed(self.now + delay, wire.to[0], "link", wire.to[1], data)
+                    self.feed(self.now + delay, wire.to[0], "link", wire.to[1], data, arriving)
             elif kind == "tun":
                 self.tun[name].append((self.now, data))
-            elif tag != NEWS:
+            elif kind == "control":
                 self.control[name].append((tag, data))
 
 

@@ -8,6 +8,7 @@ import random
 import struct
 from types import SimpleNamespace
 
+from mpathd.daemon.faults import Faults
 from mpathd.daemon.mtu import Mtus
 from mpathd.daemon.notes import Notes
 from mpathd.routing.mesh import Mesh, Message, Transmit
@@ -125,7 +126,7 @@ class Messages:
 
     def __call__(self, data):
         pair, router, links = _Pair(), Router("a", Gains(0.25, 15, 0.01)), _Links([_Link()])
-        mtus = Mtus(pair.a, links)
+        mtus = Mtus(pair.a, links, _Fatal())
         for tag in range(3):
             router.link_up(tag, pair.now)
         for tag, pause, text in _lines(data):
@@ -145,6 +146,13 @@ class Messages:
                 shares = [hop.share for hop in router.next_hops(to)]
                 assert min(shares) >= 0 and math.isclose(sum(shares), 1, abs_tol=1e-6), shares
             pair.now += pause
+
+
+class _Fatal(Faults):
+    """A contained fault would hide from the fuzzer."""
+
+    def record(self, *_):
+        raise
 
 
 class _Link:

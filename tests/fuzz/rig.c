@@ -47,13 +47,15 @@ static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
 static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
     (void)e;
     static uint8_t copy[MAX_DATAGRAM];
-    assert(tag == NEWS || tag < LINKS);
+    assert(tag < LINKS);
     if (length)
         memcpy(copy, message, length);
     return true;
 }
 
-static const struct sink SINK = {send_packets, write_tun, tell};
+static void notify(struct engine *e) { assert(e->news_sent); }
+
+static const struct sink SINK = {send_packets, write_tun, tell, notify};
 
 void rig_receive(struct engine *e, unsigned tag, const uint8_t *datagram, size_t length) {
     /* A copy of exactly its size, so that the sanitizer sees any read past the end. */
@@ -61,7 +63,7 @@ void rig_receive(struct engine *e, unsigned tag, const uint8_t *datagram, size_t
     bool trusted = length >= SHORT_HEADER && get64(copy + H_COOKIE) == cookie_of(tag);
     unsigned buffers = e->pool.used, streams = e->stream_count;
     uint64_t counted = e->links[tag]->count.rx_packets;
-    forward_input(e, e->links[tag], copy, length);
+    forward_input(e, e->links[tag], copy, length, length % 16 < 4 ? length % 4 : NOT_ECT);
     assert(trusted || (buffers == e->pool.used && streams == e->stream_count &&
                        counted == e->links[tag]->count.rx_packets));
     free(copy);
@@ -122,6 +124,7 @@ static struct engine *start(uint8_t settings) {
         set.delay = tag == 3 ? MS : 0;
         set.fair = settings & FAIR;
         set.ipv6 = tag >= 2;
+        set.copy_dscp = tag % 2;
         struct link *l = link_set(e, tag, &set);
         l->mtu = settings & NARROW ? LEAST_MTU : 1500;
         heartbeat_set_cookie(e, l, cookie_of(tag));

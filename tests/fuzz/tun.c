@@ -14,6 +14,17 @@ static void check_segments(struct engine *e) {
     }
 }
 
+/* As the kernel leaves it: the field holds the sum of the pseudo-header. */
+static void start_checksum(uint8_t *packet, size_t length) {
+    struct ip ip;
+    if (!ip_parse(packet, length, &ip) || ip.port < 0)
+        return;
+    unsigned at = ip.transport + (ip.protocol == TCP ? 16 : 6);
+    uint16_t sum = checksum_fold(checksum_pseudo(packet, ip.protocol, length - ip.transport));
+    if (at + 2 <= length)
+        memcpy(packet + at, &sum, 2);
+}
+
 static void take(struct engine *e, struct step step) {
     static const size_t padding[] = {0, 1200, 1400, 60000};
     struct vnet v = {0};
@@ -24,6 +35,8 @@ static void take(struct engine *e, struct step step) {
     uint8_t *frame = memcpy(calloc(1, length), step.bytes, MIN(step.length, length));
     if (step.flags & REPAIR && length > sizeof v)
         repair_lengths(frame + sizeof v, length - sizeof v);
+    if (v.gso_type && v.flags & NEEDS_CHECKSUM && length > sizeof v)
+        start_checksum(frame + sizeof v, length - sizeof v);
     /* Whatever the engine sent, it must be able to read. */
     static uint64_t refused;
     if (!e->counters.tun_in_packets)

@@ -37,6 +37,7 @@ struct packet {
     uint16_t start, length;
     uint16_t cost; /* what it counts for in a queue: its outer bytes */
     uint8_t mask;  /* while held for order, the header's path mask */
+    uint8_t traffic_class; /* of the outer IP header: DSCP and ECN */
     _Alignas(64) uint8_t bytes[HEADROOM + MAX_DATAGRAM];
 };
 
@@ -93,7 +94,7 @@ struct bucket {
     struct connection { /* the ingress's state; cleared when another key takes the bucket */
         ns last_sent, last_ordered, above_until, next_signal;
         float volume;
-        uint32_t signals;
+        uint32_t signals, signals_at_entry;
         uint8_t pin; /* a path's slot, plus 1 */
         bool signalling, ordered;
     } connection;
@@ -119,6 +120,7 @@ struct packet *fair_take(struct fair *, struct bucket *, struct packet *after);
 
 /* ip.c */
 enum { TCP = 6, UDP = 17 };
+enum ecn { NOT_ECT = 0, ECT_1 = 1, ECT_0 = 2, CE = 3, ECN_BITS = 3 };
 
 struct ip {
     const uint8_t *source, *destination;
@@ -133,6 +135,8 @@ bool ip_whole(const uint8_t *packet, size_t length);
 bool ip_parse(const uint8_t *packet, size_t length, struct ip *);
 uint32_t ip_hash(const struct ip *, uint32_t seed);
 void ip_set_length(uint8_t *packet, unsigned length);
+uint8_t ip_traffic_class(const uint8_t *packet);
+void ip_set_ecn(uint8_t *packet, enum ecn);
 bool ip_mark_congestion(uint8_t *packet);
 
 /* checksum.c. Sums are in the machine's byte order, so a folded one is stored as it is. */

@@ -30,8 +30,10 @@ void engine_run(struct engine *e) {
 ns engine_deadline(const struct engine *e) { return e->dirty ? e->now : timers_next(e); }
 
 void engine_news(struct engine *e) {
-    if (!e->news_sent && e->sink)
-        e->news_sent = e->sink->tell(e, NEWS, NULL, 0);
+    if (e->news_sent || !e->sink)
+        return;
+    e->news_sent = true;
+    e->sink->notify(e);
 }
 
 /* SplitMix64. Nothing here needs to be unguessable: cookies come from Python. */

@@ -14,7 +14,6 @@
 #define MAX_STREAMS 8192
 #define PRICE_SLOTS 4
 #define HALVES 16
-#define NEWS 255
 #define ROUTED 255 /* the one tag of a path that leaves the choice to each node */
 #define IDLE_AFTER SECOND
 
@@ -22,7 +21,7 @@
     X(malformed) X(version) X(cookie) X(stranger) X(control_flood) X(no_route) X(no_flow)          \
     X(flow_queue) X(flow_delay) X(flow_closed) X(no_link) X(link_down) X(link_queue)               \
     X(emulated_loss) X(too_big) X(send_failed) X(duplicate) X(too_late) X(tun_write)         \
-    X(no_memory) X(no_next_hop) X(hop_limit) X(fragment)
+    X(no_memory) X(no_next_hop) X(hop_limit) X(fragment) X(underlay_congestion)
 #define COUNTERS(X)                                                                                \
     X(tun_in_packets) X(tun_in_bytes) X(tun_out_packets) X(tun_out_bytes) X(reorder_held)          \
     X(reorder_lost) X(reorder_expired) X(reorder_late)
@@ -30,6 +29,7 @@
 
 struct link_counts {
     uint64_t downs, tx_bytes, tx_packets, rx_bytes, rx_packets, arrived, dropped, drops, waits;
+    uint64_t tx_probe_bytes, rx_probe_bytes; /* the MTU probes among tx_bytes and rx_bytes */
     uint64_t confirmed_sent, confirmed_received;
     ns confirmed_time, waited, rtt, one_way;
     double masses[PRICE_SLOTS];
@@ -39,7 +39,7 @@ struct link_settings {
     double rate, capacity; /* bytes per second; a rate of 0 is unshaped */
     ns delay, buffer, heartbeat;
     double loss;
-    bool fair, ipv6;
+    bool fair, ipv6, copy_dscp;
 };
 
 struct link {
@@ -69,6 +69,7 @@ struct link {
     ns lag[2], lag_since;
 
     bool up, hears, heard, stirred;
+    bool peer_decapsulates; /* it moves the underlay's ECN marks into inner packets */
     ns silence, hurry_until, beat_interval;
     struct timer beat;
     struct beat { /* the peer's last heartbeat, and our last that it echoed */
@@ -162,6 +163,7 @@ struct sink {
     void (*send)(struct engine *, struct link *, struct packet *list);
     bool (*write_tun)(struct engine *, const struct iovec *, int count);
     bool (*tell)(struct engine *, uint8_t tag, const uint8_t *message, size_t length);
+    void (*notify)(struct engine *); /* that there is news; it cannot fail */
 };
 
 struct drops {
@@ -254,10 +256,14 @@ ns link_queue_delay(const struct engine *, const struct link *);
 bool mtu_refuses(struct engine *, const struct flow *, const uint8_t *, const struct ip *, size_t);
 void mtu_clamp(const struct flow *, uint8_t *packet, unsigned length);
 
+/* ecn.c */
+uint8_t ecn_encapsulate(const struct link *, uint8_t *datagram);
+bool ecn_decapsulate(uint8_t *datagram, enum ecn outer);
+
 /* fragment.c */
 struct packet *fragment_cut(struct engine *, const struct link *, struct packet *, bool second);
 size_t fragment_join(struct engine *, struct link *, const uint8_t *fragment, size_t length,
-                     uint8_t whole[MAX_DATAGRAM]);
+                     uint8_t whole[MAX_DATAGRAM], enum ecn *);
 
 /* heartbeat.c */
 void heartbeat_set_cookie(struct engine *, struct link *, uint64_t cookie);
@@ -273,7 +279,8 @@ void link_measure(const struct engine *, struct link *);
 ns link_lag(const struct engine *, const struct link *);
 
 /* forward.c */
-void forward_input(struct engine *, struct link *, const uint8_t *datagram, size_t length);
+void forward_input(struct engine *, struct link *, const uint8_t *datagram, size_t length,
+                   enum ecn outer);
 void forward_control(struct engine *, const uint8_t *tagged, size_t length);
 
 /* stream.c */

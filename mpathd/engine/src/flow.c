@@ -11,6 +11,7 @@
 #define LONGEST_WAIT SECOND /* for senders that ignore every signal, and flows with no path */
 #define CODEL_TARGET (5 * MS)
 #define CODEL_INTERVAL (100 * MS)
+#define CODEL_MEMORY 16 /* intervals */
 #define LONGEST_SPARE (100 * MS) /* a distant path that is not in use lengthens the queue no more */
 /* Unused sending time that is kept: little when idle, more to make up for a late timer. */
 #define IDLE_CREDIT (2 * MS)
@@ -142,8 +143,10 @@ static bool codel_signals(ns now, const struct flow *f, struct bucket *b, ns wai
     if (c->signalling) {
         c->signals++;
     } else {
-        bool recent = c->signals > 2 && now - c->next_signal < 8 * interval;
-        c->signals = recent ? c->signals - 2 : 1;
+        /* Section 5.5: soon after the last cycle, start at the rate that ended it. */
+        uint32_t last_cycle = c->signals - c->signals_at_entry;
+        bool recent = last_cycle > 1 && now - c->next_signal < CODEL_MEMORY * interval;
+        c->signals = c->signals_at_entry = recent ? last_cycle : 1;
         c->next_signal = now;
         c->signalling = true;
     }

@@ -30,6 +30,9 @@ void forward_control(struct engine *e, const uint8_t *tagged, size_t length) {
         return;
     uint8_t *header = memset(data(p), 0, SHORT_HEADER);
     header[H_TYPE] = WIRE_VERSION << 4 | CONTROL;
+    /* Only a probe is longer than what every link must carry. Its loss is an answer, no fault. */
+    if (p->length + l->overhead > LEAST_MTU)
+        header[H_FLAGS] = C_MTU_PROBE;
     memcpy(header + SHORT_HEADER, tagged + 1, length - 1);
     link_express(e, l, p);
 }
@@ -70,8 +73,8 @@ static void switch_packet(struct engine *e, struct link *from, struct packet *p)
     }
 }
 
-static void take_datagram(struct engine *e, struct link *l, const uint8_t *datagram,
-                          size_t length) {
+static void take_datagram(struct engine *e, struct link *l, const uint8_t *datagram, size_t length,
+                          enum ecn outer) {
     if (length < SHORT_HEADER || !well_formed(datagram, length)) {
         e->drops.malformed++;
     } else if (wire_type(datagram) == HEARTBEAT) {
@@ -81,12 +84,14 @@ static void take_datagram(struct engine *e, struct link *l, const uint8_t *datag
         struct packet *p = packet_new(e, HEADROOM - header_size(1), length);
         if (p) {
             memcpy(data(p), datagram, length);
-            switch_packet(e, l, p);
+            ecn_decapsulate(data(p), outer) ? switch_packet(e, l, p)
+                                            : DROP(e, p, underlay_congestion);
         }
     }
 }
 
-void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, size_t length) {
+void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, size_t length,
+                   enum ecn outer) {
     if (length < SHORT_HEADER || length > MAX_DATAGRAM) {
         e->drops.malformed++;
         return;
@@ -100,6 +105,8 @@ void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, si
     if (trusted) {
         l->count.rx_packets++;
         l->count.rx_bytes += length + l->overhead;
+        if (wire_is_mtu_probe(datagram))
+            l->count.rx_probe_bytes += length + l->overhead;
         l->stirred = true;
         l->peer_version = 0;
     }
@@ -108,10 +115,10 @@ void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, si
     } else if (!trusted) {
         e->drops.cookie++;
     } else if (wire_type(datagram) != FRAGMENT) {
-        take_datagram(e, l, datagram, length);
+        take_datagram(e, l, datagram, length, outer);
     } else {
         uint8_t whole[MAX_DATAGRAM];
-        if ((length = fragment_join(e, l, datagram, length, whole)))
-            take_datagram(e, l, whole, length);
+        if ((length = fragment_join(e, l, datagram, length, whole, &outer)))
+            take_datagram(e, l, whole, length, outer);
     }
 }

@@ -19,12 +19,15 @@ struct packet *fragment_cut(struct engine *e, const struct link *l, struct packe
     put16(header + H_FRAGMENT_ID, l->fragment_id);
     memcpy(header + SHORT_HEADER, data(p) + (second ? first : 0), size);
     half->cost = half->length + l->overhead;
+    half->traffic_class = p->traffic_class;
     return half;
 }
 
-/* The length of the datagram in `whole`, or 0 while its other half is missing. */
+/* The length of the datagram in `whole`, or 0 while its other half is missing.
+ * A mark on either half is a mark on the whole (RFC 3168, section 5.3).
+ */
 size_t fragment_join(struct engine *e, struct link *l, const uint8_t *fragment, size_t length,
-                     uint8_t whole[MAX_DATAGRAM]) {
+                     uint8_t whole[MAX_DATAGRAM], enum ecn *ecn) {
     struct packet **place = &l->halves[get16(fragment + H_FRAGMENT_ID) % HALVES], *p = *place;
     bool second = fragment[H_FLAGS] & 1;
     if (length <= SHORT_HEADER || length > SHORT_HEADER + MAX_DATAGRAM / 2) {
@@ -37,12 +40,16 @@ size_t fragment_join(struct engine *e, struct link *l, const uint8_t *fragment, 
         size_t mine = length - SHORT_HEADER, other = p->length - SHORT_HEADER;
         memcpy(whole + (second ? other : 0), fragment + SHORT_HEADER, mine);
         memcpy(whole + (second ? 0 : mine), data(p) + SHORT_HEADER, other);
+        if (p->traffic_class == CE)
+            *ecn = CE;
         packet_free(e, p);
         return mine + other;
     }
     if (p)
         DROP(e, p, fragment);
-    if ((*place = packet_new(e, 8, length)))
+    if ((*place = packet_new(e, 8, length))) {
         memcpy(data(*place), fragment, length);
+        (*place)->traffic_class = *ecn;
+    }
     return 0;
 }

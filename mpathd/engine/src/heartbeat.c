@@ -18,9 +18,10 @@ static void send_beat(struct engine *e, struct link *l) {
     b[H_TYPE] = WIRE_VERSION << 4 | HEARTBEAT;
     /* Our beats are measured only as often as the peer's echo them. */
     bool hurry = l->silence >= WORRYING_SILENCE || l->set.heartbeat <= HURRIED_INTERVAL;
-    b[H_FLAGS] = (l->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
+    b[H_FLAGS] = B_ECN | (l->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
     put32(b + B_TIME, microseconds(e->now));
-    put32(b + B_SENT, (uint32_t)(l->count.tx_bytes + HEARTBEAT_SIZE + l->overhead));
+    uint64_t sent = l->count.tx_bytes - l->count.tx_probe_bytes;
+    put32(b + B_SENT, (uint32_t)(sent + HEARTBEAT_SIZE + l->overhead));
     if (l->theirs.known) {
         b[H_FLAGS] |= B_ECHO;
         put32(b + B_ECHO_TIME, l->theirs.time);
@@ -109,12 +110,13 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     if (l->theirs.known && behind && behind < SECOND / US)
         return; /* overtaken by a later one */
     l->theirs = (struct beat){true, time, get32(b + B_SENT), microseconds(e->now),
-                              (uint32_t)l->count.rx_bytes};
+                              (uint32_t)(l->count.rx_bytes - l->count.rx_probe_bytes)};
     if (b[H_FLAGS] & B_ECHO)
         take_echo(e, l, b);
     bool first = !l->hears;
     l->hears = true;
     l->heard = b[H_FLAGS] & B_HEARS;
+    l->peer_decapsulates = b[H_FLAGS] & B_ECN;
     l->silence = 0;
     judge(e, l);
     if (b[H_FLAGS] & B_HURRY && l->up) {

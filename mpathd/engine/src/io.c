@@ -27,6 +27,7 @@
 #define TUN_BYTES (256 * 1024) /* a batch stays within the cache */
 #define RESTED (100 * US)      /* after such a sleep, one packet is all that is likely to wait */
 #define NICENESS (-10)
+#define ANCILLARY (2 * CMSG_SPACE(sizeof(int))) /* the segments' size, and the traffic class */
 
 /* What epoll reports: a link's tag, or one of these. */
 enum { WAKE = 256, ALARM, TUN, FROM_PYTHON, CATCH_ALL };
@@ -34,7 +35,7 @@ enum { WAKE = 256, ALARM, TUN, FROM_PYTHON, CATCH_ALL };
 struct buffers {
     struct mmsghdr messages[MESSAGES];
     struct iovec places[MESSAGES];
-    _Alignas(struct cmsghdr) char notes[MESSAGES][CMSG_SPACE(sizeof(int))];
+    _Alignas(struct cmsghdr) char notes[MESSAGES][ANCILLARY];
     uint8_t frames[MESSAGES][FRAME];
 };
 
@@ -50,35 +51,50 @@ static ns clock_now(void) {
 
 struct batch {
     struct mmsghdr messages[GSO_SEGMENTS];
-    _Alignas(struct cmsghdr) char notes[GSO_SEGMENTS][CMSG_SPACE(sizeof(uint16_t))];
+    _Alignas(struct cmsghdr) char notes[GSO_SEGMENTS][ANCILLARY];
     struct iovec parts[SEND_PARTS];
     unsigned count;
 };
 
+static void add_option(struct msghdr *m, int level, int type, const void *value, size_t size) {
+    struct cmsghdr *option = memset((char *)m->msg_control + m->msg_controllen, 0, CMSG_SPACE(size));
+    option->cmsg_level = level;
+    option->cmsg_type = type;
+    option->cmsg_len = CMSG_LEN(size);
+    memcpy(CMSG_DATA(option), value, size);
+    m->msg_controllen += CMSG_SPACE(size);
+}
+
+/* Virtual links pass a GSO frame whole whatever their MTU, so control messages, some of which
+ * test the MTU, go alone.
+ */
+static bool may_follow(struct packet *first, struct packet *p) {
+    return p && p->length <= first->length && p->traffic_class == first->traffic_class &&
+           wire_type(data(first)) != CONTROL && wire_type(data(p)) != CONTROL;
+}
+
 /* Each message is a run of packets of one size, of which the last may be shorter. */
-static struct packet *gather(struct batch *b, struct packet *p, bool gso) {
+static struct packet *gather(struct batch *b, const struct link *l, struct packet *p) {
     unsigned used = 0;
     for (b->count = 0; p && b->count < GSO_SEGMENTS && used < SEND_PARTS; b->count++) {
         struct msghdr *m = &b->messages[b->count].msg_hdr;
-        *m = (struct msghdr){.msg_iov = b->parts + used};
+        *m = (struct msghdr){.msg_iov = b->parts + used, .msg_control = b->notes[b->count]};
+        struct packet *first = p;
         uint16_t size = p->length;
         for (bool more = true; more;) {
             b->parts[used++] = (struct iovec){data(p), p->length};
             m->msg_iovlen++;
-            more = gso && p->length == size && m->msg_iovlen < GSO_SEGMENTS &&
+            more = l->gso && p->length == size && m->msg_iovlen < GSO_SEGMENTS &&
                    (m->msg_iovlen + 1) * size <= GSO_BYTES - 20 && used < SEND_PARTS;
             p = p->next;
-            more = more && p && p->length <= size;
+            more = more && may_follow(first, p);
         }
-        if (m->msg_iovlen > 1) {
-            m->msg_control = memset(b->notes[b->count], 0, sizeof b->notes[0]);
-            m->msg_controllen = sizeof b->notes[0];
-            struct cmsghdr *note = CMSG_FIRSTHDR(m);
-            note->cmsg_level = SOL_UDP;
-            note->cmsg_type = UDP_SEGMENT;
-            note->cmsg_len = CMSG_LEN(sizeof size);
-            memcpy(CMSG_DATA(note), &size, sizeof size);
-        }
+        int class = first->traffic_class;
+        if (class)
+            add_option(m, l->set.ipv6 ? SOL_IPV6 : SOL_IP, l->set.ipv6 ? IPV6_TCLASS : IP_TOS,
+                       &class, sizeof class);
+        if (m->msg_iovlen > 1) /* last, for send_singly to cut off */
+            add_option(m, SOL_UDP, UDP_SEGMENT, &size, sizeof size);
     }
     return p;
 }
@@ -91,15 +107,17 @@ static void send_failed(struct engine *e, struct link *l, int error, unsigned pa
 }
 
 static void send_singly(struct engine *e, struct link *l, const struct msghdr *m) {
-    for (size_t i = 0; i < m->msg_iovlen; i++)
-        if (send(l->socket, m->msg_iov[i].iov_base, m->msg_iov[i].iov_len, MSG_DONTWAIT) < 0)
+    struct msghdr one = {.msg_iov = m->msg_iov, .msg_iovlen = 1, .msg_control = m->msg_control};
+    one.msg_controllen = m->msg_controllen - CMSG_SPACE(sizeof(uint16_t));
+    for (; one.msg_iov < m->msg_iov + m->msg_iovlen; one.msg_iov++)
+        if (sendmsg(l->socket, &one, MSG_DONTWAIT) < 0)
             send_failed(e, l, errno, 1);
 }
 
 static void send_packets(struct engine *e, struct link *l, struct packet *p) {
     struct batch b;
     while (p) {
-        p = gather(&b, p, l->gso);
+        p = gather(&b, l, p);
         for (unsigned done = 0; done < b.count;) {
             int sent = sendmmsg(l->socket, b.messages + done, b.count - done, MSG_DONTWAIT);
             if (sent > 0) {
@@ -132,7 +150,10 @@ static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t l
     return sendmsg(io_of(e)->control, &m, MSG_DONTWAIT | MSG_NOSIGNAL) >= 0;
 }
 
-static const struct sink SYSTEM = {send_packets, write_tun, tell};
+/* A counter and not a message, since no backlog can keep it out. */
+static void notify(struct engine *e) { eventfd_write(io_of(e)->news, 1); }
+
+static const struct sink SYSTEM = {send_packets, write_tun, tell, notify};
 
 /* Receiving */
 
@@ -143,19 +164,28 @@ static int receive(struct io *io, int socket) {
     return recvmmsg(socket, b->messages, MESSAGES, MSG_DONTWAIT, NULL);
 }
 
+static void read_options(struct msghdr *m, int *segment_size, int *traffic_class) {
+    for (struct cmsghdr *option = CMSG_FIRSTHDR(m); option; option = CMSG_NXTHDR(m, option)) {
+        if (option->cmsg_level == SOL_UDP && option->cmsg_type == UDP_GRO)
+            memcpy(segment_size, CMSG_DATA(option), sizeof(int));
+        else if (option->cmsg_level == SOL_IPV6 && option->cmsg_type == IPV6_TCLASS)
+            memcpy(traffic_class, CMSG_DATA(option), sizeof(int));
+        else if (option->cmsg_level == SOL_IP && option->cmsg_type == IP_TOS)
+            *traffic_class = *CMSG_DATA(option);
+    }
+}
+
 static void read_link(struct io *io, struct link *l) {
     int count = receive(io, l->socket);
     if (count < 0 && errno != EAGAIN && errno != EMSGSIZE)
         l->error = errno; /* what ICMP said of an earlier send */
     for (int i = 0; i < count; i++) {
         struct mmsghdr *m = &io->buffers->messages[i];
-        int length = m->msg_len, size = length, offset = 0;
-        struct cmsghdr *note = CMSG_FIRSTHDR(&m->msg_hdr);
-        if (note && note->cmsg_level == SOL_UDP && note->cmsg_type == UDP_GRO)
-            memcpy(&size, CMSG_DATA(note), sizeof size);
+        int length = m->msg_len, size = length, offset = 0, traffic_class = 0;
+        read_options(&m->msg_hdr, &size, &traffic_class);
         do
             forward_input(&io->engine, l, io->buffers->frames[i] + offset,
-                          MIN(size, length - offset));
+                          MIN(size, length - offset), traffic_class & ECN_BITS);
         while (size > 0 && (offset += size) < length);
         if (length > size && i % 4 == 3) /* pass large batches on while they are in the cache */
             engine_run(&io->engine);
@@ -237,6 +267,7 @@ static void *work(void *argument) {
         for (int i = 0; i < count; i++)
             read_ready(io, events[i].data.u32, e->now - from > RESTED);
         engine_run(e);
+        io->turns++;
     }
     pthread_mutex_unlock(&io->lock);
     return NULL;
@@ -254,6 +285,14 @@ void io_leave(struct io *io) {
     pthread_mutex_unlock(&io->lock);
     if (sooner)
         eventfd_write(io->wake, 1);
+}
+
+uint64_t io_poke(struct io *io) {
+    lock(io);
+    uint64_t turns = io->turns;
+    pthread_mutex_unlock(&io->lock);
+    eventfd_write(io->wake, 1);
+    return turns;
 }
 
 /* Descriptors */
@@ -293,8 +332,11 @@ int io_set_socket(struct io *io, struct link *l, int descriptor, bool offloads) 
     release(io, &l->socket);
     if (descriptor < 0)
         return 0;
-    int error = adopt(io, &l->socket, descriptor, l->tag), off = 0, on = offloads;
-    if (!error) { /* Linux 4.18 and 5.0 */
+    int error = adopt(io, &l->socket, descriptor, l->tag), off = 0, on = offloads, yes = 1;
+    if (!error) {
+        setsockopt(l->socket, l->set.ipv6 ? SOL_IPV6 : SOL_IP,
+                   l->set.ipv6 ? IPV6_RECVTCLASS : IP_RECVTOS, &yes, sizeof yes);
+        /* Linux 4.18 and 5.0 */
         l->gso = offloads && !setsockopt(l->socket, SOL_UDP, UDP_SEGMENT, &off, sizeof off);
         l->gro = !setsockopt(l->socket, SOL_UDP, UDP_GRO, &on, sizeof on) && offloads;
     }
@@ -310,10 +352,12 @@ int io_init(struct io *io, uint32_t node, uint64_t seed) {
     engine_init(&io->engine, node, seed);
     pthread_mutex_init(&io->lock, NULL);
     pthread_mutex_init(&io->turnstile, NULL);
-    io->wake = io->alarm = io->tun = io->control = -1;
+    io->wake = io->alarm = io->news = io->tun = io->control = -1;
     io->catch_alls[0] = io->catch_alls[1] = -1;
     io->poll = epoll_create1(EPOLL_CLOEXEC);
-    return io->poll < 0 ? errno : 0;
+    if (io->poll < 0 || (io->news = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0)
+        return errno;
+    return 0;
 }
 
 int io_start(struct io *io, int tun, int control) {
@@ -355,7 +399,7 @@ void io_stop(struct io *io) {
     for (unsigned tag = 0; tag < MAX_LINKS; tag++)
         if (io->engine.links[tag])
             release(io, &io->engine.links[tag]->socket);
-    int *own[] = {&io->wake, &io->alarm, &io->tun, &io->control,
+    int *own[] = {&io->wake, &io->alarm, &io->news, &io->tun, &io->control,
                   io->catch_alls, io->catch_alls + 1, &io->poll};
     for (size_t i = 0; i < sizeof own / sizeof *own; i++)
         release(io, own[i]);

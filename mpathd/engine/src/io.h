@@ -9,7 +9,8 @@ struct io {
     pthread_mutex_t lock, turnstile;
     pthread_t thread;
     bool running, stopping, virtual_time;
-    int poll, wake, alarm, tun, control, catch_alls[2], failure;
+    int poll, wake, alarm, news, tun, control, catch_alls[2], failure;
+    uint64_t turns; /* of the thread's loop */
     ns alarm_at, sleeps_until;
     struct buffers *buffers;
 };
@@ -22,6 +23,9 @@ void io_destroy(struct io *);
 /* Python touches the engine only between these two. */
 struct engine *io_enter(struct io *);
 void io_leave(struct io *);
+
+/* Wakes the thread, and returns its turns so far. If it is alive, it soon makes another. */
+uint64_t io_poke(struct io *);
 
 int io_set_socket(struct io *, struct link *, int descriptor, bool offloads);
 int io_add_catch_all(struct io *, int descriptor);

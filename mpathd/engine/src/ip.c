@@ -36,15 +36,14 @@ bool ip_parse(const uint8_t *packet, size_t length, struct ip *ip) {
         *ip = (struct ip){.source = packet + 12, .destination = packet + 16, .address_size = 4};
         ip->transport = 4 * (packet[0] & 15);
         ip->protocol = packet[9];
-        ip->dscp = packet[1] >> 2;
         ip->fragment = get16(packet + 6) & 0x3fff;
     } else {
         *ip = (struct ip){.source = packet + 8, .destination = packet + 24, .address_size = 16};
         ip->transport = 40;
         ip->protocol = packet[6];
-        ip->dscp = (get16(packet) >> 6) & 63;
         skip_extensions(packet, length, ip);
     }
+    ip->dscp = ip_traffic_class(packet) >> 2;
     /* Not even a first fragment shows its ports, so that all fragments are treated alike. */
     bool ports = !ip->fragment && ip->transport + 4 <= length &&
                  (ip->protocol == TCP || ip->protocol == UDP || ip->protocol == DCCP ||
@@ -78,13 +77,21 @@ void ip_set_length(uint8_t *packet, unsigned length) {
     }
 }
 
-/* Set ECN's "congestion experienced", if the sender understands it. */
-bool ip_mark_congestion(uint8_t *packet) {
-    uint8_t bits = packet[0] >> 4 == 6 ? 0x30 : 0x03;
-    if (!(packet[1] & bits))
-        return false;
-    packet[1] |= bits;
+uint8_t ip_traffic_class(const uint8_t *packet) {
+    return packet[0] >> 4 == 6 ? get16(packet) >> 4 : packet[1];
+}
+
+void ip_set_ecn(uint8_t *packet, enum ecn ecn) {
+    unsigned shift = packet[0] >> 4 == 6 ? 4 : 0;
+    packet[1] = (packet[1] & ~(ECN_BITS << shift)) | ecn << shift;
     if (packet[0] >> 4 == 4)
         seal_ipv4(packet);
+}
+
+/* Set ECN's "congestion experienced", if the sender understands it. */
+bool ip_mark_congestion(uint8_t *packet) {
+    if ((ip_traffic_class(packet) & ECN_BITS) == NOT_ECT)
+        return false;
+    ip_set_ecn(packet, CE);
     return true;
 }

@@ -158,6 +158,8 @@ void link_enqueue(struct engine *e, uint8_t tag, struct packet *p) {
 
 static void depart(struct engine *e, struct link *l, struct packet *p) {
     put64(data(p) + H_COOKIE, l->cookie);
+    if (wire_type(data(p)) != FRAGMENT)
+        p->traffic_class = ecn_encapsulate(l, data(p));
     /* Control messages stay whole, since some of them are there to test the MTU. */
     if (p->cost > l->mtu && wire_type(data(p)) != CONTROL) {
         l->fragment_id++;
@@ -173,6 +175,8 @@ static void depart(struct engine *e, struct link *l, struct packet *p) {
     }
     l->count.tx_packets++;
     l->count.tx_bytes += p->cost;
+    if (wire_is_mtu_probe(data(p)))
+        l->count.tx_probe_bytes += p->cost;
     if (l->set.loss && (engine_random(e) >> 11) * 0x1p-53 < l->set.loss) {
         DROP(e, p, emulated_loss);
     } else if (l->set.delay || l->delayed.head) {

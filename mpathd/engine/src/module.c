@@ -1,10 +1,19 @@
 /* The module, the type's life, and the methods that hand over descriptors. */
 #include "module.h"
 
+#include <linux/if_tun.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+
+int as_bytes(PyObject *object, void *out) {
+    struct bytes *bytes = out;
+    return !PyBytes_AsStringAndSize(object, &bytes->start, &bytes->size);
+}
+
 PyObject *none_if_found(bool found, const char *what, long number) {
     if (!found)
         return PyErr_Format(PyExc_KeyError, "no %s %ld", what, number);
-    Py_RETURN_NONE;
+    return none();
 }
 
 bool append(PyObject *list, PyObject *item) {
@@ -16,7 +25,7 @@ bool append(PyObject *list, PyObject *item) {
 static PyObject *none_or_errno(int error) {
     if ((errno = error))
         return PyErr_SetFromErrno(PyExc_OSError);
-    Py_RETURN_NONE;
+    return none();
 }
 
 METHOD(start) {
@@ -28,7 +37,7 @@ METHOD(start) {
 
 METHOD(stop) {
     io_stop(self->io);
-    Py_RETURN_NONE;
+    return none();
 }
 
 METHOD(set_socket) {
@@ -51,6 +60,10 @@ METHOD(add_catch_all) {
     io_leave(self->io);
     return none_or_errno(error);
 }
+
+METHOD(news) { return PyLong_FromLong(self->io->news); }
+
+METHOD(poke) { return PyLong_FromUnsignedLongLong(io_poke(self->io)); }
 
 static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     (void)keywords;
@@ -87,9 +100,16 @@ static PyType_Slot slots[] = {
 static PyType_Spec spec = {"mpathd.engine._engine.Core", sizeof(Core), 0, Py_TPFLAGS_DEFAULT, slots};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_engine", .m_size = -1};
 
+/* Numbers that differ between architectures, and that Python's own modules lack. */
+static bool add_kernel_constants(PyObject *module) {
+#define ADD(name) !PyModule_AddIntConstant(module, #name, (long)(name))
+    return ADD(TUNSETIFF) && ADD(TUNSETOFFLOAD) && ADD(SO_SNDBUFFORCE) && ADD(SO_RCVBUFFORCE);
+}
+
 PyMODINIT_FUNC PyInit__engine(void) {
     PyObject *module = PyModule_Create(&definition), *type = PyType_FromSpec(&spec);
-    if (!module || !type || PyModule_AddObjectRef(module, "Core", type))
+    if (!module || !type || PyModule_AddObjectRef(module, "Core", type) ||
+        !add_kernel_constants(module))
         Py_CLEAR(module);
     Py_XDECREF(type);
     return module;

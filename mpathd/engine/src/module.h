@@ -1,8 +1,10 @@
 /* The Python type. Arguments are parsed before the lock is taken and results are built after it
  * is released, so that the packet thread never waits for the interpreter.
+ *
+ * One wheel serves Python 3.11 and later, whichever built it. So there are no '#' formats and no
+ * Py_RETURN_NONE, for which later headers make code that is wrong on 3.11.
  */
 #pragma once
-#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <errno.h>
 
@@ -17,7 +19,7 @@ typedef struct {
 #define METHOD(name) PyObject *core_##name(Core *self, PyObject *args __attribute__((unused)))
 
 #define METHODS(X)                                                                                 \
-    X(start) X(stop) X(set_socket) X(add_catch_all)                       /* module.c */           \
+    X(start) X(stop) X(set_socket) X(add_catch_all) X(news) X(poke)       /* module.c */           \
     X(set_coalescing) X(set_link) X(remove_link) X(set_cookie) X(set_laws) /* module_set.c */      \
     X(set_prices) X(set_routes) X(set_rules) X(open_flow) X(close_flow) X(set_paths) X(set_paces)  \
     X(set_splits) X(set_mtu)                                                                       \
@@ -25,6 +27,15 @@ typedef struct {
     X(make_virtual) X(feed) X(advance)                                    /* module_virtual.c */
 #define DECLARE(name) METHOD(name);
 METHODS(DECLARE)
+
+static inline PyObject *none(void) { return Py_NewRef(Py_None); }
+
+/* For "O&": borrows the contents of a bytes object. */
+struct bytes {
+    char *start;
+    Py_ssize_t size;
+};
+int as_bytes(PyObject *, void *out);
 
 /* None if the thing was found, else KeyError. */
 PyObject *none_if_found(bool found, const char *what, long number);

@@ -105,10 +105,10 @@ static PyObject *build_flow(const struct flow_sample *s) {
     PyObject *paths = PyList_New(0);
     for (const struct path_sample *p = s->paths; paths && p < s->paths + s->path_count; p++) {
         const struct path_counts *c = &p->count;
-        if (!append(paths, Py_BuildValue("(IKKKKKiy#)LL", p->slot, U(c->sent), U(c->confirmed),
+        if (!append(paths, Py_BuildValue("(IKKKKKiN)LL", p->slot, U(c->sent), U(c->confirmed),
                                          U(c->delivered), U(c->marked), U(c->replies), c->marks,
-                                         p->records, (Py_ssize_t)p->size, L(c->replied_at),
-                                         L(c->rtt))))
+                                         PyBytes_FromStringAndSize(p->records, p->size),
+                                         L(c->replied_at), L(c->rtt))))
             Py_CLEAR(paths);
     }
     return Py_BuildValue("(lOKKKKK)N", s->number, FLAG(s->active), U(s->count.offered),

@@ -35,24 +35,25 @@ METHOD(set_coalescing) {
     e->tso = tso;
     e->uso = uso;
     io_leave(self->io);
-    Py_RETURN_NONE;
+    return none();
 }
 
 METHOD(set_link) {
     unsigned char tag;
     double rate, capacity, loss;
     long long delay, buffer, heartbeat;
-    int fair, ipv6;
-    if (!PyArg_ParseTuple(args, "bddLdpLpL", &tag, &rate, &capacity, &delay, &loss, &fair, &buffer,
-                          &ipv6, &heartbeat))
+    int fair, ipv6, copy_dscp;
+    if (!PyArg_ParseTuple(args, "bddLdpLpLp", &tag, &rate, &capacity, &delay, &loss, &fair, &buffer,
+                          &ipv6, &heartbeat, &copy_dscp))
         return NULL;
     if (tag >= MAX_LINKS || !(rate == 0 || (rate >= 1 && rate < MOST_RATE)) || !(capacity >= 1) ||
         delay < 0 || buffer < 0 || heartbeat < MS || !(loss >= 0 && loss <= 1))
         return invalid("link settings");
-    struct link_settings settings = {rate, capacity, delay, buffer, heartbeat, loss, fair, ipv6};
+    struct link_settings settings = {rate, capacity, delay, buffer, heartbeat,
+                                     loss, fair,     ipv6,  copy_dscp};
     bool done = link_set(io_enter(self->io), tag, &settings);
     io_leave(self->io);
-    return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    return done ? none() : PyErr_NoMemory();
 }
 
 METHOD(remove_link) {
@@ -102,7 +103,7 @@ METHOD(set_laws) {
         return NULL;
     memcpy(io_enter(self->io)->laws, laws, sizeof laws);
     io_leave(self->io);
-    Py_RETURN_NONE;
+    return none();
 }
 
 struct price {
@@ -134,10 +135,11 @@ METHOD(set_prices) {
     return none_if_found(missing < 0, "link", missing);
 }
 
-static bool fill_prefix(struct prefix *p, const char *address, Py_ssize_t size) {
+static bool fill_prefix(struct prefix *p, struct bytes address) {
+    Py_ssize_t size = address.size;
     if ((size != 0 && size != 4 && size != 16) || p->bits > 8 * size)
         return false;
-    memcpy(p->address, address, p->size = size);
+    memcpy(p->address, address.start, p->size = size);
     return true;
 }
 
@@ -148,10 +150,9 @@ struct route {
 
 static bool parse_route(PyObject *item, void *out) {
     struct route *r = out;
-    const char *address;
-    Py_ssize_t size;
-    return PyArg_ParseTuple(item, "y#II", &address, &size, &r->prefix.bits, &r->egress) && size &&
-           fill_prefix(&r->prefix, address, size);
+    struct bytes address;
+    return PyArg_ParseTuple(item, "O&II", as_bytes, &address, &r->prefix.bits, &r->egress) &&
+           address.size && fill_prefix(&r->prefix, address);
 }
 
 METHOD(set_routes) {
@@ -172,19 +173,18 @@ METHOD(set_routes) {
     }
     free(routes.branches);
     free(list);
-    return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    return done ? none() : PyErr_NoMemory();
 }
 
 static bool parse_rule(PyObject *item, void *out) {
     struct rule *r = out;
-    const char *destination, *source;
-    Py_ssize_t destination_size, source_size;
-    return PyArg_ParseTuple(item, "IIy#Iy#Iiiiiii", &r->class_id, &r->egress, &destination,
-                            &destination_size, &r->destination.bits, &source, &source_size,
-                            &r->source.bits, &r->protocol, r->port, r->port + 1, r->source_port,
-                            r->source_port + 1, &r->dscp) &&
-           r->class_id && fill_prefix(&r->destination, destination, destination_size) &&
-           fill_prefix(&r->source, source, source_size);
+    struct bytes destination, source;
+    return PyArg_ParseTuple(item, "IIO&IO&Iiiiiii", &r->class_id, &r->egress, as_bytes,
+                            &destination, &r->destination.bits, as_bytes, &source, &r->source.bits,
+                            &r->protocol, r->port, r->port + 1, r->source_port, r->source_port + 1,
+                            &r->dscp) &&
+           r->class_id && fill_prefix(&r->destination, destination) &&
+           fill_prefix(&r->source, source);
 }
 
 METHOD(set_rules) {
@@ -198,7 +198,7 @@ METHOD(set_rules) {
     e->rule_count = count;
     io_leave(self->io);
     free(old);
-    Py_RETURN_NONE;
+    return none();
 }
 
 METHOD(open_flow) {
@@ -342,5 +342,5 @@ METHOD(set_splits) {
         done &= routed_set(e, s->destination, s->hops, s->count);
     io_leave(self->io);
     free(splits);
-    return done ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    return done ? none() : PyErr_NoMemory();
 }

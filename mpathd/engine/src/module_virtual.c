@@ -1,21 +1,22 @@
 /* Virtual time: Python feeds the stages and collects what they put out. There is no thread. */
 #include "module.h"
 
-enum kind { ON_LINK, ON_TUN, ON_CONTROL };
+enum kind { ON_LINK, ON_TUN, ON_CONTROL, ON_NEWS };
 
 /* The interpreter's lock is held throughout, so one variable serves every engine. */
 static PyObject *collecting;
 
-static bool collect(enum kind kind, int tag, const void *bytes, size_t length) {
+static bool collect(enum kind kind, int tag, const void *bytes, size_t length, int traffic_class) {
     return collecting && !PyErr_Occurred() &&
-           append(collecting, Py_BuildValue("iiy#", kind, tag, length ? bytes : "",
-                                            (Py_ssize_t)length));
+           append(collecting, Py_BuildValue("iiNi", kind, tag,
+                                            PyBytes_FromStringAndSize(bytes, (Py_ssize_t)length),
+                                            traffic_class));
 }
 
 static void send_packets(struct engine *e, struct link *l, struct packet *p) {
     (void)e;
     for (; p; p = p->next)
-        collect(ON_LINK, l->tag, data(p), p->length);
+        collect(ON_LINK, l->tag, data(p), p->length, p->traffic_class);
 }
 
 static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
@@ -24,15 +25,20 @@ static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
     size_t length = 0;
     for (int i = 0; i < count; length += parts[i++].iov_len)
         memcpy(frame + length, parts[i].iov_base, parts[i].iov_len);
-    return collect(ON_TUN, 0, frame, length);
+    return collect(ON_TUN, 0, frame, length, 0);
 }
 
 static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
     (void)e;
-    return collect(ON_CONTROL, tag, message, length);
+    return collect(ON_CONTROL, tag, message, length, 0);
 }
 
-static const struct sink COLLECTOR = {send_packets, write_tun, tell};
+static void notify(struct engine *e) {
+    (void)e;
+    collect(ON_NEWS, 0, NULL, 0, 0);
+}
+
+static const struct sink COLLECTOR = {send_packets, write_tun, tell, notify};
 
 METHOD(make_virtual) {
     if (self->io->buffers || self->outputs)
@@ -42,7 +48,7 @@ METHOD(make_virtual) {
     self->io->virtual_time = true;
     self->io->engine.now = 0;
     self->io->engine.sink = &COLLECTOR;
-    Py_RETURN_NONE;
+    return none();
 }
 
 static struct engine *begin(Core *self) {
@@ -53,11 +59,11 @@ static struct engine *begin(Core *self) {
 
 METHOD(feed) {
     int kind;
-    unsigned char tag;
-    const char *bytes;
-    Py_ssize_t length;
-    if (!PyArg_ParseTuple(args, "iby#", &kind, &tag, &bytes, &length))
+    unsigned char tag, traffic_class;
+    struct bytes bytes;
+    if (!PyArg_ParseTuple(args, "ibO&b", &kind, &tag, as_bytes, &bytes, &traffic_class))
         return NULL;
+    size_t length = bytes.size;
     if (kind == ON_LINK && !self->io->engine.links[tag])
         return none_if_found(false, "link", tag);
     /* A copy of exactly its size, so that the sanitizer sees any read past the end. */
@@ -65,17 +71,17 @@ METHOD(feed) {
     if (!copy)
         return PyErr_NoMemory();
     copy[0] = tag;
-    memcpy(copy + 1, bytes, length);
+    memcpy(copy + 1, bytes.start, length);
     struct engine *e = begin(self);
     if (e && kind == ON_LINK)
-        forward_input(e, e->links[tag], copy + 1, length);
+        forward_input(e, e->links[tag], copy + 1, length, traffic_class & ECN_BITS);
     else if (e && kind == ON_TUN)
         segment_input(e, copy + 1, length);
     else if (e)
         forward_control(e, copy, 1 + length);
     collecting = NULL;
     free(copy);
-    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+    return PyErr_Occurred() ? NULL : none();
 }
 
 METHOD(advance) {

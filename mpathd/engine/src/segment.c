@@ -29,10 +29,23 @@ static unsigned headers_of(const struct vnet *v, const struct ip *ip, const uint
     return ip->transport + size < length ? ip->transport + size : 0;
 }
 
-static void fix_segment(struct packet *p, const struct ip *ip, unsigned index, unsigned offset,
-                        bool last) {
+static unsigned checksum_field(const struct ip *ip) { return ip->protocol == TCP ? 16 : 6; }
+
+/* The sum of the pseudo-header, less its length. With a source route, that names the final
+ * destination and not the header's (RFC 8200, section 8.1), so the kernel's sum is used if it
+ * gave one.
+ */
+static uint64_t pseudo_sum(const struct ip *ip, const uint8_t *packet, size_t length, bool given) {
+    if (!given)
+        return checksum_pseudo(packet, ip->protocol, 0);
+    uint16_t less_length = ~htobe16((uint16_t)(length - ip->transport));
+    return checksum_add(packet + ip->transport + checksum_field(ip), 2, less_length);
+}
+
+static void fix_segment(struct packet *p, const struct ip *ip, uint64_t pseudo, unsigned index,
+                        unsigned offset, bool last) {
     uint8_t *packet = data(p), *transport = packet + ip->transport;
-    unsigned size = p->length - ip->transport, field = ip->protocol == TCP ? 16 : 6;
+    unsigned size = p->length - ip->transport, field = checksum_field(ip);
     if (ip->address_size == 4)
         put16(packet + 4, get16(packet + 4) + index);
     ip_set_length(packet, p->length);
@@ -42,8 +55,8 @@ static void fix_segment(struct packet *p, const struct ip *ip, unsigned index, u
     } else {
         put16(transport + 4, size);
     }
-    uint16_t pseudo = checksum_fold(checksum_pseudo(packet, ip->protocol, size));
-    memcpy(transport + field, &pseudo, 2);
+    uint16_t partial = checksum_fold(pseudo + htobe16((uint16_t)size));
+    memcpy(transport + field, &partial, 2);
     finish_checksum(packet, p->length, ip->transport, field);
 }
 
@@ -73,13 +86,13 @@ void segment_input(struct engine *e, const uint8_t *frame, size_t length) {
         return;
     }
     size_t longest = whole ? length : MIN(length, headers + v.gso_size);
+    struct flow *flow = classify(e, &ip);
+    if (!flow || mtu_refuses(e, flow, packet, &ip, longest))
+        return;
     if (longest > MAX_INNER) {
         e->drops.too_big++;
         return;
     }
-    struct flow *flow = classify(e, &ip);
-    if (!flow || mtu_refuses(e, flow, packet, &ip, longest))
-        return;
     uint32_t connection = ip_hash(&ip, e->hash_seed);
 
     if (whole) {
@@ -93,6 +106,7 @@ void segment_input(struct engine *e, const uint8_t *frame, size_t length) {
         return;
     }
     unsigned payload = length - headers;
+    uint64_t pseudo = pseudo_sum(&ip, packet, length, partial);
     for (unsigned offset = 0, index = 0; offset < payload; offset += v.gso_size, index++) {
         unsigned size = MIN(v.gso_size, payload - offset);
         struct packet *p = packet_new(e, HEADROOM, headers + size);
@@ -100,7 +114,7 @@ void segment_input(struct engine *e, const uint8_t *frame, size_t length) {
             continue;
         memcpy(data(p), packet, headers);
         memcpy(data(p) + headers, packet + headers + offset, size);
-        fix_segment(p, &ip, index, offset, offset + size == payload);
+        fix_segment(p, &ip, pseudo, index, offset, offset + size == payload);
         offer(e, flow, connection, p);
     }
 }

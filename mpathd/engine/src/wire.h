@@ -1,6 +1,7 @@
 /* Protocol constants and layouts, as in docs/wire-format.md. Tuning is beside the code it tunes. */
 #pragma once
 #include <endian.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -38,6 +39,7 @@ enum { H_DESTINATION = 24, H_CONNECTION = 28, H_STAMP = 30, ROUTED_HEADER = 32 }
 #define STAMP_BIAS 12288 /* a difference of stamps runs from -0.2 s to 0.87 s */
 static inline uint16_t stamp(int64_t time) { return (uint16_t)(time / STAMP_UNIT); }
 enum { F_SLOT = 0x07, F_ORDERED = 0x08 };
+enum { C_MTU_PROBE = 0x01 }; /* a control message's flag: heartbeats' counts leave it out */
 
 /* The body of a probe and of its reply, then one record per hop. */
 enum {
@@ -77,13 +79,16 @@ enum {
     B_HELD = 36,
     HEARTBEAT_SIZE = 40,
 };
-enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04 };
+enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04, B_ECN = 0x08 };
 
 /* Padding gives short paths one header size, so that their packets share a GSO batch. */
 static inline unsigned header_size(unsigned hops) {
     return hops ? H_TAGS + ((hops + 7) & ~7u) : ROUTED_HEADER;
 }
 static inline unsigned wire_type(const uint8_t *header) { return header[H_TYPE] & 15; }
+static inline bool wire_is_mtu_probe(const uint8_t *header) {
+    return wire_type(header) == CONTROL && header[H_FLAGS] & C_MTU_PROBE;
+}
 
 #define ACCESSORS(bits)                                                                            \
     static inline uint##bits##_t get##bits(const uint8_t *at) {                                    \
