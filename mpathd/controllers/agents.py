@@ -17,6 +17,7 @@ from mpathd.controllers.interface import (
     Parameters,
     PathReport,
 )
+from mpathd.controllers.lending import copied, in_order, refresh
 from mpathd.controllers.shortest import Shortest
 
 DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
@@ -74,8 +75,15 @@ def _bounded(value: float, what: str) -> float:
     return float(value) if -MAX_VALUE < value < MAX_VALUE else math.copysign(MAX_VALUE, value)
 
 
+def _blank(spec: PathSpec) -> PathReport:
+    return PathReport(spec.nodes, spec.cost, spec.capacity)
+
+
 class FlowAgent:
-    """One flow's ingress. `rates`, `masses` and `paths` are in the order of `set_paths`."""
+    """One flow's ingress. `rates`, `masses` and `paths` are in the order of `set_paths`.
+
+    The law sees only copies of these, of its parameters and of the notes.
+    """
 
     def __init__(self, law: type[Controller], params: Parameters, spec: FlowSpec) -> None:
         self.spec = spec
@@ -86,28 +94,34 @@ class FlowAgent:
         self.interval = self.lag = TICK
         self.note: Any = None
         self.failure: str | None = None
-        self._known: dict[Hashable, PathReport] = {}
+        self._known: dict[Hashable, tuple[PathReport, PathReport]] = {}  # ours, and the law's
+        self._lent: list[PathReport] = []
         self._now = 0.0
         self._period = TICK  # between steps, which may come less often than `interval` asks
         self._running = False
         self._cadence = Cadence(law.settles)
         try:
-            self._law = law(params)
+            self._law = law(copied(params))
         except _FAULTS:
             self._fail()
 
     def set_params(self, params: Parameters) -> None:
         """Change the parameters and keep the law's state."""
-        self._law.params = params
+        try:
+            self._law.params = copied(params)
+        except _FAULTS:
+            self._fail()
 
     def set_paths(self, paths: Sequence[PathSpec]) -> None:
         """Give the working paths, best first. Those with a known key keep their state."""
         before, self._known = self._known, {}
         for spec in paths:
-            path = before.pop(spec.key, None) or PathReport(spec.nodes, spec.cost, spec.capacity)
+            path, lent = before.pop(spec.key, (_blank(spec), _blank(spec)))
             path.nodes, path.cost, path.capacity = spec.nodes, spec.cost, spec.capacity
-            self._known[spec.key] = path
-        self.paths = list(self._known.values())
+            refresh(lent, path)
+            self._known[spec.key] = path, lent
+        self.paths = [path for path, _ in self._known.values()]
+        self._lent = [lent for _, lent in self._known.values()]
         if not paths:
             self.rates, self.masses, self._running = [], [], False
             return
@@ -116,13 +130,13 @@ class FlowAgent:
         self.interval = self._cadence.interval
         self._measure_lag()
         if not self._running:
-            self._run(self._report(TICK, _NO_NOTES), starting=True)
+            self._run(starting=True)
             return
         try:
-            self._apply(self._inherit(sum(path.rate for path in before.values())))
+            self._apply(self._inherit(sum(path.rate for path, _ in before.values())))
         except _FAULTS:
             self._fail()
-            self._run(self._report(TICK, _NO_NOTES), starting=True)
+            self._run(starting=True)
 
     def step(
         self,
@@ -150,7 +164,7 @@ class FlowAgent:
             self._period += 0.25 * (min(dt, 4 * self._period) - self._period)
         self._running = True
         self._measure_lag()
-        self._run(self._report(dt, notes, backlog_bits), starting=False)
+        self._run(dt, notes, backlog_bits, starting=False)
         self._cadence.observe(self.paths, dt)
         self.interval = self._cadence.interval
 
@@ -161,17 +175,20 @@ class FlowAgent:
         for path in self.paths:
             path.sent = 0.0
         if self.paths:
-            self._run(self._report(TICK, _NO_NOTES), starting=True)
+            self._run(starting=True)
 
     def _measure_lag(self) -> None:
         self.lag = max([path.rtt for path in self.paths]) + max(self.interval, self._period)
 
-    def _report(self, dt: float, notes: Mapping[str, Any], backlog: float = 0.0) -> FlowReport:
+    def _report(self, dt: float, notes: Mapping[str, Any], backlog: float) -> FlowReport:
+        for lent, path in zip(self._lent, self.paths, strict=True):
+            refresh(lent, path)
+        paths, notes = list(self._lent), copied(dict(notes)) if notes else {}
         _, weight, low, high = self.spec
         high = math.inf if high is None else high
         low = low or 0.0
         return FlowReport(
-            self._now, dt, self.lag, self.demand, weight, low, high, self.paths, notes, backlog
+            self._now, dt, self.lag, self.demand, weight, low, high, paths, notes, backlog
         )
 
     def _inherit(self, lost: float) -> list[float]:
@@ -183,12 +200,21 @@ class FlowAgent:
             rates.append(path.rate + taken)
         return rates
 
-    def _run(self, flow: FlowReport, starting: bool) -> None:
+    def _run(
+        self,
+        dt: float = TICK,
+        notes: Mapping[str, Any] = _NO_NOTES,
+        backlog: float = 0.0,
+        *,
+        starting: bool,
+    ) -> None:
         try:
-            self._apply(self._law.start(flow) if starting else self._law.update(flow))
+            flow = self._report(dt, _NO_NOTES if self.failure else notes, backlog)
+            wanted = self._law.start(flow) if starting else self._law.update(flow)
+            self._apply(in_order(wanted, flow.paths, self._lent))
         except _FAULTS:
             self._fail()
-            self._apply(self._law.update(flow))
+            self._apply(self._law.update(self._report(dt, _NO_NOTES, backlog)))
 
     def _fail(self) -> None:
         self.failure = traceback.format_exc()
@@ -196,8 +222,6 @@ class FlowAgent:
 
     def _apply(self, wanted: Sequence[float]) -> None:
         paths = self.paths
-        if len(wanted) != len(paths):
-            raise ValueError(f"the law returned {len(wanted)} rates for {len(paths)} paths")
         rates = [
             min(_bounded(rate, "rate"), MAX_OVERLOAD * path.capacity)
             for rate, path in zip(wanted, paths, strict=True)
@@ -211,45 +235,56 @@ class FlowAgent:
             allowed = min(allowed, self.spec.max_rate)
         if allowed != total:
             rates = [rate / total * allowed for rate in rates]
-        for path, rate in zip(paths, rates, strict=True):
-            path.rate = rate
+        for path, lent, rate in zip(paths, self._lent, rates, strict=True):
+            path.rate = lent.rate = rate
         self.rates = rates
-        self.masses = [max(_bounded(self._law.mass(path), "mass"), 0.0) for path in paths]
-        self.note = self._law.note
+        self.masses = [max(_bounded(self._law.mass(lent), "mass"), 0.0) for lent in self._lent]
+        self.note = copied(self._law.note)
 
 
 class LinkAgent:
-    """One direction of a link, under one law. After a failure it publishes zeros."""
+    """One direction of a link, under one law. After a failure it gives 0 until `set_params`."""
 
     def __init__(self, law: type[Controller], params: Parameters, capacity: float) -> None:
         self.prices = (0.0, 0.0)
         self.failure: str | None = None
         self._kind = law.Link
         self._params = params
+        self._capacity = capacity
         self._law: LinkLaw | None = None
         self.rest(capacity)
 
     def set_params(self, params: Parameters) -> None:
-        """Change the parameters and keep the law's state."""
+        """Change the parameters and keep the law's state. A law that has failed starts again."""
         self._params = params
-        if self._law is not None:
-            self._law.params = params
+        if self.failure is not None:
+            self.failure = None
+            self.rest(self._capacity)
+        elif self._law is not None:
+            try:
+                self._law.params = copied(params)
+            except _FAULTS:
+                self._fail()
 
     def step(self, report: LinkReport) -> None:
-        """Run the law once."""
+        """Run the law once. It may change `report`, so that is of no further use."""
+        self._capacity = report.capacity
         if self._kind is None or self.failure is not None or report.dt <= 0:
             return
         try:
             if self._law is None:
-                self._law = self._kind(self._params)
+                self._law = self._kind(copied(self._params))
             result = self._law.update(report)
             price, extra = result if isinstance(result, tuple) else (result, 0.0)
             self.prices = (_bounded(price, "price"), _bounded(extra, "price"))
         except _FAULTS:
-            self.failure = traceback.format_exc()
-            self.prices = (0.0, 0.0)
+            self._fail()
 
     def rest(self, capacity: float) -> None:
         """The link went idle: the law starts afresh, and `prices` are those of an empty link."""
         self._law = None
         self.step(LinkReport(TICK, capacity, 0.0, 0.0, 0.0, 0.0, TICK))
+
+    def _fail(self) -> None:
+        self.failure = traceback.format_exc()
+        self.prices = (0.0, 0.0)

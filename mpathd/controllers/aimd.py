@@ -29,6 +29,7 @@ LOOP_UPDATES = 4.0  # more updates on one bit of feedback would swing the load o
 DRAIN_TIME = 0.5  # a queue counts as the load that would clear it in this time
 SMOOTHING = 0.02  # a link averages its load over this time, plus that of four packets
 SMOOTHING_BITS = 48e3
+MAX_LOAD = 4.0  # in capacities; a greater overload would only take longer to forget
 
 Step = Annotated[Rate, within(1, MAX_RATE, format_rate)]
 
@@ -54,6 +55,7 @@ class AimdLink(LinkLaw):
         window = SMOOTHING + SMOOTHING_BITS / link.capacity
         seen = link.load / link.capacity
         self._utilisation += (seen - self._utilisation) * link.dt / (link.dt + window)
+        self._utilisation = min(self._utilisation, MAX_LOAD)
         # The paper tests the load alone, which would leave a queue standing.
         return float(self._utilisation + link.queue_delay / DRAIN_TIME >= 1)
 

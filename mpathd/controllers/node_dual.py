@@ -106,6 +106,9 @@ class NodeGradient(NodeLaw):
         self._rtt += (rtt - self._rtt) * dt / (dt + self._rtt / 4)
         memory = BASE_MEMORY * max(self._rtt, interval)
         self._base += (self._rtt - price - self._base) * dt / (dt + memory)
+        # The price is newer than the round trip, so a sudden queue drags the base far below any
+        # real delay. It would then show a queue for many round trips after that has gone.
+        self._base = max(self._base, -self.params.delay)
         return self._rtt - self._base
 
 

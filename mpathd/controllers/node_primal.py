@@ -23,6 +23,7 @@ KNEE_SHARE = 0.5
 LOAD_MEMORY = 0.04
 LOAD_BITS = 64 * 12e3  # a steep cost magnifies noise, so a slow link averages over this much
 MOST_MEMORY = 0.2
+MAX_LOAD = 4.0  # in capacities; a greater overload would only take longer to forget
 
 
 class PrimalParams(NodeParams):
@@ -53,7 +54,7 @@ class MarginalCost(LinkLaw):
         memory = min(max(LOAD_MEMORY, LOAD_BITS / link.capacity), MOST_MEMORY)
         seen = link.load / link.capacity
         self._utilisation += (seen - self._utilisation) * link.dt / (link.dt + memory)
-        used = self._utilisation
+        used = self._utilisation = min(self._utilisation, MAX_LOAD)
         # In overload the power would throw every split to its other extreme.
         return FULL_PRICE * (used if used > 1 else math.pow(used, self.params.steepness))
 

@@ -29,6 +29,11 @@ PINNED = 0.05  # how much a path at its capacity still counts as answering to pr
 EAGERNESS = 0.4  # bounds growth, which would otherwise outrun the prices and spill onto detours
 TIDINESS = 8.0  # how much more a detour weighs for a satisfied flow on free paths
 MAX_ERROR = 0.6  # a larger overload moves the price no faster
+MAX_LEVEL = 1e12  # keeps a price finite under any overload
+MOST_UNITS = 8.0  # at rest, the level is about one price that would move all of the load
+STALE_LOOPS = 3.0  # a price that has left its link roomy for this many feedback loops is dropped
+ROOMY = 0.8  # on links used less than this, a flow grows as fast as their room allows
+CATCH_UP = 0.5  # the part of that gap, as a logarithm, that it closes in one feedback loop
 START = 0.8  # the part of the best path that a flow starts with
 SLACK = 2.5 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
 
@@ -58,9 +63,10 @@ class PoolLink(LinkLaw):
 
     def __init__(self, params: PoolParams) -> None:
         super().__init__(params)
-        self._level = 0.0
+        self._level = 0.0  # times the capacity: the same flows pay in inverse proportion to it
         self._utilisation = 0.0
         self._mass = 0.0
+        self._roomy_for = 0.0
 
     def update(self, link: LinkReport) -> float:
         params, loop = self.params, link.lag + SLACK
@@ -76,14 +82,17 @@ class PoolLink(LinkLaw):
         self._mass += (link.mass - self._mass) * link.dt / (link.dt + link.lag)
         # The mass says how much load a unit of price moves, so this price would move all of it.
         # The bound holds while the mass is stale or the load is not this law's.
-        unit = 4 * (self._level + 1 / link.capacity)
-        if self._mass * unit > link.capacity:
-            unit = link.capacity / self._mass
+        unit = 4 * (self._level + 1)
+        if self._mass * unit > link.capacity**2:
+            unit = link.capacity**2 / self._mass
         step = params.price_gain * min(link.dt / loop, 1.0)
-        # Load that ignores prices must not wind the level up without end.
-        ceiling = 1e12 / link.capacity
-        self._level = min(max(self._level + step * unit * error, 0.0), ceiling)
-        return max(self._level + params.damping * unit * error, 0.0)
+        # Load that ignores prices winds the level up, further than it could fall in good time.
+        ceiling = MOST_UNITS * unit if error < 0 else MAX_LEVEL
+        self._level = min(max(self._level + step * unit * error, 0.0), ceiling, MAX_LEVEL)
+        self._roomy_for = self._roomy_for + link.dt if error < ROOMY - 1 else 0.0
+        if self._roomy_for > STALE_LOOPS * loop:
+            self._level = 0.0
+        return max(self._level + params.damping * unit * error, 0.0) / link.capacity
 
 
 class Pool(Controller):
@@ -140,11 +149,14 @@ class Pool(Controller):
         penalty = params.hop_penalty * (1 + TIDINESS * (1 - paid / unit) ** 2 if held else 1)
         gaps = _gaps(paths, rates, caps, worth, unit, penalty)
 
+        growth = 1.0 if modest else _room_to_grow(paths) ** (CATCH_UP * step)
         reaches, wanted = [], []
         for path, rate, cap, gap in zip(paths, rates, caps, gaps, strict=True):
             reach = rate + REACH * min(total, path.capacity)
             reaches.append(reach)
-            wanted.append(rate + params.rate_gain * step * reach * max(gap, -2.0))
+            change = params.rate_gain * step * reach * max(gap, -2.0)
+            # A path that the flow is leaving for a better one has no catching up to do.
+            wanted.append(max(rate + change, rate * growth) if change > 0 else rate + change)
             # The mass is how much traffic a unit of price would move.
             answers = 0.0 if rate == 0 else PINNED if wanted[-1] > cap and not modest else 1.0
             path.state["mass"] = answers * reach / unit
@@ -162,6 +174,23 @@ class Pool(Controller):
         if paid > 0:
             room = min(room, max(flow.weight / paid, flow.min_rate, target) / target)
         return overflow(flow, [rate * room for rate in rates], caps, demand, step)
+
+
+def _room_to_grow(paths: Sequence[PathReport]) -> float:
+    """By what factor all the traffic on the flow's links could grow, if they are free of charge.
+
+    A price of zero does not say how far a link is from full, but its utilisation does. A factor
+    is safe however many flows apply it at once.
+    """
+    busiest = 0.0
+    for path in paths:
+        if path.rate > 0 and (path.price > 0 or not path.hops):
+            return 1.0
+        for hop in path.hops if path.rate > 0 else ():
+            # A link measures over one tick, in whole packets, and may have missed even our own.
+            seen = hop.utilisation + PACKET_BITS / 2 / TICK / hop.capacity
+            busiest = max(busiest, seen, path.rate / hop.capacity)
+    return ROOMY / busiest
 
 
 def _gaps(

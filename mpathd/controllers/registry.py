@@ -4,6 +4,7 @@ A `controller` here is a name or a file's path, and comes from this machine's us
 another node announces goes to `installed`, which opens no path.
 """
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -127,7 +128,21 @@ def parameters(
     """The law's parameters: its table in `tables`, over the defaults."""
     name = short_name(controller)
     law = files[controller].law if files and controller in files else lookup(controller)
-    return validate(law.Params, tables.get(name, {}), f"{source}: controllers.{name}")
+    place = f"{source}: controllers.{name}"
+    params = validate(law.Params, tables.get(name, {}), place)
+    if law.mode == "nodes":
+        _check_gains(params, place)
+    return params
+
+
+def _check_gains(params: Parameters, place: str) -> None:
+    """The routers read these themselves, whatever range the law has given them."""
+    for key in "beta", "nu", "period":
+        value = getattr(params, key)
+        if not (isinstance(value, int | float) and 0 <= value < math.inf):
+            raise UserError(f"{place}: {key}: routers need a number from 0 up, not {shown(value)}")
+        if key == "period" and not value:
+            raise UserError(f"{place}: period: routers need more than 0")
 
 
 def check(controller: str, tables: Tables, source: str, files: Files | None = None) -> None:

@@ -20,7 +20,7 @@ from mpathd.controllers.interface import (
 )
 
 PACKET_BITS = 12e3
-MAX_LOAD = 3.0  # in capacities; a burst beyond it would only blow up the exponential
+MAX_LOAD = 3.0  # in capacities; more would only blow up the exponential, and wind up p
 
 
 class TrumpParams(Parameters):
@@ -48,16 +48,24 @@ class TrumpLink(LinkLaw):
     def __init__(self, params: TrumpParams) -> None:
         super().__init__(params)
         self._p = 0.0  # times the capacity, like q, so that beta has no unit
-        self._utilisation = 0.0
+        self._utilisation = self._capacity = 0.0
+        self._excused = 1.0  # the utilisation that a fall in capacity still accounts for
 
     def update(self, link: LinkReport) -> float:
         # A slow link sees only a packet or two in a tick, so average over several packets.
         window = 8 * PACKET_BITS / link.capacity
         seen = link.load / link.capacity
         self._utilisation += (seen - self._utilisation) * link.dt / (link.dt + window)
-        step = self.params.beta * _periods(link.dt, link.lag)
-        self._p = max(self._p - step * (1 - self._utilisation), 0.0)
-        q = self.params.w * math.exp(min(self._utilisation, MAX_LOAD))
+        self._utilisation = min(self._utilisation, MAX_LOAD)
+        periods = _periods(link.dt, link.lag)
+        # Dividing by the capacity already makes the price right for a new one. Adding up the
+        # overload while the rates follow, by gamma per period, would wind p up.
+        self._excused = max(self._excused * self._capacity / link.capacity, 1.0)
+        self._excused -= (self._excused - 1) * self.params.gamma * periods
+        self._capacity = link.capacity
+        excess = min(self._utilisation - 1, max(self._utilisation - self._excused, 0.0))
+        self._p = max(self._p + self.params.beta * periods * excess, 0.0)
+        q = self.params.w * math.exp(self._utilisation)
         return (self._p + q) / link.capacity
 
 
