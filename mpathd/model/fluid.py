@@ -6,12 +6,12 @@ import numpy as np
 
 from mpathd.config.scenario import Link
 from mpathd.controllers.interface import TICK
+from mpathd.model.engine_constants import FULL_PACKET, IDLE_CREDIT
 from mpathd.model.queues import TINY, Queues, Vector
 
 STEPS_PER_TICK = 2
 STEP = TICK / STEPS_PER_TICK
-BURST = 0.008  # the engine's token bucket
-TWO_PACKETS = 24e3  # bits; the engine's least buffer, and its threshold of congestion
+TWO_PACKETS = 2 * FULL_PACKET  # the engine's least buffer, and its threshold of congestion
 AGREEMENT = 1e-3
 _LEAST_FOR_DATA = 0.05  # of a link, however many probes there are
 
@@ -29,7 +29,7 @@ class Fluid:
         self.first = self._last - lengths + 1  # each lane's first entry
         self._hops = int(lengths.max(initial=0))
         fair = np.array([link.queue != "fifo" for link in links], dtype=np.bool_)
-        self._queues = Queues(link_of, fair, STEP, BURST)
+        self._queues = Queues(link_of, fair, STEP, IDLE_CREDIT)
         self._buffers = np.array([link.buffer for link in links])
         self._survival = 1 - np.array([link.loss for link in links])[link_of]
 

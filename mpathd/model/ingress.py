@@ -8,28 +8,27 @@ from typing import Any
 from mpathd.config.scenario import Flow
 from mpathd.controllers.agents import Feedback, FlowAgent, PathSpec
 from mpathd.controllers.interface import TICK, Hop
-from mpathd.model.links import IDLE_AFTER, Frame, SimLink
-from mpathd.model.timeline import OVERHEAD_BYTES, PACKET_BYTES
+from mpathd.model import codel
+from mpathd.model.engine_constants import (
+    AFTER_TICK,
+    IDLE_AFTER,
+    IDLE_INTERVAL,
+    LEAST_QUEUE,
+    LONGEST_TIME,
+    LONGEST_WAIT,
+    MOST_QUEUE,
+    QUEUE_TIME,
+)
+from mpathd.model.links import Frame, SimLink
 from mpathd.model.trace import PathKey
 
-# As in the engine.
-_AFTER_TICK = 0.006
-_IDLE_INTERVAL = 5.0
-_QUEUE_TIME = 0.1
-_LEAST_QUEUE = 8 * 192 * 1024
-_MOST_QUEUE = 8 * 16 * 1024 * 1024
-_LONGEST_WAIT = 1.0
-_LONGEST_SPARE = 0.1
-_CODEL_TARGET = 0.005
-_CODEL_INTERVAL = 0.1
-_PACKET = 8 * (PACKET_BYTES + OVERHEAD_BYTES)
 _GOLDEN = 0.618034
 
 HOP_TIME = 1e-4  # there and back through one node, so that no round trip is zero
 
-# When it returns, its round trip, and the tick at which it passes each link. Not a NamedTuple,
-# which takes ten times as long to make.
-Probe = tuple[float, float, list[int]]
+# When it returns, its round trip, the tick at which it left, and that at which it passes each link.
+# Not a NamedTuple, which takes ten times as long to make.
+Probe = tuple[float, float, int, list[int]]
 
 
 class Lane:
@@ -52,24 +51,29 @@ class Lane:
         self._confirmed: tuple[float, float] | None = None
 
     def probe(self, tick: int, waits: list[float], presence: float, lag: float) -> None:
-        elapsed, ticks = _AFTER_TICK, []
+        elapsed, ticks = AFTER_TICK, []
         for entry, link in enumerate(self.links, self.entry):
             if not link.up:
                 return
-            elapsed += waits[entry]
+            if wait := waits[entry]:
+                elapsed += link.wait_from(tick * TICK + elapsed, wait)
             passes = tick + math.floor(elapsed / TICK)
             ticks.append(passes)
             link.presence[passes + 1] += presence
-            if lag > link.lag:
+            if link.lag < lag < LONGEST_TIME:
                 link.lag = lag
             elapsed += link.delay
         elapsed += self._back
-        self.probes.append((tick * TICK + elapsed, elapsed - _AFTER_TICK, ticks))
+        returns = tick * TICK + elapsed
+        # A wait is a forecast, so a probe can overtake others. The engine ignores their replies.
+        while self.probes and self.probes[-1][0] > returns:
+            self.probes.pop()
+        self.probes.append((returns, elapsed - AFTER_TICK, tick, ticks))
 
     def oldest_tick(self) -> int:
-        """The earliest frame that the probes under way will read."""
-        _, _, ticks = self.probes[0]
-        return ticks[0]
+        """No probe under way will read an earlier frame."""
+        _, _, left, _ = self.probes[0]
+        return left
 
     def receive(self, now: float, frames: Mapping[int, Frame]) -> None:
         """Take the latest reply that has come back."""
@@ -78,7 +82,7 @@ class Lane:
             probe = probes.popleft()
         if probe is None:
             return
-        _, self.rtt, ticks = probe
+        _, self.rtt, _, ticks = probe
         route, marks = self.route, 0
         self.hops = hops = []
         for n, tick in enumerate(ticks):
@@ -103,27 +107,6 @@ class Lane:
         return Feedback(sent, self.rtt, self.loss, self._marks, self.hops)
 
 
-class _Codel:
-    """CoDel on a sender that ignores it. Only a slow flow's backlog notices the drops."""
-
-    def __init__(self) -> None:
-        self._signals = self._above = 0.0
-        self._signalled = -math.inf
-
-    def drops(self, now: float, backlog: float, allowed: float, rtt: float) -> float:
-        """The bits dropped in one tick."""
-        excess = backlog - max(allowed * max(_CODEL_TARGET, rtt / 2), 2 * _PACKET)
-        self._above = self._above + TICK if excess > 0 else 0.0
-        interval = max(_CODEL_INTERVAL, 2 * rtt)
-        if self._above <= interval:
-            return 0.0
-        if now - self._signalled >= 8 * interval:
-            self._signals = 1.0
-        packets = math.sqrt(self._signals) * TICK / interval
-        self._signals, self._signalled = self._signals + packets, now
-        return min(packets * _PACKET, excess + _PACKET)
-
-
 class SimFlow:
     def __init__(self, settings: Flow, number: int, agent: FlowAgent) -> None:
         """`number` counts the flows of one ingress, which take turns."""
@@ -135,9 +118,9 @@ class SimFlow:
         self.period = TICK
         self._number, self._tcp = number, settings.traffic == "tcp"
         self._backlog = self._offered = 0.0
-        self._codel = _Codel()
+        self._codel = codel.Codel()
         self._due = self._stepped = self._offered_at = 0.0
-        self._probed, self._next_probe = -_IDLE_INTERVAL, 0.0
+        self._probed, self._next_probe = -IDLE_INTERVAL, 0.0
 
     def set_paths(self, specs: Sequence[PathSpec], lanes: list[Lane], rates: list[float]) -> None:
         for lane in self.lanes:
@@ -171,7 +154,7 @@ class SimFlow:
 
     def probe(self, tick: int, frame: Frame) -> None:
         now, agent = tick * TICK, self.agent
-        interval = self.period if self.active else _IDLE_INTERVAL
+        interval = self.period if self.active else IDLE_INTERVAL
         if min(self._next_probe, self._probed + interval) > now + TICK / 2:
             return
         since = min(now - self._probed, 2 * interval) if self.active else 0.0
@@ -190,19 +173,18 @@ class SimFlow:
                 rtt = lane.rtt
             if lane.rtt > spare:
                 spare = lane.rtt
-        spare = min(spare, _LONGEST_SPARE)
         if offer:
             self._offered_at = now
         if self._tcp:
             # An ideal sender, which holds the queue at CoDel's target.
-            target = allowed * max(_CODEL_TARGET, rtt / 2, spare / 2)
+            target = allowed * codel.target(rtt, spare)
             offer = min(offer, max(allowed + (target - self._backlog) / TICK, 0.0))
         self._offered += offer * TICK
         waiting = self._backlog + offer * TICK
         sent = min(waiting, allowed * TICK)
-        limit = min(max(allowed * (_QUEUE_TIME + rtt), _LEAST_QUEUE), _MOST_QUEUE)
-        self._backlog = min(waiting - sent, limit, allowed * _LONGEST_WAIT)
+        limit = min(max(allowed * (QUEUE_TIME + rtt), LEAST_QUEUE), MOST_QUEUE)
+        self._backlog = min(waiting - sent, limit, allowed * LONGEST_WAIT)
         if not self._tcp:
-            self._backlog -= self._codel.drops(now, self._backlog, allowed, max(rtt, spare))
+            self._backlog -= self._codel.drops(now, self._backlog, allowed, rtt, spare)
         for n, lane in enumerate(self.lanes):
             rates[lane.number] = paces[n] and paces[n] / allowed * sent / TICK

@@ -1,17 +1,16 @@
 """The links of a simulation: their agents, and the records that probes collect from them."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from mpathd.config.scenario import Link
 from mpathd.controllers.agents import LinkAgent
 from mpathd.controllers.interface import TICK, Controller, Hop, LinkReport, Parameters
+from mpathd.model.engine_constants import FAIR_MARK_DELAY, IDLE_AFTER
 from mpathd.model.fluid import TWO_PACKETS, Fluid
 from mpathd.model.timeline import Direction
 
-IDLE_AFTER = 1.0
-FAIR_MARK_DELAY = 0.004
 _LAG_MEMORY = 1.0
 _TRICKLE = 1e-9  # of the capacity; less is no traffic
 
@@ -27,6 +26,7 @@ class SimLink:
         self.agent = LinkAgent(law, params, settings.capacity)
         self.presence: defaultdict[int, float] = defaultdict(float)  # mass times time, by tick
         self.lag = 0.0  # the longest that probes have told of lately
+        self.changes: deque[tuple[float, float]] = deque()  # to come: when, and to what capacity
         self._earlier_lag = self._lag_since = 0.0
         self._busy_until = 0.0
         self._idle = True
@@ -39,9 +39,24 @@ class SimLink:
             self.agent.rest(capacity)
         self._blank = Hop(capacity, 0.0, 0.0, 0.0, *self.agent.prices, False)
 
+    def wait_from(self, joins: float, wait: float) -> float:
+        """How long a probe queues from `joins`, behind what takes `wait` at this capacity."""
+        if not self.changes:
+            return wait
+        time, capacity, ahead = joins, self.capacity, wait * self.capacity
+        for at, following in self.changes:
+            if at > time:
+                if ahead <= (at - time) * capacity:
+                    break
+                time, ahead = at, ahead - (at - time) * capacity
+            capacity = following
+        return time - joins + ahead / capacity
+
     def step(self, tick: int, load: float, dropped: float, wait: float, carrying: bool) -> Hop:
         """Run the agent on the last tick's means. Returns what a probe would now record."""
         now, capacity, agent = tick * TICK, self.capacity, self.agent
+        while self.changes and self.changes[0][0] <= now:
+            self.changes.popleft()
         mass = self.presence.pop(tick, 0.0) / TICK
         if now - self._lag_since >= _LAG_MEMORY:
             self._earlier_lag, self.lag, self._lag_since = self.lag, 0.0, now

@@ -34,7 +34,11 @@ class RoutedLane(Lane):
 
     def probe(self, tick: int, waits: list[float], presence: float, lag: float) -> None:
         rtt = waits[self.number]
-        self._replies.append((tick * TICK + rtt, rtt, self.totals))
+        returns = tick * TICK + rtt
+        # A reply that was to take long must not hold up those sent after the queue has gone.
+        while self._replies and self._replies[-1][0] > returns:
+            self._replies.pop()
+        self._replies.append((returns, rtt, self.totals))
 
     def receive(self, now: float, frames: Mapping[int, Frame]) -> None:
         while self._replies and self._replies[0][0] <= now:

@@ -1,5 +1,6 @@
 """What can be said of a controller on a scenario before it runs."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ from mpathd.config.errors import UserError, shown
 from mpathd.config.scenario import Flow, Scenario
 from mpathd.controllers import registry
 from mpathd.controllers.agents import FlowSpec, unhonoured
-from mpathd.controllers.interface import FlowOutline
+from mpathd.controllers.interface import Controller, FlowOutline, Parameters, Review
+from mpathd.controllers.lending import copied
 from mpathd.controllers.node_primal import PrimalParams
 from mpathd.model.timeline import Phase, candidate_paths, phases
 
@@ -54,8 +56,8 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
     for number, phase in enumerate(timeline := phases(scenario), 1):
         outlines = _outlines(scenario, phase)
         try:
-            verdict = law.review(params, outlines)
-        except Exception as error:
+            verdict = _verdict(law, params, outlines)
+        except (Exception, SystemExit) as error:
             raise UserError(
                 f"{source}: {name} failed to review phase {number}: {shown(error)}"
             ) from None
@@ -75,6 +77,15 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
         always = len(numbers) == len(timeline)
         warnings.append(warning if always else f"phase {_some(numbers)}: {warning}")
     return Reviewed(warnings, theories)
+
+
+def _verdict(law: type[Controller], params: Parameters, flows: list[FlowOutline]) -> Review:
+    """The law's answer, copied into what a result can hold."""
+    verdict = law.review(copied(params), flows)
+    theory = verdict.theory
+    if theory is not None:
+        theory = json.loads(json.dumps(dict(theory)))
+    return Review(verdict.refusal, [str(warning) for warning in verdict.warnings], theory)
 
 
 def _outlines(scenario: Scenario, phase: Phase) -> list[FlowOutline]:

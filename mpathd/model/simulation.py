@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
@@ -53,9 +54,19 @@ class Simulation(ABC):
         self._settings = [scenario.links[direction.link] for direction in self._index]
         self._lanes: list[Lane] = []
         self._phases = deque(phases(scenario))
+        self._foretell_capacities()
         self._exchange = Exchange(scenario)
         self._prepare()
         self._rates = [0.0] * len(self._lanes)
+
+    def _foretell_capacities(self) -> None:
+        """A probe's wait is settled when it is sent, and must allow for changes while it queues."""
+        for before, phase in pairwise(self._phases):
+            acts = math.ceil((phase.start - 1e-9) / TICK) * TICK
+            for link in self._links:
+                number = link.direction.link
+                if (capacity := phase.state.capacities[number]) != before.state.capacities[number]:
+                    link.changes.append((acts, capacity))
 
     @abstractmethod
     def _prepare(self) -> None:

@@ -56,7 +56,7 @@ class Counter(Series):
 
     def rate(self, start: float, end: float) -> float:
         """The mean bit/s of a count of bytes."""
-        return 8 * self.increase(start, end) / (end - start)
+        return 8 * self.increase(start, end) / (end - start) if end > start else 0.0
 
 
 class PathKey(NamedTuple):
