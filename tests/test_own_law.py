@@ -14,6 +14,7 @@ import pytest
 import mpathd
 from mpathd.config.errors import UserError
 from mpathd.config.keys import generate_key
+from mpathd.daemon.faults import Faults
 from mpathd.daemon.prices import Prices
 from mpathd.daemon.settings import differences, edited, load_settings, reloaded
 from mpathd.model.simulate import simulate
@@ -178,7 +179,7 @@ def test_the_command_line_s_law_outlasts_a_reload(node):
 
 def test_an_announcement_loads_no_file(node):
     Path("theirs.py").write_text("open('ran', 'w').close()\n" + EXAMPLE)
-    prices = Prices(None)
+    prices = Prices(None, Faults())
     prices.configure(load_settings(node), {"theirs", "theirs.py", "./theirs.py"}, [])
     assert len(prices.warnings) == 3 and not Path("ran").exists()
 

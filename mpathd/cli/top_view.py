@@ -9,6 +9,7 @@ from rich.text import Text
 
 from mpathd.cli.plain import printable
 from mpathd.cli.views import _STYLES, Json, _mbit, _ms, _number, _route
+from mpathd.daemon.faults import describe_faults
 
 _BAR = 10
 _GAP = "  "
@@ -152,6 +153,7 @@ def _summary(status: Json) -> list[Text]:
     )
     lines = [Text.assemble((_clean(status["name"]), "bold"), _clean(facts))]
     notes = [(f"controller failure: {text}", "red") for text in status["failures"]]
+    notes += [(text, "red") for text in describe_faults(status)]
     notes += [(f"warning: {text}", "yellow") for text in status["warnings"]]
     if notes:
         count = f"(1 of {len(notes)}, see `mpathd status`) " if len(notes) > 1 else ""

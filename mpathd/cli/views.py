@@ -6,6 +6,7 @@ from typing import Any
 from rich.text import Text
 
 from mpathd.cli.output import console, safe, table
+from mpathd.daemon.faults import describe_faults
 
 Json = dict[str, Any]
 
@@ -69,6 +70,7 @@ def _status(status: Json) -> None:
     console.print(summary)
     _notes(f"warning: {warning}" for warning in status["warnings"])
     _notes((f"controller failure: {failure}" for failure in status["failures"]), "red")
+    _notes(describe_faults(status), "red")
 
 
 def _links(result: Json) -> None:

@@ -26,11 +26,15 @@ class Alarm:
         self.at(0.0)
 
     async def run(self) -> None:
-        """A task and not a callback, so that an exception ends the daemon and is not lost."""
+        """An action that raises is called again when this is: it had yet to set its next time."""
         while True:
             await self._rung.wait()
             self._rung.clear()
             if self._timer:
                 self._timer.cancel()
             self._when, self._timer = math.inf, None
-            self._action(time.monotonic())
+            try:
+                self._action(time.monotonic())
+            except Exception:
+                self._rung.set()
+                raise

@@ -4,7 +4,6 @@ import asyncio
 import errno
 import fcntl
 import json
-import logging
 import math
 import os
 import socket
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from mpathd.config.errors import RunError, UserError, shown, suggest
+from mpathd.daemon.faults import Faults
 
 Json = dict[str, Any]
 
@@ -23,13 +23,17 @@ MAX_REQUEST_BYTES = 1 << 20
 MAX_CONNECTIONS = 64
 _LINGER = 1.0
 
-log = logging.getLogger(__name__)
-
 
 class ControlServer:
     """Serves `handlers`, by command name, to the daemon's own user."""
 
-    def __init__(self, path: Path, handlers: Mapping[str, Callable[[Json], Awaitable[Json]]]):
+    def __init__(
+        self,
+        path: Path,
+        handlers: Mapping[str, Callable[[Json], Awaitable[Json]]],
+        faults: Faults | None = None,
+    ) -> None:
+        self._faults = faults or Faults()
         self.path = path
         self._handlers = handlers
         self._made: list[Path] = []
@@ -147,7 +151,7 @@ class ControlServer:
         except UserError as error:
             return _refusal(error)
         except Exception as error:
-            log.exception("a control command failed")
+            self._faults.record("request", "control socket")
             return _refusal(RunError(f"internal error: {error!r}; see the daemon's log"))
 
 

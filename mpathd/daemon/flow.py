@@ -9,7 +9,7 @@ from mpathd.controllers.interface import TICK, Controller, Hop, Parameters
 from mpathd.daemon.doze import Doze
 from mpathd.daemon.guarantee import Guarantee
 from mpathd.daemon.window import Window
-from mpathd.engine.samples import FlowSample, PathSample
+from mpathd.engine.samples import FlowSample, PathSample, Stirred
 from mpathd.engine.wrapper import MAX_PATHS, ROUTED, Engine, Pace, name_id
 from mpathd.routing.paths import Path, cost, nodes
 
@@ -72,6 +72,11 @@ class Flow:
     @property
     def name(self) -> str:
         return self.policy.spec.name
+
+    @property
+    def identity(self) -> Stirred:
+        """The flow as the engine names it."""
+        return Stirred(self.number, self.class_id, name_id(self.to))
 
     def set_policy(self, policy: Policy) -> None:
         """The law keeps its state unless it, or what it was told of the flow, has changed."""

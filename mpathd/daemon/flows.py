@@ -2,7 +2,8 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import pairwise
 
 from mpathd.config.errors import shown
@@ -10,11 +11,13 @@ from mpathd.controllers.interface import STEPS_PER_SECOND, TICK
 from mpathd.daemon import doze
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.classes import AUTOMATIC, Classes
+from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.flow import Flow
 from mpathd.daemon.mtu import inner_mtu
 from mpathd.daemon.notes import Notes
 from mpathd.daemon.settings import Settings
 from mpathd.daemon.vector import Vector
+from mpathd.engine.samples import FlowSample, Stirred
 from mpathd.engine.wrapper import MAX_FLOWS, Engine, Pace, name_id
 from mpathd.routing.paths import Graph, Path
 
@@ -37,12 +40,18 @@ def _refresh_capacities(flow: Flow) -> None:
 
 
 class Flows:
-    def __init__(self, engine: Engine, settings: Settings, notes: Notes, vector: Vector) -> None:
+    def __init__(
+        self, engine: Engine, settings: Settings, notes: Notes, vector: Vector, faults: Faults
+    ) -> None:
         self.active: dict[int, Flow] = {}
         self.failures: dict[int, str] = {}
+        self.on_wake: Callable[[float], None] = lambda now: None  # with no news from the engine
         self.reroute = Alarm(self._reroute)
         self.expire = Alarm(self._expire)
+        self.revive = Alarm(self._revive)
         self.classes = Classes(settings)
+        self._faults = faults
+        self._fallen: set[tuple[int, int]] = set()  # by class and egress: to be started again
         self._engine = engine
         self._notes = notes
         self._vector = vector
@@ -92,22 +101,56 @@ class Flows:
 
     def stir(self, now: float) -> None:
         """Take up the flows that packets have created or woken."""
+        self._take_up(self._engine.stirred(), now)
+
+    def _take_up(self, stirred: Iterable[Stirred], now: float) -> None:
         woken = []
-        for number, class_id, egress in self._engine.stirred():
-            flow, to = self._flows.get(number), self._egresses.get(egress)
-            if flow is None and to and self.classes.allows(class_id, to):
-                flow = self._adopt(number, class_id, to, now)
-            if flow is None:
-                self._engine.close_flow(number)  # its route or class has gone since
-            elif number not in self.active:
-                self.active[number] = flow
-                woken.append(flow)
-                if self._stale.pop(number, None):
-                    self._route(flow)
+        for item in stirred:
+            try:
+                if flow := self._activate(item, now):
+                    woken.append(flow)
+            except Exception:
+                self._fall(item, now)
         samples = self._engine.flows(flow.number for flow in woken)
         for flow, sample in zip(woken, samples, strict=True):
-            flow.wake(sample, now)
-            flow.due = now + TICK + (self._period(flow) - TICK) * (flow.number * _GOLDEN % 1)
+            try:
+                flow.wake(sample, now)
+                flow.due = now + TICK + (self._period(flow) - TICK) * (flow.number * _GOLDEN % 1)
+            except Exception:
+                self._fall(flow.identity, now)
+
+    def _activate(self, stirred: Stirred, now: float) -> Flow | None:
+        """The flow, with its paths, unless it was active already or cannot be."""
+        number, class_id, egress = stirred
+        flow, to = self._flows.get(number), self._egresses.get(egress)
+        if flow is None and to and self.classes.allows(class_id, to):
+            flow = self._adopt(number, class_id, to, now)
+        if flow is None:
+            self._engine.close_flow(number)  # its route or class has gone since
+        if flow is None or number in self.active:
+            return None
+        self.active[number] = flow
+        if self._stale.pop(number, None):
+            self._route(flow)
+        return flow
+
+    def _fall(self, stirred: Stirred, now: float) -> None:
+        """Drop the state of a flow that raised. The engine forwards on with its last rates."""
+        flow = self._flows.get(stirred.flow)
+        self._faults.record("flow", flow.name if flow else f"number {stirred.flow}")
+        if flow:
+            self._forget(flow)
+        self._fallen.add((stirred.class_id, stirred.egress))
+        self.revive.at(now + RESTART_DELAY)
+
+    def _revive(self, now: float) -> None:
+        fallen, self._fallen = self._fallen, set()
+        stirred = []
+        for key in fallen:
+            with suppress(OverflowError):  # it was closed meanwhile, and others took its place
+                stirred.append(Stirred(self._engine.open_flow(*key), *key))
+        self._take_up(stirred, now)
+        self.on_wake(now)
 
     def tick(self, now: float) -> None:
         # Dozing flows may go early, so that they come to share one wake-up.
@@ -115,20 +158,39 @@ class Flows:
         due = [f for f in self.active.values() if f.due <= (later if f.doze else soon)]
         if not due:
             return
+        paces = []
         for flow, sample in zip(due, self._engine.flows(f.number for f in due), strict=True):
-            if sample.active:
-                price = self._vector.router.price(flow.to) if self._vector.running else None
-                _refresh_capacities(flow)
-                flow.step(sample, now, self._notes.lend(flow.name), price)
-                start = now if flow.doze else min(flow.due, soon)
-                flow.due = max(start + self._period(flow), now + TICK)
+            try:
+                self._step(flow, sample, now)
+                paces.append(self._pace(flow))
+            except Exception:
+                self._fall(flow.identity, now)
+        self._set_paces(paces, now)
+
+    def _step(self, flow: Flow, sample: FlowSample, now: float) -> None:
+        if sample.active:
+            price = self._vector.router.price(flow.to) if self._vector.running else None
+            _refresh_capacities(flow)
+            flow.step(sample, now, self._notes.lend(flow.name), price)
+            start = now if flow.doze else min(flow.due, now + TICK / 2)
+            flow.due = max(start + self._period(flow), now + TICK)
+        else:
+            flow.rest(now)
+            del self.active[flow.number]
+            if (flow.class_id, flow.to) not in self._pinned:
+                self.expire.at(now + _IDLE_LIFE)
+        self._notes.put(flow.name, flow.agent.note)
+
+    def _set_paces(self, paces: list[Pace], now: float) -> None:
+        """The engine refuses a whole batch for one bad pace, which is then looked for."""
+        try:
+            self._engine.set_paces(paces)
+        except Exception:
+            if len(paces) == 1:
+                self._fall(self._flows[paces[0].flow].identity, now)
             else:
-                flow.rest(now)
-                del self.active[flow.number]
-                if (flow.class_id, flow.to) not in self._pinned:
-                    self.expire.at(now + _IDLE_LIFE)
-            self._notes.put(flow.name, flow.agent.note)
-        self._engine.set_paces([self._pace(flow) for flow in due])
+                for pace in paces:
+                    self._set_paces([pace], now)
 
     def warnings(self) -> list[str]:
         full = f"all {MAX_FLOWS} flows are in use, so packets that need another are dropped"
@@ -177,6 +239,9 @@ class Flows:
 
     def _close(self, flow: Flow) -> None:
         self._engine.close_flow(flow.number)
+        self._forget(flow)
+
+    def _forget(self, flow: Flow) -> None:
         self._notes.put(flow.name, None)
         for table in self._flows, self.active, self._stale, self.failures:
             table.pop(flow.number, None)
@@ -211,7 +276,11 @@ class Flows:
             if number not in self.active and now < self._idle_due:
                 self.reroute.at(self._idle_due)
                 break
-            self._route(self._stale.pop(number))
+            flow = self._stale.pop(number)
+            try:
+                self._route(flow)
+            except Exception:
+                self._fall(flow.identity, now)
             if time.monotonic() > deadline:
                 self.reroute.soon()
                 break

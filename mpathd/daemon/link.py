@@ -57,6 +57,7 @@ class Link:
         self._engine = engine
         self._mesh = mesh
         self._quick = False
+        self._downs = 0
         self.config = config
         self.quality = Quality(config.capacity, config.discover)
         self.degraded = False
@@ -78,10 +79,22 @@ class Link:
         self.config = config
         self._shape()
 
-    def set_mtu(self, mtu: int, now: float) -> None:
-        self.mtu = mtu
+    def restart(self, now: float) -> None:
+        """Forget all that was measured from heartbeats, and take the engine's word for `up`."""
+        self.up, self.loss = self.sample.up, None
+        self.degraded = self._quick = False
+        self.quality = Quality(self.config.capacity, self.config.discover)
+        self._shape()
         self.advertise(now)
+
+    def set_mtu(self, mtu: int, now: float) -> None:
+        narrower, self.mtu = mtu < self.mtu, mtu
         self._engine.set_mtu(self.tag, mtu)
+        if narrower:
+            # The long packets that were lost until now said nothing of its capacity or health.
+            self.restart(now)
+        else:
+            self.advertise(now)
 
     def _shape(self) -> None:
         config = self.config
@@ -94,6 +107,7 @@ class Link:
             buffer=config.buffer,
             ipv6=config.remote.version == 6,
             heartbeat=_QUICK_BEAT if self._quick else _BEAT,
+            copy_dscp=config.copy_dscp,
         )
 
     def connect(self, port: UdpPort, offloads: bool) -> None:
@@ -126,7 +140,11 @@ class Link:
                 arrived = (sample.confirmed_received - received) / (sample.confirmed_sent - sent)
                 self.loss = min(1.0, max(0.0, 1 - arrived))
             self._confirmed = now, sample.confirmed_sent, sample.confirmed_received
+        downs, self._downs = self._downs, sample.downs
         if sample.up == self.up:
+            if self.up and sample.downs != downs:  # it failed and came back between two samples
+                self.quality.set_up(False, now)
+                self.quality.set_up(True, now)
             return self.up and self._learn(sample, now)
         self.up, self.loss = sample.up, None
         self.quality.set_up(self.up, now)

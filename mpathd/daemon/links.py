@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mpathd.config.fields import MAX_LINKS
 from mpathd.config.node import NodeConfig
 from mpathd.daemon.alarm import Alarm
+from mpathd.daemon.faults import Faults
 from mpathd.daemon.link import Ends, Link
 from mpathd.daemon.sockets import UdpPort
 from mpathd.engine.wrapper import Engine
@@ -14,13 +15,16 @@ _RETRY = 1.0
 
 
 class Links:
-    def __init__(self, engine: Engine, mesh: Mesh, port: UdpPort, offloads: bool) -> None:
+    def __init__(
+        self, engine: Engine, mesh: Mesh, port: UdpPort, offloads: bool, faults: Faults
+    ) -> None:
         self.by_tag: dict[int, Link] = {}
         self.retry = Alarm(self._reconnect)
         self._engine = engine
         self._mesh = mesh
         self._port = port
         self._offloads = offloads
+        self._faults = faults
 
     def __iter__(self) -> Iterator[Link]:
         return iter(self.by_tag.values())
@@ -57,7 +61,12 @@ class Links:
         changed = False
         for sample in self._engine.links():
             link = self.by_tag[sample.tag]
-            changed |= link.observe(sample, now)
+            try:
+                changed |= link.observe(sample, now)
+            except Exception:
+                self._faults.record("link", link.name)
+                link.restart(now)
+                changed = True
             if not link.up:
                 self.retry.at(now + _RETRY)
         return changed

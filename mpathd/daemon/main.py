@@ -15,6 +15,7 @@ from mpathd.config.errors import UserError
 from mpathd.daemon import logs, memory, views
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.control import ControlServer
+from mpathd.daemon.faults import Faults
 from mpathd.daemon.kernel import Kernel
 from mpathd.daemon.metrics import MetricsServer
 from mpathd.daemon.node import Node
@@ -58,15 +59,18 @@ async def _serve(settings: Settings, notifier: Notifier) -> None:
     loop.add_signal_handler(signal.SIGINT, stop.set)
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
+    faults = Faults()
+    loop.set_exception_handler(partial(_on_stray_exception, faults))
 
     async with AsyncExitStack() as stack:
-        node = await _start(settings, stack, notifier)
+        node = await _start(settings, stack, notifier, faults)
         memory.settle()
-        jobs = [*node.jobs(), _reload_on(hangup, node, notifier), stop.wait()]
+        jobs = node.jobs() | {"reload": partial(_reload_on, hangup, node, notifier)}
         if notifier.enabled:
-            answer = partial(engine_answer, node.engine, node.channel)
-            jobs.append(notifier.keep_alive(answer, partial(_describe, node)))
-        tasks = [asyncio.create_task(job) for job in jobs]
+            answer = partial(engine_answer, node.engine)
+            jobs["watchdog"] = partial(notifier.keep_alive, answer, partial(_describe, node))
+        tasks = [asyncio.create_task(faults.supervise(*job)) for job in jobs.items()]
+        tasks += [asyncio.create_task(node.until_lost()), asyncio.create_task(_until(stop))]
         notifier.status(_describe(node))
         notifier.ready()
         try:
@@ -82,22 +86,38 @@ async def _serve(settings: Settings, notifier: Notifier) -> None:
         log.info("stopping")
 
 
-async def _start(settings: Settings, stack: AsyncExitStack, notifier: Notifier) -> Node:
+async def _until(event: asyncio.Event) -> None:
+    await event.wait()
+
+
+def _on_stray_exception(faults: Faults, loop: asyncio.AbstractEventLoop, context: Json) -> None:
+    """What a callback raised. An OSError is about the host, as when descriptors run out."""
+    error = context.get("exception")
+    if error is None or isinstance(error, OSError):
+        loop.default_exception_handler(context)
+    else:
+        faults.record("job", context["message"], error)
+
+
+async def _start(
+    settings: Settings, stack: AsyncExitStack, notifier: Notifier, faults: Faults
+) -> Node:
     """What another daemon may hold is claimed first, so that a second start changes nothing."""
     config = settings.config
     ready: asyncio.Future[Node] = asyncio.get_running_loop().create_future()
     port = stack.enter_context(closing(UdpPort(config.port)))
-    await stack.enter_async_context(ControlServer(config.socket, _handlers(ready, notifier)))
+    handlers = _handlers(ready, notifier)
+    await stack.enter_async_context(ControlServer(config.socket, handlers, faults))
     stack.callback(ready.cancel)
 
     tun = stack.enter_context(closing(open_tun(config.interface, config.offloads)))
     channel = await stack.enter_async_context(Channel())
     engine = stack.enter_context(closing(Engine(config.name)))
-    kernel = Kernel(tun.name)
-    node = Node(settings, engine, channel, port, tun, kernel)
+    kernel = Kernel(tun.name, faults)
+    node = Node(settings, engine, channel, port, tun, kernel, faults)
 
     explicit = "metrics" in config.model_fields_set
-    metrics = MetricsServer(config.metrics, explicit, partial(views.snapshot, node))
+    metrics = MetricsServer(config.metrics, explicit, partial(views.snapshot, node), faults)
     await stack.enter_async_context(metrics)
     if metrics.warning:
         node.start_warnings.append(metrics.warning)

@@ -1,7 +1,6 @@
 """Prometheus metrics, computed from the daemon's reports at each scrape and never in between."""
 
 import asyncio
-import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from http import HTTPStatus
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from mpathd.config.errors import RunError
 from mpathd.config.network import split_endpoint
+from mpathd.daemon.faults import Faults
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -19,8 +19,6 @@ Rows = Iterable[tuple[dict[str, str], Json]]
 MAX_CONNECTIONS = 16
 MAX_REQUEST_BYTES = 8192
 TIMEOUT = 10.0
-
-log = logging.getLogger(__name__)
 
 # By subject: a report's key, the metric's name and its help. A name in _total is a counter, and
 # a key in _bps is turned into bytes per second.
@@ -39,6 +37,7 @@ METRICS = {
     ],
     "offload": [("value", "offload_enabled", "1 if the offload is in use.")],
     "drop": [("value", "dropped_packets_total", "Packets dropped, by reason.")],
+    "fault": [("value", "faults_total", "Bugs that were contained, by the part that restarted.")],
     "event": [("value", "events_total", "The counters of `mpathd status --json`.")],
     "link": [
         ("up", "link_up", "1 unless the link is down."),
@@ -112,6 +111,7 @@ def _subjects(report: Json) -> dict[str, Rows]:
         "node": [({}, status | totals)],
         "offload": by("offload", status["offloads"]),
         "drop": by("reason", status["drops"]),
+        "fault": by("part", status["faults"]),
         "event": by("event", status["counters"]),
         "link": [
             ({"link": link["name"], "peer": link["peer"]}, with_state(link))
@@ -161,7 +161,14 @@ class Collector:
 class MetricsServer:
     """Serves /metrics. `warning` says why not, if the default endpoint could not be had."""
 
-    def __init__(self, endpoint: str, explicit: bool, source: Callable[[], Json]) -> None:
+    def __init__(
+        self,
+        endpoint: str,
+        explicit: bool,
+        source: Callable[[], Json],
+        faults: Faults | None = None,
+    ) -> None:
+        self._faults = faults or Faults()
         self.endpoint = endpoint
         self.warning: str | None = None
         self._explicit = explicit
@@ -232,7 +239,7 @@ class MetricsServer:
             # A large mesh takes longer to format than a control tick lasts.
             body = await asyncio.to_thread(_format, Collector(self._source()))
         except Exception:
-            log.exception("cannot collect the metrics")
+            self._faults.record("request", "metrics")
             return _response(HTTPStatus.INTERNAL_SERVER_ERROR)
         response = _response(HTTPStatus.OK, body)
         return response.removesuffix(body) if method == b"HEAD" else response

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.link import Link
 from mpathd.daemon.links import Links
 from mpathd.engine.wrapper import CONTROL_OVERHEAD, header_size
@@ -23,9 +24,10 @@ def inner_mtu(edges: Iterable[Edge], hops: int, most: int) -> int:
 
 
 class Mtus:
-    def __init__(self, mesh: Mesh, links: Links) -> None:
+    def __init__(self, mesh: Mesh, links: Links, faults: Faults) -> None:
         self._mesh = mesh
         self._links = links
+        self._faults = faults
         self._searches: dict[Link, MtuSearch] = {}
 
     def poll(self, now: float) -> float:
@@ -33,18 +35,25 @@ class Mtus:
         deadline, before = math.inf, self._searches
         self._searches = {}
         for link in self._links:
-            version = link.ends.remote.version
-            search = self._searches[link] = before.get(link) or MtuSearch(_LEAST[version])
-            if not link.up:
-                search.forget()
-                continue
-            if link.sample.active or not search.checked:
-                search.check(now)
-            for stage, size in search.poll(now, link.capacity):
-                padded = size - OUTER_HEADERS[version] - CONTROL_OVERHEAD
-                self._mesh.send(link.tag, KIND, ["probe", stage, size], now, pad_to=padded)
-            deadline = min(deadline, search.deadline)
+            search = before.get(link) or MtuSearch(_LEAST[link.ends.remote.version])
+            try:
+                deadline = min(deadline, self._poll(link, search, now))
+                self._searches[link] = search
+            except Exception:
+                self._faults.record("link", link.name)
+                deadline = min(deadline, now + RESTART_DELAY)
         return deadline
+
+    def _poll(self, link: Link, search: MtuSearch, now: float) -> float:
+        if not link.up:
+            search.forget()
+            return math.inf
+        if link.sample.active or not search.checked:
+            search.check(now)
+        for stage, size in search.poll(now, link.capacity):
+            padded = size - OUTER_HEADERS[link.ends.remote.version] - CONTROL_OVERHEAD
+            self._mesh.send(link.tag, KIND, ["probe", stage, size], now, pad_to=padded)
+        return search.deadline
 
     def due(self, now: float) -> bool:
         return any(link.sample.active and s.stale(now) for link, s in self._searches.items())
@@ -58,6 +67,10 @@ class Mtus:
                 self._mesh.send(tag, KIND, ["answer", stage, size], now)
             case ["answer", int(stage), int(size)] if link in self._searches:
                 search = self._searches[link]
-                search.answered(stage, size, now)
-                if search.mtu != link.mtu:
-                    link.set_mtu(search.mtu, now)
+                try:
+                    search.answered(stage, size, now)
+                    if search.mtu != link.mtu:
+                        link.set_mtu(search.mtu, now)
+                except Exception:
+                    self._faults.record("link", link.name)
+                    del self._searches[link]

@@ -5,15 +5,16 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Coroutine
-from typing import Any
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.network import IPNetwork
 from mpathd.controllers.interface import TICK
-from mpathd.daemon import doze, mtu
+from mpathd.daemon import doze, mtu, sysctls
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.channel import Channel
+from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.flows import Flows
 from mpathd.daemon.kernel import Kernel
 from mpathd.daemon.link import Link
@@ -25,7 +26,7 @@ from mpathd.daemon.settings import Settings, differences, edited, reloaded
 from mpathd.daemon.sockets import UdpPort
 from mpathd.daemon.tun import Tun
 from mpathd.daemon.vector import KIND, Vector
-from mpathd.engine.wrapper import NEWS, Engine
+from mpathd.engine.wrapper import Engine
 from mpathd.routing.mesh import Changed, Cookie, Event, Mesh, Message, Transmit
 
 log = logging.getLogger(__name__)
@@ -44,22 +45,25 @@ class Node:
         port: UdpPort,
         tun: Tun,
         kernel: Kernel,
+        faults: Faults,
     ) -> None:
         config = settings.config
         self.settings = settings
         self.engine = engine
         self.channel = channel
         self.tun = tun
+        self.faults = faults
         self.started = time.monotonic()
         self.start_warnings: list[str] = []
         self.mesh = Mesh(config.name, settings.keys)
-        self.links = Links(engine, self.mesh, port, config.offloads)
-        self.prices = Prices(engine)
-        self._mtus = mtu.Mtus(self.mesh, self.links)
+        self.links = Links(engine, self.mesh, port, config.offloads, faults)
+        self.prices = Prices(engine, faults)
+        self._mtus = mtu.Mtus(self.mesh, self.links, faults)
         self._notes = Notes(config.name)
-        self.vector = Vector(engine, self.mesh, self.links)
-        self.flows = Flows(engine, settings, self._notes, self.vector)
+        self.vector = Vector(engine, self.mesh, self.links, faults)
+        self.flows = Flows(engine, settings, self._notes, self.vector, faults)
         self.vector.on_reach = self.flows.invalidate
+        self.flows.on_wake = self._keep_ticking
         self.table = RouteTable()
         self.installed: dict[IPNetwork, str | None] = {}  # None, or why the kernel refused
         self._port = port
@@ -67,6 +71,9 @@ class Node:
         self._ticker = Alarm(self._tick)
         self._stepper = Alarm(self._step)
         self._pump = Alarm(self._run_mesh)
+        self._reader = Alarm(self._read_news)
+        self._relearner = Alarm(self._relearn)
+        self._tun_lost = asyncio.Event()
         self._routes_stale = asyncio.Event()
         self._changing = asyncio.Lock()
         self._own_prefixes: list[str] = []
@@ -88,11 +95,28 @@ class Node:
         self.engine.start(self.tun.fd, control, tso=self.tun.tso, uso=self.tun.uso)
         self._apply(self.settings)
 
-    def jobs(self) -> list[Coroutine[Any, Any, None]]:
-        """What must run for as long as the node does. None ends but by an exception."""
-        alarms = self._ticker, self._pump, self.links.retry, self.flows.reroute, self.flows.expire
-        jobs = [self.channel.receive(self._receive), self.channel.transmit(), self._sync_routes()]
-        return jobs + [alarm.run() for alarm in (self._stepper, *alarms)]
+    def jobs(self) -> dict[str, Callable[[], Awaitable[None]]]:
+        """What must run for as long as the node does, by name. Each can be started again."""
+        return {
+            "receive": partial(self.channel.receive, self._receive),
+            "transmit": self.channel.transmit,
+            "news": self._follow_news,
+            "kernel routes": self._sync_routes,
+            "tick": self._ticker.run,
+            "splits": self._stepper.run,
+            "mesh": self._pump.run,
+            "relearn": self._relearner.run,
+            "reconnect": self.links.retry.run,
+            "reroute": self.flows.reroute.run,
+            "revive": self.flows.revive.run,
+            "expire": self.flows.expire.run,
+        }
+
+    async def until_lost(self) -> None:
+        """Raises RunError once the node cannot go on, whatever is started again."""
+        await self._tun_lost.wait()
+        cause = os.strerror(self.engine.failure())
+        raise RunError(f"the interface {self.tun.name} failed, as when it is deleted: {cause}")
 
     async def edit(self, edits: object) -> list[str]:
         return await self._change(lambda old: edited(old, edits))
@@ -119,7 +143,7 @@ class Node:
             *self._refused_reload,
             *self.settings.exposures(),
             *self.links.warnings(self.settings.config),
-            *self._kernel.warnings(self.settings.config),
+            *sysctls.warnings(self.tun.name, self.settings.config),
             *self.mesh.warnings(),
             *self.vector.warnings(),
             *self.table.warnings,
@@ -162,23 +186,32 @@ class Node:
         self.flows.configure(settings, now)
         self.vector.flush(now)
         self._own_prefixes = [str(prefix) for prefix in own_prefixes(settings.config)]
-        self._note_failure = self._prefixes = self._laws = None
+        self._note_failure = None
         self._announce(now)
-        self._learn(now, topology=True)
+        self._relearn(now)
         self._pump.soon()
 
     def _receive(self, tag: int, message: bytes) -> None:
-        now = time.monotonic()
-        if tag != NEWS:
-            self.mesh.receive(tag, message, now)
-            self._pump.soon()
-            return
+        self._pump.soon()
+        self.mesh.receive(tag, message, time.monotonic())
+
+    async def _follow_news(self) -> None:
+        def ring() -> None:
+            os.eventfd_read(self.engine.news)
+            self._reader.soon()
+
+        loop = asyncio.get_running_loop()
+        loop.add_reader(self.engine.news, ring)
+        try:
+            await self._reader.run()
+        finally:
+            loop.remove_reader(self.engine.news)
+
+    def _read_news(self, now: float) -> None:
         # The engine sends no more news until this is called, so nothing read after it is missed.
         self.flows.stir(now)
-        if error := self.engine.failure():
-            raise RunError(
-                f"the interface {self.tun.name} failed, as when it is deleted: {os.strerror(error)}"
-            )
+        if self.engine.failure():
+            self._tun_lost.set()
         if self.links.read(now):
             self._run_mesh(now)
         self._keep_ticking(now)
@@ -243,7 +276,11 @@ class Node:
         while True:
             deadline = min(self._mtus.poll(now), self.mesh.poll(now))
             for event in self.mesh.drain():
-                self._handle(event, now)
+                try:
+                    self._handle(event, now)
+                except Exception:  # the events after it are not sent again
+                    self.faults.record("job", "mesh")
+                    self._relearner.at(now + RESTART_DELAY)
             self.vector.follow_links(now)
             deadline = min(deadline, self.vector.poll(now))
             if not self.vector.flush(now):
@@ -267,6 +304,11 @@ class Node:
                 self._pump.soon()
             case Changed(topology):
                 self._learn(now, topology)
+
+    def _relearn(self, now: float) -> None:
+        """Apply all that the mesh knows, whatever seems to be in place."""
+        self._prefixes = self._laws = None
+        self._learn(now, topology=True)
 
     def _learn(self, now: float, topology: bool) -> None:
         config, nodes = self.settings.config, self.mesh.nodes()
@@ -299,10 +341,14 @@ class Node:
             async with self._changing:
                 self._routes_stale.clear()
                 began, wanted = time.monotonic(), {*self.table.owners}
-                refused = await self._kernel.set_routes(wanted)
+                try:
+                    refused = await self._kernel.set_routes(wanted)
+                except Exception:
+                    self._routes_stale.set()
+                    raise
             self.installed = {prefix: refused.get(prefix) for prefix in wanted}
             self._log_warnings()
-            # Each pass reads the kernel's whole table, so changes are let gather in between.
+            # A pass may read the kernel's main table, so changes are let gather in between.
             await asyncio.sleep(min(2 * (time.monotonic() - began), _LONGEST_SYNC_PAUSE))
 
     def _log_warnings(self) -> None:

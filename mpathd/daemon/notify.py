@@ -3,13 +3,11 @@
 import asyncio
 import logging
 import os
-import select
 import socket
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 
-from mpathd.daemon.channel import Channel
 from mpathd.daemon.logs import one_line
 from mpathd.engine.wrapper import Engine
 
@@ -89,16 +87,14 @@ class Notifier:
         return not self._failing
 
 
-async def engine_answer(engine: Engine, channel: Channel) -> None:
+async def engine_answer(engine: Engine) -> None:
     """Return once the packet thread has shown that it is not stuck.
 
     Stuck at work, it holds the engine's lock, and the event loop stops here with it. Stuck
-    elsewhere, it leaves unread the control messages that every link keeps sending.
+    elsewhere, it makes no turn of its loop when woken.
     """
-    engine.counters()
-    unread = select.poll()
-    unread.register(channel.engine_end, select.POLLIN)
-    while unread.poll(0):
+    turns = engine.poke()
+    while engine.poke() == turns:
         await asyncio.sleep(_POLL)
 
 

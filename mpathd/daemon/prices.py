@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from mpathd.config.errors import UserError, shown
 from mpathd.controllers.agents import LinkAgent
 from mpathd.controllers.interface import TICK, Controller, LinkReport, Parameters
+from mpathd.daemon.faults import Faults
 from mpathd.daemon.link import Link
 from mpathd.daemon.settings import Settings
 from mpathd.engine.samples import LinkSample
@@ -21,13 +22,19 @@ class _Priced:
         self.agents: dict[str, LinkAgent] = {}
         self.last: tuple[float, LinkSample] | None = None  # None while the link is idle
 
+    def rest(self, capacity: float) -> None:
+        self.last = None
+        for agent in self.agents.values():
+            agent.rest(capacity)
+
 
 class Prices:
-    def __init__(self, engine: Engine | None, mode: str = "paths") -> None:
+    def __init__(self, engine: Engine | None, faults: Faults, mode: str = "paths") -> None:
         """Run the laws of one mode. With an engine, probes carry their prices."""
         self.warnings: list[str] = []
         self.failures: dict[tuple[str, str], str] = {}  # by link and law
         self._engine = engine
+        self._faults = faults
         self._mode = mode
         self._shortest_step = TICK / 4 if mode == "paths" else 1e-4
         self._laws: dict[str, tuple[type[Controller], Parameters]] = {}
@@ -64,15 +71,22 @@ class Prices:
         for link, priced in self._links.items():
             old, priced.agents = priced.agents, {}
             for name, (law, params) in self._laws.items():
-                if name in old and law is not before[name][0]:  # its file has changed
-                    del old[name]
-                    self.failures.pop((link.name, name), None)
+                if name in old:
+                    file_changed = law is not before[name][0]
+                    if file_changed or (old[name].failure and params != before[name][1]):
+                        del old[name]
                 agent = priced.agents[name] = old.get(name) or LinkAgent(law, params, link.capacity)
                 if name in old and params != before[name][1]:
                     agent.set_params(params)
                 if priced.last is None:
                     agent.rest(link.capacity)
-        self.failures = {key: text for key, text in self.failures.items() if key[1] in self._laws}
+        failed = {
+            (link.name, name)
+            for link, priced in self._links.items()
+            for name, agent in priced.agents.items()
+            if agent.failure
+        }
+        self.failures = {key: text for key, text in self.failures.items() if key in failed}
         if self._engine:
             self._engine.set_laws([name_id(name) for name in self._laws])
         self._publish(self._links)
@@ -81,26 +95,37 @@ class Prices:
         """Step the agents of the active links, from samples that have just been read."""
         stepped = []
         for link, priced in self._links.items():
-            sample = link.sample
-            if priced.last is None:
-                priced.last = (now, sample) if sample.active else None
-            elif not sample.active:
-                priced.last = None
-                for agent in priced.agents.values():
-                    agent.rest(link.capacity)
-                stepped.append(link)
-            elif now - priced.last[0] >= self._shortest_step:
-                then, before = priced.last
-                priced.last = now, sample
-                for slot, agent in enumerate(priced.agents.values()):
-                    agent.step(_report(link, before, now - then, slot))
+            try:
+                if self._step(link, priced, now):
+                    stepped.append(link)
+            except Exception:
+                self._faults.record("link", link.name)
+                priced.rest(link.capacity)
                 stepped.append(link)
         if stepped and self._laws:
             self._publish(stepped)
 
+    def _step(self, link: Link, priced: _Priced, now: float) -> bool:
+        """Returns whether the link's prices may have changed."""
+        sample = link.sample
+        if priced.last is None:
+            priced.last = (now, sample) if sample.active else None
+            return False
+        then, before = priced.last
+        if not sample.active:
+            priced.rest(link.capacity)
+        elif now - then >= self._shortest_step:
+            priced.last = now, sample
+            for slot, agent in enumerate(priced.agents.values()):
+                agent.step(_report(link, before, now - then, slot))
+        else:
+            return False
+        return True
+
     def of(self, link: Link) -> dict[str, float]:
         """The link's price under each law."""
-        return {name: agent.prices[0] for name, agent in self._links[link].agents.items()}
+        agents = self._links[link].agents if link in self._links else {}
+        return {name: agent.prices[0] for name, agent in agents.items()}
 
     def _publish(self, links: Iterable[Link]) -> None:
         prices = []

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 
 from mpathd.config.errors import RunError
 from mpathd.config.network import IPAddress
+from mpathd.engine.wrapper import SO_RCVBUFFORCE, SO_SNDBUFFORCE
 
 BUFFER_BYTES = 4 << 20
 
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _IP_MTU_DISCOVER, _IP_FREEBIND, _IPV6_MTU_DISCOVER = 10, 15, 23
 _PMTUDISC_PROBE = 3
 
@@ -47,8 +47,8 @@ class UdpPort:
                 link.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
             else:
                 link.setsockopt(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
-            _enlarge(link, _SO_RCVBUFFORCE, socket.SO_RCVBUF)
-            _enlarge(link, _SO_SNDBUFFORCE, socket.SO_SNDBUF)
+            _enlarge(link, SO_RCVBUFFORCE, socket.SO_RCVBUF)
+            _enlarge(link, SO_SNDBUFFORCE, socket.SO_SNDBUF)
             with self._shared():
                 link.bind(("" if local is None else str(local), self.port))
             link.connect((str(remote), port))

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mpathd.config.errors import RunError
+from mpathd.engine.wrapper import TUNSETIFF, TUNSETOFFLOAD
 
 DEVICE = "/dev/net/tun"
 
-_TUNSETIFF = 0x400454CA
-_TUNSETOFFLOAD = 0x400454D0
 _IFF_TUN, _IFF_NO_PI, _IFF_VNET_HDR, _IFF_TUN_EXCL = 0x1, 0x1000, 0x4000, 0x8000
 _CSUM_AND_TSO = 0x1 | 0x2 | 0x4
 _USO = 0x20 | 0x40
@@ -58,7 +57,7 @@ def open_tun(name: str | None, offloads: bool) -> Tun:
     flags = _IFF_TUN | _IFF_NO_PI | _IFF_VNET_HDR | _IFF_TUN_EXCL
     fd = _open_device()
     try:
-        reply = fcntl.ioctl(fd, _TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
+        reply = fcntl.ioctl(fd, TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
     except OSError as error:
         os.close(fd)
         if error.errno == errno.EPERM:
@@ -91,7 +90,7 @@ def _open_device() -> int:
 def _offload(fd: int, features: int) -> bool:
     """Ask for offloads. A kernel that lacks one refuses the request and keeps the previous set."""
     try:
-        fcntl.ioctl(fd, _TUNSETOFFLOAD, features)
+        fcntl.ioctl(fd, TUNSETOFFLOAD, features)
     except OSError:
         return False
     return True

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mpathd.config.errors import shown
+from mpathd.daemon.faults import Faults
 from mpathd.daemon.link import Link
 from mpathd.daemon.links import Links
 from mpathd.daemon.prices import Prices
@@ -20,9 +21,9 @@ _WAYS = {"paths": "over paths", "nodes": "node by node"}
 class Vector:
     """After any call, or any batch of calls, the owner calls `flush`."""
 
-    def __init__(self, engine: Engine, mesh: Mesh, links: Links) -> None:
+    def __init__(self, engine: Engine, mesh: Mesh, links: Links, faults: Faults) -> None:
         self.mode = "paths"
-        self.prices = Prices(None, "nodes")
+        self.prices = Prices(None, faults, "nodes")
         self.capacity = 0.0  # of the links in use
         self.on_reach: Callable[[float], None] = lambda now: None  # `capacity` or `routed` changed
         self.routed: set[str] = set()  # the destinations that have a split in the engine
@@ -31,6 +32,7 @@ class Vector:
         self._engine = engine
         self._mesh = mesh
         self._links = links
+        self._faults = faults
         self._controller = ""
         self._sessions: set[int] = set()
         self._used: set[int] = set()
@@ -43,7 +45,8 @@ class Vector:
         self._controller = name = settings.config.controller
         self.mode = settings.law(name).mode
         if not self.running:
-            self.prices = Prices(None, "nodes")  # its samples would be stale on a return
+            # Its samples would be stale on a return.
+            self.prices = Prices(None, self._faults, "nodes")
         self.prices.configure(settings, set(), self._links)
         if self.running:
             params: Any = settings.parameters(name)

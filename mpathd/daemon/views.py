@@ -63,6 +63,7 @@ def status(node: Node) -> Json:
         "counters": node.engine.counters(),
         "warnings": node.warnings(),
         "failures": node.failures(),
+        "faults": dict(node.faults.counts),
     }
 
 

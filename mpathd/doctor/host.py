@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mpathd.config.errors import RunError
 from mpathd.config.node import NodeConfig
+from mpathd.daemon import sysctls
 from mpathd.daemon.kernel import Kernel
 from mpathd.daemon.metrics import MetricsServer
 from mpathd.daemon.sockets import BUFFER_BYTES
@@ -84,7 +85,7 @@ def _try_interface(config: NodeConfig | None, wanted: bool) -> Iterator[Finding]
 
 def _sysctls(interface: str, config: NodeConfig | None) -> Iterator[Finding]:
     config = config or NodeConfig(name="host", key_file=Path("none"))
-    found = [host_warning(text) for text in Kernel(interface).warnings(config)]
+    found = [host_warning(text) for text in sysctls.warnings(interface, config)]
     yield from found
     checks = {finding.check for finding in found}
     if "forwarding" not in checks:

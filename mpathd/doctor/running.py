@@ -5,6 +5,7 @@ from ipaddress import ip_address
 from typing import Any
 
 from mpathd.config.errors import shown
+from mpathd.daemon.faults import describe_faults
 from mpathd.doctor.findings import Finding, answered, host_warning, link_fault, link_mtu, offloads
 
 Json = dict[str, Any]
@@ -18,6 +19,8 @@ def check_daemon(status: Json, links: list[Json], wants_offloads: bool) -> Itera
     for failure in status["failures"]:
         fix = "correct the law and reload, or choose another with `mpathd set controller=NAME`"
         yield Finding("controller", "fault", failure, fix)
+    for text in describe_faults(status):
+        yield Finding("daemon", "warning", text, "report it, with the traceback")
     if wants_offloads:
         # Those of UDP belong to the links' sockets, of which there may be none.
         connected = any(link["state"] != "down" for link in links)

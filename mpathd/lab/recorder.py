@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mpathd.daemon.faults import describe_faults
 from mpathd.lab.nodefiles import Layout, link_name
 from mpathd.model.trace import (
     Counter,
@@ -80,3 +81,5 @@ class Recorder:
             for text in status[key]:
                 if (line := f"node {node}: {text}") not in lines:
                     lines.append(line)
+        # The figures of a run in which some part restarted are not the law's.
+        self._trace.failures += [f"node {node}: {text}" for text in describe_faults(status)]

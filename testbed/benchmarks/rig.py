@@ -28,6 +28,7 @@ import tomli_w
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.keys import generate_key
 from mpathd.daemon.client import Client
+from mpathd.daemon.faults import LOG_PREFIX
 from mpathd.lab.namespaces import Namespace, isolate, require_tun
 
 Json = dict[str, Any]
@@ -208,8 +209,13 @@ class Rig:
             self._cleanup = cleanup.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+    def __exit__(self, error: object, *_: object) -> None:
+        with self._cleanup:
+            # A daemon survives its own bugs, which must not pass unnoticed for that.
+            for log in self.folder.glob("*.log") if error is None else ():
+                _, found, rest = log.read_text(errors="replace").partition(LOG_PREFIX)
+                if found:
+                    raise RunError(f"{log.stem} {found}{rest}")
 
     def node(self, name: str) -> Node:
         assert self._keeper.stdin is not None and self._keeper.stdout is not None

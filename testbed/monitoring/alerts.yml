@@ -58,6 +58,12 @@ groups:
         annotations:
           summary: "The controller of {{ $labels.instance }} failed; see mpathd status"
 
+      - alert: MpathdFault
+        expr: increase(mpathd_faults_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} contained a fault in a {{ $labels.part }}; see its log"
+
       - alert: MpathdWarning
         expr: mpathd_warnings > 0
         for: 10m

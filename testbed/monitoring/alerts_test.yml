@@ -137,3 +137,18 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info, instance: a}
             exp_annotations: {summary: "a has warnings; see mpathd status"}
+
+  - interval: 1m
+    input_series:
+      - series: 'mpathd_faults_total{instance="a", part="link"}'
+        values: "0 0 1x20"
+      - series: 'mpathd_faults_total{instance="a", part="flow"}'
+        values: "0x22"
+    alert_rule_test:
+      - {alertname: MpathdFault, eval_time: 1m, exp_alerts: []}
+      - alertname: MpathdFault
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, part: link}
+            exp_annotations: {summary: "a contained a fault in a link; see its log"}
+      - {alertname: MpathdFault, eval_time: 20m, exp_alerts: []}

@@ -17,6 +17,7 @@ def report():
     assert threading.current_thread() is threading.main_thread()
     status = {"name": "a", "version": "1", "controller": "pool", "warnings": ["w"], "failures": []}
     status |= {"offloads": {"tso": True}, "drops": {"malformed": 3}, "counters": {}}
+    status |= {"faults": {"link": 2}}
     link = {"name": ODD, "peer": "b", "state": "degraded", "capacity_bps": 8e6, "rtt_s": None}
     path = {"slot": 2, "nodes": ["a", "b", "c"], "state": "standby", "sent_bytes": 7}
     hop = {"link": "b", "share": 0.5, "price": None, "blocked": False}

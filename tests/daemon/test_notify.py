@@ -5,7 +5,6 @@ from contextlib import closing, suppress
 
 import pytest
 
-from mpathd.daemon.channel import Channel
 from mpathd.daemon.notify import Notifier, engine_answer
 from mpathd.engine.wrapper import Engine
 
@@ -77,25 +76,22 @@ def test_the_watchdog_timeout(variables, timeout):
     assert Notifier({"NOTIFY_SOCKET": "@unused", **variables}).watchdog == timeout
 
 
-def test_the_watchdog_goes_unfed_while_the_packet_thread_reads_nothing(manager):
+def test_the_watchdog_goes_unfed_while_the_packet_thread_does_not_run(manager):
+    """No link and no message is needed to tell."""
     notifier = Notifier({**manager.environment, "WATCHDOG_USEC": "80000"})
 
-    async def scene(engine):
-        async with Channel() as channel:
-            jobs = (
-                channel.transmit(),
-                notifier.keep_alive(lambda: engine_answer(engine, channel), lambda: "well"),
-            )
-            tasks = [asyncio.create_task(job) for job in jobs]
+    async def scene(engine, tun, control):
+        task = asyncio.create_task(
+            notifier.keep_alive(lambda: engine_answer(engine), lambda: "well")
+        )
+        await manager.hears("STATUS=the packet thread does not answer")
+        await asyncio.sleep(0.1)
+        assert manager.heard() == []
+        engine.start(tun.fileno(), control.fileno(), tso=False, uso=False)
+        for _ in range(3):
             await manager.hears("WATCHDOG=1")
-            channel.send(0, b"hello")  # the engine has no thread, so this stays unread
-            await manager.hears("STATUS=the packet thread does not answer")
-            await asyncio.sleep(0.1)
-            assert manager.heard() == []
-            channel.engine_end.recv(100)
-            await manager.hears("WATCHDOG=1")
-            for task in tasks:
-                task.cancel()
+        task.cancel()
 
-    with closing(Engine("a")) as engine:
-        asyncio.run(scene(engine))
+    tun, control = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+    with tun, control, closing(Engine("a")) as engine:
+        asyncio.run(scene(engine, tun, control))

@@ -14,9 +14,11 @@ from ipaddress import ip_address, ip_interface, ip_network
 from pathlib import Path
 
 import pytest
+from scapy.layers.inet import ICMP, IP, UDP
 
 from mpathd.config.errors import RunError
 from mpathd.config.node import NodeConfig
+from mpathd.daemon import netlink, sysctls
 from mpathd.daemon import tun as tun_module
 from mpathd.daemon.kernel import PROTOCOL, Kernel
 from mpathd.daemon.sockets import UdpPort
@@ -209,9 +211,67 @@ async def test_warnings_name_the_sysctl():
     sysctl("ipv4/conf/all/rp_filter", 1)
     async with configured() as kernel:
         assert Path("/proc/sys/net/ipv4/conf/mpath0/rp_filter").read_text() == "2\n"
-        forwarding, strict = kernel.warnings(config)
+        forwarding, strict = sysctls.warnings(kernel.interface, config)
         assert "net.ipv4.ip_forward=1" in forwarding
         assert "link b" in strict and "net.ipv4.conf.all.rp_filter=2" in strict
         sysctl("ipv4/ip_forward", 1)
         sysctl("ipv4/conf/all/rp_filter", 2)
-        assert kernel.warnings(config) == []
+        assert sysctls.warnings(kernel.interface, config) == []
+
+
+@isolated
+async def test_a_cached_path_mtu_is_no_route():
+    add_underlay()
+    peer = ip_network("10.0.1.9/32")
+    ip(f"neigh add {peer[0]} lladdr 02:00:00:00:00:09 dev u0")
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
+        udp.connect((str(peer[0]), 9))
+        quoted = IP(src="10.0.1.1", dst=str(peer[0])) / UDP(sport=udp.getsockname()[1], dport=9)
+        with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP) as raw:
+            raw.sendto(bytes(ICMP(type=3, code=4, nexthopmtu=1300) / quoted), ("10.0.1.1", 0))
+        await until(lambda: ip("route show cache"))
+    async with configured() as kernel:
+        assert await kernel.set_routes({peer}) == {}
+        assert list(routes()) == [str(peer[0])]
+
+
+def batch(commands):
+    subprocess.run(["ip", "-batch", "-"], input="\n".join(commands), text=True, check=True)
+
+
+@isolated
+async def test_a_flapping_address_among_many_does_not_stop_a_start():
+    add_underlay()
+    batch(f"address add 10.1.{n // 250}.{n % 250}/32 dev u0" for n in range(1500))
+    flap = "while :; do ip address add 10.2.0.1/32 dev u1; ip address del 10.2.0.1/32 dev u1; done"
+    with subprocess.Popen(["sh", "-c", flap]) as flapper:
+        try:
+            for _ in range(5):
+                async with configured() as kernel:
+                    assert await kernel.set_routes({V4}) == {}
+            assert len(await netlink.addresses(socket.if_nametoindex("u0"))) >= 1501
+        finally:
+            flapper.kill()
+
+
+@isolated
+async def test_routes_of_other_tables_are_not_read():
+    batch(f"route add 10.1.{n // 250}.{n % 250} dev lo table 9" for n in range(20_000))
+    read, parse = [], netlink.main_route
+    netlink.main_route = lambda body: read.append(body) or parse(body)
+    async with configured() as kernel:
+        assert await kernel.set_routes({V4}) == {}
+        told = asyncio.Event()
+        kernel.on_change = told.set
+        ip("route add 10.3.0.1 dev lo table 9")
+        await told.wait()
+    assert len(read) < 50
+
+
+@isolated
+async def test_the_tuns_mtu_is_restored():
+    async with configured():
+        for mtu in 1500, 1000:
+            ip(f"link set mpath0 mtu {mtu}")
+            await until(lambda: ip("link show mpath0")[0]["mtu"] == 1420)
+            await until(lambda: addresses() >= {"10.200.0.1", "fd00::1"})
