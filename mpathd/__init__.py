@@ -1,4 +1,4 @@
-"""A user-space multipath router for Linux testbeds. docs/python.md describes the names here."""
+"""A user-space multipath router for Linux testbeds. See docs/guides/python.md for its names."""
 
 from importlib import import_module
 

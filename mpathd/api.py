@@ -1,4 +1,4 @@
-"""What `import mpathd` offers to scripts and notebooks. See docs/python.md."""
+"""What `import mpathd` offers to scripts and notebooks. See docs/guides/python.md."""
 
 import json
 import os
@@ -11,8 +11,8 @@ from mpathd.config.errors import RunError, UserError
 from mpathd.config.files import locate_controller, read_text, read_toml, validate
 from mpathd.config.scenario import Scenario, find_scenario, parse_scenario
 from mpathd.controllers import registry
-from mpathd.model import tidy
-from mpathd.model.trials import MAX_RUNS
+from mpathd.experiment import rows as tables
+from mpathd.experiment.trials import MAX_RUNS
 
 __all__ = ["RunError", "Scenario", "UserError"]
 
@@ -45,7 +45,7 @@ def simulate(
     overhead: bool = False,
 ) -> Json:
     """Run in the fluid model, as `mpathd sim` does, and return the result."""
-    from mpathd.model.simulate import simulate as run
+    from mpathd.sim.simulate import simulate as run
 
     return run(_scenario(scenario), _names(controllers), sweep=_sweep(sweep), overhead=overhead)
 
@@ -64,7 +64,7 @@ def run_lab(
 
 def save(result: Json, directory: Place, *, force: bool = False) -> Path:
     """Write the result and its report, as `--out` does. Returns the directory."""
-    from mpathd.lab import output
+    from mpathd.report import output
 
     output.check_output(Path(directory), force)
     output.write_result(Path(directory), result, force)
@@ -73,7 +73,7 @@ def save(result: Json, directory: Place, *, force: bool = False) -> Path:
 
 def load_result(path: Place) -> Json:
     """Read a result from its directory or its file."""
-    from mpathd.lab.report import stored
+    from mpathd.report import stored
 
     place = Path(path)
     stored.load(place)  # says what is wrong with a file that is no result
@@ -84,7 +84,7 @@ def load_result(path: Place) -> Json:
 
 def rows(result: Json, table: str = "phases") -> list[Json]:
     """Flat rows for a DataFrame: "phases", "flows", "paths", "links" or "series"."""
-    return tidy.rows(result, table)
+    return tables.rows(result, table)
 
 
 def _located(keys: Json) -> Json:

@@ -10,7 +10,7 @@ from mpathd.config.node import parse_node
 from mpathd.config.permissions import exposures
 from mpathd.config.scenario import Scenario, find_scenario, parse_scenario
 from mpathd.controllers import registry
-from mpathd.model.review import review
+from mpathd.experiment.review import review
 
 _NODE_KEYS = {"key_file", "addresses", "prefixes", "socket", "metrics", "class", "peer", "remote"}
 _SCENARIO_KEYS = {"duration", "defaults", "flow", "event", "description", "ends"}
@@ -47,7 +47,10 @@ def check_file(name: str) -> str:
 def _review(scenario: Scenario, source: str) -> list[str]:
     warnings = review(scenario, scenario.controller, source).warnings
     if any(flow.min_rate for flow in scenario.flows):
-        from mpathd.model.result import optimum_warnings, plan  # the solver takes a second to load
+        from mpathd.experiment.result import (  # the solver takes a second to load
+            optimum_warnings,
+            plan,
+        )
 
         warnings += optimum_warnings(plan(scenario))
     return warnings

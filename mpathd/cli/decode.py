@@ -37,10 +37,10 @@ def decode(
     if lua == (file is not None):
         raise UserError("give either a capture file or --lua")
     if file is None:
-        sys.stdout.write(files("mpathd.wire").joinpath("mpathd.lua").read_text("utf-8"))
+        sys.stdout.write(files("mpathd.wire.capture").joinpath("mpathd.lua").read_text("utf-8"))
         return
-    from mpathd.wire.capture import read_frames
-    from mpathd.wire.decode import Decoder
+    from mpathd.wire.capture.decode import Decoder
+    from mpathd.wire.capture.pcap import read_frames
     from mpathd.wire.layers import PORT
 
     known, decoder, start = _known_ids(names or []), Decoder(port or [PORT]), None

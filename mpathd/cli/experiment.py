@@ -36,7 +36,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an existing result
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
-def _split(controllers: str | None) -> list[str]:
+def split_controllers(controllers: str | None) -> list[str]:
     if controllers is None:
         return []
     if controllers.endswith(".py") and os.path.isfile(controllers):
@@ -56,11 +56,11 @@ def conduct(
     """`runner` takes the scenario, the controllers, a progress callback and the sweep."""
     from mpathd.cli import results
     from mpathd.config.scenario import load_scenario
-    from mpathd.lab import output
-    from mpathd.model.trials import expand, parse_sweep
+    from mpathd.experiment.trials import expand, parse_sweep
+    from mpathd.report import output
 
     loaded = load_scenario(scenario)
-    names, sweep = _split(controller), parse_sweep(sweeps or [])
+    names, sweep = split_controllers(controller), parse_sweep(sweeps or [])
     with redirect_stdout(sys.stderr):  # what a user's law prints must stay out of the JSON
         labels = [trial.label for trial in expand(loaded, names, sweep, scenario)]
         if out is not None:

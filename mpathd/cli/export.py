@@ -38,20 +38,20 @@ def export(
 ) -> None:
     """Write a scenario's node files and key, for containers or for your own hosts."""
     from mpathd.config.scenario import load_scenario
-    from mpathd.lab import export_formats
-    from mpathd.lab.export import Deployment
-    from mpathd.lab.export_hosts import read_hosts
-    from mpathd.lab.export_write import write_export
+    from mpathd.export import formats
+    from mpathd.export.deployment import Deployment
+    from mpathd.export.hosts import read_hosts
+    from mpathd.export.write import write_export
 
     deployment = Deployment(load_scenario(scenario), controller, scenario)
     if kind is Format.ansible:
-        files = export_formats.ansible(deployment, read_hosts(deployment.layout, host or [], hosts))
+        files = formats.ansible(deployment, read_hosts(deployment.layout, host or [], hosts))
     elif host or hosts:
         raise UserError("--host and --hosts go with --format ansible; containers need neither")
     elif kind is Format.compose:
-        files = export_formats.compose(deployment)
+        files = formats.compose(deployment)
     else:
-        files = export_formats.containerlab(deployment)
+        files = formats.containerlab(deployment)
     new_key = write_export(out, files, force)
 
     for warning in deployment.warnings:

@@ -67,7 +67,7 @@ def import_(
 ) -> None:
     """Print a scenario for a GraphML, GML, SNDlib, REPETITA or node-link JSON topology."""
     from mpathd.config.units import parse_rate, parse_time
-    from mpathd.lab.importer.convert import Options, convert
+    from mpathd.importer.convert import Options, convert
 
     if fit is not None and scale is not None:
         raise UserError("--fit and --scale both set the capacities; give one")

@@ -21,8 +21,8 @@ def report(
 ) -> None:
     """Redraw a stored result, or compare several in one report."""
     from mpathd.cli import results
-    from mpathd.lab import output
-    from mpathd.lab.report.stored import load
+    from mpathd.report import output
+    from mpathd.report.stored import load
 
     stored = [load(directory) for directory in directories]
     if out is None:

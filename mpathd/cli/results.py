@@ -12,8 +12,8 @@ from rich.text import Text
 
 from mpathd.cli import output
 from mpathd.cli.output import errors, safe
-from mpathd.lab.report.stored import Phase, Run, Stored
-from mpathd.lab.report.summary import Unit, comparable, entries, percent, summarise, unit_of
+from mpathd.report.stored import Phase, Run, Stored
+from mpathd.report.summary import Unit, comparable, entries, percent, summarise, unit_of
 
 Json = dict[str, Any]
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from mpathd.cli.experiment import _split as _controllers
+from mpathd.cli.experiment import split_controllers
 from mpathd.cli.output import console, table
 from mpathd.cli.plain import complain, printable, say
 from mpathd.cli.views import _mbit, _ms, _state
@@ -22,11 +22,11 @@ from mpathd.config.files import validate
 from mpathd.config.scenario import LinkDefaults, load_scenario
 from mpathd.config.units import parse_rate
 from mpathd.controllers.registry import short_name
-from mpathd.lab.keeper import run_kept
+from mpathd.experiment.nodefiles import link_name
+from mpathd.experiment.trials import admit, expand
 from mpathd.lab.network import Network
-from mpathd.lab.nodefiles import link_name
 from mpathd.lab.shell import Commands, host_names
-from mpathd.model.trials import admit, expand
+from mpathd.lab.supervisor import run_kept
 
 _WORDS = ("link", "links", "nodes", "help", "exit", "quit")
 _FIRST_WORD = re.compile(r"""((?:"[^"]*"|'[^']*'|\\.|[^\s"'\\])+)(?:\s+(.*))?""", re.DOTALL)
@@ -52,7 +52,7 @@ For example:
 
 def open_shell(scenario: str, controller: str | None) -> int:
     """Build the network, obey standard input, and return the exit status."""
-    trials = expand(load_scenario(scenario), _controllers(controller), None, scenario)
+    trials = expand(load_scenario(scenario), split_controllers(controller), None, scenario)
     if len(trials) != 1:
         raise UserError("--controller: a shell runs one controller")
     admit(trials)  # refuses what `lab run` would

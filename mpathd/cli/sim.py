@@ -21,7 +21,7 @@ def sim(
     """Run a scenario in the fluid model and compare the rates with the optimum."""
 
     def runner(*arguments: Any) -> dict[str, Any]:
-        from mpathd.model.simulate import simulate  # the solver takes a second to load
+        from mpathd.sim.simulate import simulate  # the solver takes a second to load
 
         return simulate(*arguments, overhead=overhead)
 

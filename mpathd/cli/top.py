@@ -26,7 +26,7 @@ def top(
     from mpathd.cli import top_screen, top_view
     from mpathd.cli.output import console
 
-    seconds = _seconds(interval)
+    seconds = parse_seconds(interval)
     with connect(socket, config) as client:
         sample = top_screen.take_sample(client)
     if as_json:
@@ -38,7 +38,7 @@ def top(
             console.print(line, soft_wrap=True)
 
 
-def _seconds(text: str) -> float:
+def parse_seconds(text: str) -> float:
     from mpathd.config.units import parse_time
 
     try:

@@ -17,8 +17,8 @@ from mpathd.controllers.interface import (
     Parameters,
     PathReport,
 )
+from mpathd.controllers.laws.shortest import Shortest
 from mpathd.controllers.lending import copied, in_order, refresh
-from mpathd.controllers.shortest import Shortest
 
 DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
 MAX_OVERLOAD = 2.0  # a path's rate over its capacity; laws that learn from loss must exceed 1
@@ -146,11 +146,11 @@ class FlowAgent:
         backlog_bits: float,
         feedback: Sequence[Feedback],
         notes: Mapping[str, Any] = _NO_NOTES,
-        dozed: bool = False,
+        backed_off: bool = False,
     ) -> None:
         """Run the law once. If it fails, `failure` says how and `shortest` takes over.
 
-        `dozed` says that `dt` was long by choice, and tells nothing of how fast feedback can be.
+        `backed_off` says that `dt` was long by choice, and not because feedback is slow.
         """
         self._now = now
         self.demand = offered + backlog_bits / max(DRAIN_TIME, dt)
@@ -159,7 +159,7 @@ class FlowAgent:
         for path, seen in zip(self.paths, feedback, strict=False):
             path.sent, path.rtt, path.loss, path.congested, path.hops = seen
             path.price = sum([hop.price for hop in seen.hops], 0.0)
-        if not dozed:
+        if not backed_off:
             # The first step's dt may span the idle time before it.
             self._period += 0.25 * (min(dt, 4 * self._period) - self._period)
         self._running = True

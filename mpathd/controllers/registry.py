@@ -24,20 +24,20 @@ ALL = "all"
 _RESERVED = (ALL, "class", "controller", "controllers", "link")
 GROUP = "mpathd.controllers"
 _BUILT_IN = {
-    "aimd": "mpathd.controllers.aimd:Aimd",
-    "aimd-owned": "mpathd.controllers.aimd:AimdOwned",
-    "aimd-ppf": "mpathd.controllers.aimd_ppf:AimdPpf",
-    "ecmp": "mpathd.controllers.ecmp:Ecmp",
-    "mirto": "mpathd.controllers.mirto:Mirto",
-    "node-anticipatory": "mpathd.controllers.node_dual:NodeAnticipatory",
-    "node-gradient": "mpathd.controllers.node_dual:NodeGradient",
-    "node-primal": "mpathd.controllers.node_primal:NodePrimal",
-    "pool": "mpathd.controllers.pool:Pool",
-    "shortest": "mpathd.controllers.shortest:Shortest",
-    "sliding": "mpathd.controllers.sliding:Sliding",
-    "texcp": "mpathd.controllers.texcp:Texcp",
-    "texcp-sp": "mpathd.controllers.texcp:TexcpSp",
-    "trump": "mpathd.controllers.trump:Trump",
+    "aimd": "mpathd.controllers.laws.aimd:Aimd",
+    "aimd-owned": "mpathd.controllers.laws.aimd:AimdOwned",
+    "aimd-ppf": "mpathd.controllers.laws.aimd_ppf:AimdPpf",
+    "ecmp": "mpathd.controllers.laws.ecmp:Ecmp",
+    "mirto": "mpathd.controllers.laws.mirto:Mirto",
+    "node-anticipatory": "mpathd.controllers.laws.node_dual:NodeAnticipatory",
+    "node-gradient": "mpathd.controllers.laws.node_dual:NodeGradient",
+    "node-primal": "mpathd.controllers.laws.node_primal:NodePrimal",
+    "pool": "mpathd.controllers.laws.pool.law:Pool",
+    "shortest": "mpathd.controllers.laws.shortest:Shortest",
+    "sliding": "mpathd.controllers.laws.sliding:Sliding",
+    "texcp": "mpathd.controllers.laws.texcp:Texcp",
+    "texcp-sp": "mpathd.controllers.laws.texcp:TexcpSp",
+    "trump": "mpathd.controllers.laws.trump:Trump",
 }
 
 Tables = Mapping[str, Mapping[str, Any]]

@@ -12,17 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from mpathd.config.errors import UserError
-from mpathd.daemon import logs, memory, views
+from mpathd.daemon import logs
+from mpathd.daemon.api import views
+from mpathd.daemon.api.control import ControlServer
+from mpathd.daemon.api.metrics import MetricsServer
 from mpathd.daemon.channel import Channel
-from mpathd.daemon.control import ControlServer
 from mpathd.daemon.faults import Faults
-from mpathd.daemon.kernel import Kernel
-from mpathd.daemon.metrics import MetricsServer
+from mpathd.daemon.host import memory
+from mpathd.daemon.host.kernel import Kernel
+from mpathd.daemon.host.notify import Notifier, engine_answer
+from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.host.tun import open_tun, require_privileges
 from mpathd.daemon.node import Node
-from mpathd.daemon.notify import Notifier, engine_answer
 from mpathd.daemon.settings import Settings, load_settings
-from mpathd.daemon.sockets import UdpPort
-from mpathd.daemon.tun import open_tun, require_privileges
 from mpathd.engine.wrapper import Engine
 
 log = logging.getLogger(__name__)

@@ -11,20 +11,22 @@ from functools import partial
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.network import IPNetwork
 from mpathd.controllers.interface import TICK
-from mpathd.daemon import doze, mtu, sysctls
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.faults import RESTART_DELAY, Faults
-from mpathd.daemon.flows import Flows
-from mpathd.daemon.kernel import Kernel
-from mpathd.daemon.link import Link
-from mpathd.daemon.links import Links
-from mpathd.daemon.notes import Notes
-from mpathd.daemon.prices import Prices
+from mpathd.daemon.flows import backoff
+from mpathd.daemon.flows.notes import Notes
+from mpathd.daemon.flows.table import Flows
+from mpathd.daemon.host import sysctls
+from mpathd.daemon.host.kernel import Kernel
+from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.host.tun import Tun
+from mpathd.daemon.links import mtu
+from mpathd.daemon.links.link import Link
+from mpathd.daemon.links.prices import Prices
+from mpathd.daemon.links.table import Links
 from mpathd.daemon.routes import RouteTable, build_table, engine_routes, own_prefixes
 from mpathd.daemon.settings import Settings, differences, edited, reloaded
-from mpathd.daemon.sockets import UdpPort
-from mpathd.daemon.tun import Tun
 from mpathd.daemon.vector import KIND, Vector
 from mpathd.engine.wrapper import Engine
 from mpathd.routing.mesh import Changed, Cookie, Event, Mesh, Message, Transmit
@@ -209,7 +211,7 @@ class Node:
 
     def _read_news(self, now: float) -> None:
         # The engine sends no more news until this is called, so nothing read after it is missed.
-        self.flows.stir(now)
+        self.flows.take_activated(now)
         if self.engine.failure():
             self._tun_lost.set()
         if self.links.read(now):
@@ -237,13 +239,13 @@ class Node:
         active = [link for link in self.links if link.sample.active]
         if (
             self._notes.unsent
-            or not all(flow.doze for flow in self.flows.active.values())
+            or not all(flow.backoff for flow in self.flows.active.values())
             or any(self._needs_every_tick(link) for link in active)
         ):
             # After a late tick the next is skipped, as a very short one would measure only noise.
             self._ticker.at(math.ceil(now / TICK + 0.5) * TICK)
         elif self.flows.active or active:
-            self._ticker.at(now + doze.INTERVAL)
+            self._ticker.at(now + backoff.INTERVAL)
         if any(link.watched for link in self.links):
             self._ticker.at(now + _WATCH_INTERVAL)
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from mpathd.config.errors import shown
 from mpathd.daemon.faults import Faults
-from mpathd.daemon.link import Link
-from mpathd.daemon.links import Links
-from mpathd.daemon.prices import Prices
+from mpathd.daemon.links.link import Link
+from mpathd.daemon.links.prices import Prices
+from mpathd.daemon.links.table import Links
 from mpathd.daemon.settings import Settings
 from mpathd.engine.wrapper import Engine, name_id
 from mpathd.routing.mesh import Mesh
-from mpathd.routing.vector import Gains, NextHop, Router
+from mpathd.routing.vector.router import Gains, NextHop, Router
 
 KIND = "vector"  # of the mesh's messages that carry announcements
 _WAYS = {"paths": "over paths", "nodes": "node by node"}

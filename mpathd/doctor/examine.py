@@ -7,8 +7,8 @@ from pathlib import Path
 from mpathd.config.errors import RunError, UserError, shown
 from mpathd.config.node import NodeConfig, load_node
 from mpathd.daemon.client import Client
+from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.settings import Settings, load_settings
-from mpathd.daemon.sockets import UdpPort
 from mpathd.doctor.findings import Finding, advised
 from mpathd.doctor.handshake import check_peers
 from mpathd.doctor.host import check_host, check_lab

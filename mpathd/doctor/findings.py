@@ -6,7 +6,7 @@ from mpathd.config.errors import shown
 
 Level = Literal["ok", "warning", "fault"]
 
-# By IP version, from docs/wire-format.md and docs/mtu.md.
+# By IP version, from docs/internals/wire-format.md and docs/internals/mtu.md.
 _OVERHEAD = {4: 60, 6: 80}
 _LEAST_MTU = {4: 1200, 6: 1280}
 
@@ -51,7 +51,7 @@ def host_warning(text: str) -> Finding:
     """Grade one of the daemon's warnings."""
     cut_off = "forwarding is off" in text
     check = "forwarding" if cut_off else "rp_filter" if "rp_filter" in text else "daemon"
-    return advised(check, "fault" if cut_off else "warning", text, "see docs/operations.md")
+    return advised(check, "fault" if cut_off else "warning", text, "see docs/guides/operations.md")
 
 
 def link_fault(name: str, reason: str) -> Finding:

@@ -13,10 +13,10 @@ from contextlib import ExitStack
 
 from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
-from mpathd.daemon.sockets import UdpPort
+from mpathd.daemon.host.sockets import UdpPort
 from mpathd.doctor.findings import Finding, answered, link_fault, link_mtu
+from mpathd.links.session import Neighbour
 from mpathd.routing.mesh import HELLO_INTERVAL
-from mpathd.routing.neighbour import Neighbour
 from mpathd.wire import control
 from mpathd.wire.control import Envelope, Kind, Rejected
 

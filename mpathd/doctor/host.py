@@ -10,11 +10,11 @@ from pathlib import Path
 
 from mpathd.config.errors import RunError
 from mpathd.config.node import NodeConfig
-from mpathd.daemon import sysctls
-from mpathd.daemon.kernel import Kernel
-from mpathd.daemon.metrics import MetricsServer
-from mpathd.daemon.sockets import BUFFER_BYTES
-from mpathd.daemon.tun import DEVICE, open_tun
+from mpathd.daemon.api.metrics import MetricsServer
+from mpathd.daemon.host import sysctls
+from mpathd.daemon.host.kernel import Kernel
+from mpathd.daemon.host.sockets import BUFFER_BYTES
+from mpathd.daemon.host.tun import DEVICE, open_tun
 from mpathd.doctor.findings import Finding, advised, host_warning, offloads
 from mpathd.lab.namespaces import require_tun
 
@@ -25,7 +25,7 @@ _BUFFERS = ("rmem_max", socket.SO_RCVBUF, 33), ("wmem_max", socket.SO_SNDBUF, 32
 _LAB_TRIAL = """
 import sys
 from mpathd.config.errors import RunError
-from mpathd.daemon.tun import open_tun
+from mpathd.daemon.host.tun import open_tun
 from mpathd.lab.namespaces import isolate
 try:
     isolate()

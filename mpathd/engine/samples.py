@@ -73,7 +73,7 @@ class FlowSample(NamedTuple):
     paths: list[PathSample]  # the slots in use, in order
 
 
-class Stirred(NamedTuple):
+class FlowId(NamedTuple):
     """A flow that a packet created, or woke from idleness."""
 
     flow: int

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mpathd.config.network import IPNetwork
 from mpathd.engine import _engine
-from mpathd.engine.samples import FlowSample, LinkSample, PathSample, Stirred
+from mpathd.engine.samples import FlowId, FlowSample, LinkSample, PathSample
 
 MAX_FLOWS = 4096
 MAX_PATHS = 8
@@ -98,7 +98,7 @@ class Engine:
 
     @property
     def news(self) -> int:
-        """An eventfd, set when a link changes state or wakes, or when `stirred` has news."""
+        """An eventfd, set when a link changes state or wakes, or when `activated` has news."""
         return self._core.news()
 
     def poke(self) -> int:
@@ -225,9 +225,9 @@ class Engine:
             ]
         )
 
-    def stirred(self) -> list[Stirred]:
+    def activated(self) -> list[FlowId]:
         """The news since the last call. `news` is not set again until this is called."""
-        return list(map(Stirred._make, self._core.stirred()))
+        return list(map(FlowId._make, self._core.activated()))
 
     def links(self) -> list[LinkSample]:
         return [

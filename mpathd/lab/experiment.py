@@ -7,11 +7,11 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
+from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES, State, phases
+from mpathd.experiment.trace import SAMPLE_INTERVAL, HostTrace, Trace
 from mpathd.lab.network import Network
 from mpathd.lab.recorder import Recorder
 from mpathd.lab.traffic import Traffic
-from mpathd.model.timeline import OVERHEAD_BYTES, PACKET_BYTES, State, phases
-from mpathd.model.trace import SAMPLE_INTERVAL, HostTrace, Trace
 
 # A sample costs the daemons CPU by the link and by the flow, so larger labs take fewer.
 _NODES_PER_INTERVAL = 16

@@ -19,8 +19,8 @@ from mpathd.config.errors import RunError, UserError
 from mpathd.config.keys import generate_key
 from mpathd.config.scenario import Scenario
 from mpathd.daemon.client import Client
+from mpathd.experiment.nodefiles import KEY_FILE, Layout, link_name
 from mpathd.lab import namespaces
-from mpathd.lab.nodefiles import KEY_FILE, Layout, link_name
 from mpathd.lab.underlay import Underlay
 
 _READY_TIME = 30.0

@@ -3,8 +3,8 @@
 from typing import Any
 
 from mpathd.daemon.faults import describe_faults
-from mpathd.lab.nodefiles import Layout, link_name
-from mpathd.model.trace import (
+from mpathd.experiment.nodefiles import Layout, link_name
+from mpathd.experiment.trace import (
     Counter,
     FlowTrace,
     LinkTrace,

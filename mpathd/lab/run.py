@@ -9,12 +9,12 @@ from contextlib import suppress
 
 from mpathd.config.errors import RunError
 from mpathd.config.scenario import Scenario
+from mpathd.experiment.nodefiles import Layout
+from mpathd.experiment.result import Json, Progress, build_result, build_run, plans
+from mpathd.experiment.trace import Trace
+from mpathd.experiment.trials import Sweep, Trial, admit, expand
 from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
-from mpathd.lab.nodefiles import Layout
-from mpathd.model.result import Json, Progress, build_result, build_run, plans
-from mpathd.model.trace import Trace
-from mpathd.model.trials import Sweep, Trial, admit, expand
 
 _STOP_TIME = 10.0
 

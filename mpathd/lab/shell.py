@@ -14,9 +14,9 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from mpathd.lab.keeper import exit_status
 from mpathd.lab.namespaces import _call
 from mpathd.lab.network import Network
+from mpathd.lab.supervisor import exit_status
 
 _CLONE_NEWNS = 0x20000
 _CLONE_NEWUTS = 0x4000000

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from mpathd.model.timeline import PACKET_BYTES
+from mpathd.experiment.timeline import PACKET_BYTES
 
 Opener = Callable[[socket.SocketKind], socket.socket]
 

@@ -12,12 +12,12 @@ from typing import Any, Self
 
 from mpathd.config.errors import RunError
 from mpathd.controllers import registry
+from mpathd.experiment.offers import offered_rates
+from mpathd.experiment.timeline import Phase
+from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter
 from mpathd.lab.namespaces import die_with_parent
 from mpathd.lab.network import Network
 from mpathd.lab.sources import Source, TcpSource, UdpSource
-from mpathd.model.offers import offered_rates
-from mpathd.model.timeline import Phase
-from mpathd.model.trace import SAMPLE_INTERVAL, Counter
 
 
 @dataclass

@@ -8,9 +8,9 @@ from typing import Any
 from pyroute2 import IPRoute, NetlinkError
 
 from mpathd.config.errors import RunError
+from mpathd.experiment.nodefiles import LINK_PREFIX, Layout, link_name
+from mpathd.experiment.timeline import Direction
 from mpathd.lab.namespaces import Namespace
-from mpathd.lab.nodefiles import LINK_PREFIX, Layout, link_name
-from mpathd.model.timeline import Direction
 
 _LOOPBACK = 1
 _NUD_PERMANENT = 0x80

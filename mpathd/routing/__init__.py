@@ -1,1 +1,1 @@
-"""Neighbours, link state and paths. Nothing here does I/O or reads a clock."""
+"""Routes across many nodes. Nothing here does I/O or reads a clock."""

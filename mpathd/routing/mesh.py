@@ -8,12 +8,12 @@ import secrets
 from collections import Counter
 from dataclasses import dataclass
 
-from mpathd.routing.database import NodeInfo
-from mpathd.routing.linkstate import LinkState, Outbox
-from mpathd.routing.neighbour import Neighbour, Random
+from mpathd.links.session import Neighbour, Random
+from mpathd.links.stream import Stream
+from mpathd.routing.linkstate.database import NodeInfo
+from mpathd.routing.linkstate.flooding import LinkState, Outbox
+from mpathd.routing.linkstate.records import MAX_RECORD, Advert, Facts, Section, decode_record
 from mpathd.routing.paths import Graph
-from mpathd.routing.records import MAX_RECORD, Advert, Facts, Section, decode_record
-from mpathd.routing.stream import Stream
 from mpathd.wire import control
 from mpathd.wire.control import JSON, Envelope, Hello, Kind, Rejected
 
@@ -136,7 +136,7 @@ class Mesh:
             self._links_changed = True
         if up and not link.neighbour.up and link.stream:
             link.stream.hurry()
-            self._state.stirred.add(tag)
+            self._state.pending.add(tag)
         link.neighbour.up, link.quality = up, quality
 
     def announce(
@@ -196,7 +196,7 @@ class Mesh:
         for tag, link in self._links.items():
             self._retry(link)
             if link.stream and link.stream.deadline <= now:
-                self._state.stirred.add(tag)
+                self._state.pending.add(tag)
         self._flush()
         for link in self._links.values():
             if not link.neighbour.working:
@@ -246,7 +246,7 @@ class Mesh:
     def _receive_segment(self, link: _Link, envelope: Envelope) -> None:
         assert link.stream  # a link has one whenever it has a session
         tag = link.neighbour.tag
-        self._state.stirred.add(tag)
+        self._state.pending.add(tag)
         for frame in link.stream.receive(control.decode_segment(envelope.payload), self._now):
             try:
                 self._state.receive(tag, decode_record(frame), self._now)
@@ -260,11 +260,11 @@ class Mesh:
         if session:
             outbox = self._state.outboxes[tag] = Outbox(self._state.database)
             link.stream = Stream(outbox.pop, MAX_RECORD)
-            self._state.stirred.add(tag)
+            self._state.pending.add(tag)
         else:
             link.stream = None
             del self._state.outboxes[tag]
-            self._state.stirred.discard(tag)
+            self._state.pending.discard(tag)
 
     def _advertise(self) -> None:
         if self._links_changed:
@@ -278,8 +278,8 @@ class Mesh:
 
     def _flush(self) -> None:
         self._advertise()
-        stirred, self._state.stirred = self._state.stirred, set()
-        for tag in sorted(stirred):
+        pending, self._state.pending = self._state.pending, set()
+        for tag in sorted(pending):
             link = self._links[tag]
             assert link.stream
             if self._state.outboxes[tag].overflowing:

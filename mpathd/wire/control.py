@@ -1,6 +1,6 @@
 """Control datagrams: the authenticated envelope and its three payloads.
 
-docs/control-protocol.md has the layouts. Every decoder raises `Rejected` and nothing else.
+docs/internals/control-protocol.md has the layouts. Decoders raise `Rejected` and nothing else.
 """
 
 import hmac

@@ -1,4 +1,4 @@
-"""Scapy layers for the datagrams of docs/wire-format.md. Importing this binds them to UDP.
+"""Scapy layers for the datagrams of docs/internals/wire-format.md. An import binds them to UDP.
 
 They share no code with the engine, so that each checks the other. Scapy is under the GPL, and no
 other module of the package imports it.

@@ -13,9 +13,9 @@ from rig import run_benchmark
 
 from mpathd.config.errors import RunError
 from mpathd.config.scenario import Scenario, load_scenario
+from mpathd.experiment.result import BUSY_LIMIT
 from mpathd.lab.network import Network
 from mpathd.lab.run import run_lab
-from mpathd.model.result import BUSY_LIMIT
 
 LOADS = {"uniform": ("abilene-uniform", "pool"), "texcp": ("abilene-testbed", "texcp")}
 PORT = 9000

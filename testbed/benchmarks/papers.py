@@ -1,4 +1,4 @@
-"""Regenerates the table of published, simulated and live figures in docs/controllers.md."""
+"""Regenerates the published, simulated and live figures in docs/reference/controllers.md."""
 
 import argparse
 import math
@@ -15,9 +15,9 @@ from mpathd.config.files import read_text, read_toml, validate
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.config.units import UnitError, format_rate, parse_rate
 from mpathd.controllers import registry
+from mpathd.experiment.result import Json
 from mpathd.lab.run import run_lab
-from mpathd.model.result import Json
-from mpathd.model.simulate import simulate
+from mpathd.sim.simulate import simulate
 
 HERE = Path(__file__).resolve().parent
 BEGIN, END = "<!-- papers: begin -->", "<!-- papers: end -->"
@@ -196,7 +196,10 @@ def main() -> int:
     parser.add_argument("--no-live", action="store_true", help="simulate only")
     parser.add_argument("--rows", type=Path, default=HERE / "papers.toml", help="the rows to run")
     parser.add_argument(
-        "--page", type=Path, default=HERE.parents[1] / "docs/controllers.md", help="what to update"
+        "--page",
+        type=Path,
+        default=HERE.parents[1] / "docs/reference/controllers.md",
+        help="what to update",
     )
     options = parser.parse_args()
     try:

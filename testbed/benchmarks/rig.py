@@ -6,7 +6,7 @@
         a.start_daemon(addresses=["10.200.0.1/32"], link=[{"peer": "b", "remote": "10.0.1.2"}])
         ...
 
-A keeper process holds the anonymous namespaces and commands join them through nsenter, so the
+A supervisor process holds the anonymous namespaces and commands join them through nsenter, so the
 caller stays on its own network. Every process dies with the thread that started it.
 """
 
@@ -196,7 +196,7 @@ class Rig:
             key = self.folder / "mesh.key"
             key.touch(0o600)
             key.write_text(generate_key())
-            self._keeper = cleanup.enter_context(
+            self._supervisor = cleanup.enter_context(
                 subprocess.Popen(
                     [sys.executable, __file__],
                     stdin=subprocess.PIPE,
@@ -205,7 +205,7 @@ class Rig:
                     start_new_session=True,
                 )
             )
-            cleanup.callback(self._keeper.kill)
+            cleanup.callback(self._supervisor.kill)
             self._cleanup = cleanup.pop_all()
         return self
 
@@ -218,16 +218,16 @@ class Rig:
                     raise RunError(f"{log.stem} {found}{rest}")
 
     def node(self, name: str) -> Node:
-        assert self._keeper.stdin is not None and self._keeper.stdout is not None
-        print(file=self._keeper.stdin, flush=True)
-        reply = self._keeper.stdout.readline().strip()
+        assert self._supervisor.stdin is not None and self._supervisor.stdout is not None
+        print(file=self._supervisor.stdin, flush=True)
+        reply = self._supervisor.stdout.readline().strip()
         if not reply.isdigit():
             raise RunError(reply or "the process that holds the namespaces ended")
-        keeper = f"/proc/{self._keeper.pid}"
+        supervisor = f"/proc/{self._supervisor.pid}"
         enter = ["nsenter"]
-        if not os.path.samefile(f"{keeper}/ns/user", "/proc/self/ns/user"):
-            enter += [f"--user={keeper}/ns/user", "--preserve-credentials"]
-        node = Node(name, self.folder, f"{keeper}/fd/{reply}", enter, self._cleanup)
+        if not os.path.samefile(f"{supervisor}/ns/user", "/proc/self/ns/user"):
+            enter += [f"--user={supervisor}/ns/user", "--preserve-credentials"]
+        node = Node(name, self.folder, f"{supervisor}/fd/{reply}", enter, self._cleanup)
         node.run("ip", "link", "set", "lo", "up")
         return node
 

@@ -18,7 +18,7 @@ from verdicts import Verdicts
 
 from mpathd.config.errors import RunError
 from mpathd.routing.paths import Graph
-from mpathd.routing.vector import MAX_DESTINATIONS, Gains, Router
+from mpathd.routing.vector.router import MAX_DESTINATIONS, Gains, Router
 
 STEP = 0.001  # of virtual time, and every link's delay
 PATIENCE = 10.0

@@ -8,7 +8,7 @@ from rig import run_benchmark
 from verdicts import Verdicts
 
 from mpathd.config.scenario import Scenario, load_scenario
-from mpathd.model.simulate import simulate
+from mpathd.sim.simulate import simulate
 
 FACTOR = 10
 MOST_COST = 12.0

@@ -18,7 +18,7 @@ import mpathd
 
 RELEASE = Path(__file__).parent / "65785be"
 TABLES = "phases", "flows", "paths", "links", "series"
-# As in docs/python.md. None stands for all that the module defines.
+# As in docs/guides/python.md. None stands for all that the module defines.
 PUBLIC = {
     "mpathd": [*mpathd.__all__, "__version__"],
     "mpathd.config.errors": ["UserError", "RunError"],

@@ -167,7 +167,7 @@ def test_bad_settings_are_refused(controller, tables, message):
 
 
 def test_installed_laws(monkeypatch):
-    ecmp = "mpathd.controllers.ecmp:Ecmp"
+    ecmp = "mpathd.controllers.laws.ecmp:Ecmp"
     added = {"mine": ecmp, "pool": ecmp, "gone": "mpathd.nothing:Law", "odd": "math:pi"}
     points = [EntryPoint(name, value, registry.GROUP) for name, value in added.items()]
     monkeypatch.setattr(registry, "entry_points", lambda group: points)

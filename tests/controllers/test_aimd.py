@@ -11,12 +11,12 @@ from mpathd.config.errors import UserError
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.controllers import registry
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
-from mpathd.controllers.aimd import Aimd, AimdOwned
-from mpathd.controllers.aimd_ppf import AimdPpf
-from mpathd.controllers.aimd_theory import fair_share
 from mpathd.controllers.interface import FlowOutline, Hop
-from mpathd.model.simulate import simulate
+from mpathd.controllers.laws.aimd import Aimd, AimdOwned
+from mpathd.controllers.laws.aimd_ppf import AimdPpf
+from mpathd.controllers.laws.aimd_theory import fair_share
 from mpathd.routing.paths import Edge
+from mpathd.sim.simulate import simulate
 
 M = 1e6
 LAWS = ["aimd", "aimd-owned", "aimd-ppf"]

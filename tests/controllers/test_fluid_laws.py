@@ -8,7 +8,7 @@ import pytest
 from mpathd.config.errors import UserError
 from mpathd.config.scenario import Scenario, load_scenario, shipped_scenarios
 from mpathd.controllers import registry
-from mpathd.model.simulate import simulate
+from mpathd.sim.simulate import simulate
 
 M = 1e6
 LAWS = ("mirto", "texcp", "texcp-sp", "trump")

@@ -97,14 +97,14 @@ class FlowMachine(RuleBasedStateMachine):
         backlog=or_zero(spread(1, 1e8)),
         replies=st.lists(REPLIES, min_size=len(ROUTES), max_size=len(ROUTES)),
         notes=NOTES,
-        dozed=st.booleans(),
+        backed_off=st.booleans(),
         times=REPEATS,
     )
-    def step(self, dt, offered, backlog, replies, notes, dozed, times):
+    def step(self, dt, offered, backlog, replies, notes, backed_off, times):
         for _ in range(times):
             self.now += dt
             seen = list(map(feedback, self.agent.paths, replies))
-            self.agent.step(self.now, dt, offered, backlog, seen, notes, dozed)
+            self.agent.step(self.now, dt, offered, backlog, seen, notes, backed_off)
 
     @rule()
     def rest(self):

@@ -55,7 +55,7 @@ def test_one_tcp_stream_fills_every_path(capacities):
 
 
 @pytest.mark.parametrize(("capacity", "offer"), [(100 * M, 30 * M), (100e9, 3e9), (100 * M, 0)])
-def test_a_modest_flow_keeps_to_its_best_path_with_room_to_grow(capacity, offer):
+def test_an_app_limited_flow_keeps_to_its_best_path_with_room_to_grow(capacity, offer):
     rig = Rig(noise=True)
     network = graph([("a", "b", capacity), ("a", "c", capacity), ("c", "b", capacity)])
     flow = rig.add(FlowSpec("x"), network.best_paths("a", "b", 2), offer)

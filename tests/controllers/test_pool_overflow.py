@@ -4,7 +4,7 @@ import pytest
 
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
 from mpathd.controllers.interface import TICK, Hop
-from mpathd.controllers.pool import Pool, PoolParams
+from mpathd.controllers.laws.pool.law import Pool, PoolParams
 
 M = 1e6
 
@@ -52,7 +52,7 @@ def test_a_flow_that_fits_the_best_path_leaves_the_slow_one():
 
 
 @pytest.mark.parametrize("rtts", [(0.01, 0.1), (0.1, 0.01)])
-def test_of_two_equal_paths_a_modest_flow_takes_the_nearer(rtts):
+def test_of_two_equal_paths_an_app_limited_flow_takes_the_nearer(rtts):
     rates = Sender(*[(50 * M, rtt) for rtt in rtts]).run(1, limit=10 * M)
     assert rates[rtts.index(0.1)] == 0
 

@@ -10,9 +10,9 @@ from mpathd.config.errors import UserError
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.controllers import registry
 from mpathd.controllers.interface import FlowOutline, FlowReport, Hop, PathReport
-from mpathd.controllers.sliding import Sliding, SlidingParams
-from mpathd.model.simulate import simulate
+from mpathd.controllers.laws.sliding import Sliding, SlidingParams
 from mpathd.routing.paths import Edge
+from mpathd.sim.simulate import simulate
 
 
 def run(scenario):
@@ -63,7 +63,7 @@ CLASSES = {
     "both-high": ({"min_rate": "1Mbit", "max_rate": "4Mbit"}, 4),
     "assured-high": ({"min_rate": "8Mbit", "max_rate": "8Mbit"}, 8),
     "assured-low": ({"min_rate": "2Mbit", "max_rate": "2Mbit"}, 2),
-    "modest": ({"rate": "2Mbit"}, 2),
+    "app-limited": ({"rate": "2Mbit"}, 2),
     "weighted": ({"weight": 1.5}, 6.5),  # 1.5 / (2.5 + x) = 1 / (2.5 + 10 - x)
 }
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from mpathd.config.errors import RunError, UserError
+from mpathd.daemon.api.control import MAX_CONNECTIONS, MAX_REQUEST_BYTES, ControlServer
 from mpathd.daemon.client import Client
-from mpathd.daemon.control import MAX_CONNECTIONS, MAX_REQUEST_BYTES, ControlServer
 
 
 async def echo(request):

@@ -6,7 +6,7 @@ import pytest
 
 from mpathd.config.errors import UserError
 from mpathd.config.keys import generate_key
-from mpathd.daemon.classes import AUTOMATIC, Classes
+from mpathd.daemon.flows.classes import AUTOMATIC, Classes
 from mpathd.daemon.routes import build_table, engine_routes
 from mpathd.daemon.settings import differences, edited, load_settings, reloaded
 from mpathd.engine.wrapper import name_id

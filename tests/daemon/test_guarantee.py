@@ -3,8 +3,8 @@
 import pytest
 
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
-from mpathd.controllers.shortest import Shortest
-from mpathd.daemon.guarantee import Guarantee
+from mpathd.controllers.laws.shortest import Shortest
+from mpathd.daemon.flows.guarantee import Guarantee
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from mpathd.config.errors import RunError
-from mpathd.daemon.metrics import MAX_CONNECTIONS, MAX_REQUEST_BYTES, METRICS, MetricsServer
+from mpathd.daemon.api.metrics import MAX_CONNECTIONS, MAX_REQUEST_BYTES, METRICS, MetricsServer
 
 ODD = 'b"} 1\n\\ é'
 GET = b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n"
@@ -102,6 +102,6 @@ def test_a_taken_port_is_an_error_only_if_it_was_asked_for():
 
 
 def test_every_metric_is_documented():
-    manual = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/metrics.md").read_text()
     names = [name for metrics in METRICS.values() for _, name, _ in metrics]
     assert [name for name in names if f"`mpathd_{name}`" not in manual] == []

@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from mpathd.daemon.notify import Notifier, engine_answer
+from mpathd.daemon.host.notify import Notifier, engine_answer
 from mpathd.engine.wrapper import Engine
 
 

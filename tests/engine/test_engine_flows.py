@@ -56,7 +56,7 @@ def test_classification(packet, expected):
     engine.set_routes((ip_network(prefix), egress) for prefix, egress in ROUTES.items())
     engine.set_rules(RULES)
     engine.feed("tun", 0, PLAIN + bytes(packet))
-    assert [news[1:] for news in engine.stirred()] == ([expected] if expected else [])
+    assert [news[1:] for news in engine.activated()] == ([expected] if expected else [])
     assert engine.drops()["no_route"] == (expected is None)
 
 

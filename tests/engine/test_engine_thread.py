@@ -67,7 +67,7 @@ def test_a_batch_of_mixed_sizes_arrives_whole_and_in_order(ends):
         a.tun.send(PLAIN + packet)
     # Held for want of a path, they leave as one batch.
     wait_for(lambda: a.engine.counters()["tun_in_packets"] == len(packets))
-    [news] = a.engine.stirred()
+    [news] = a.engine.activated()
     a.engine.set_paths(news.flow, [[0]], law=LAW)
     a.engine.set_paces([Pace(news.flow, [1e10], [1.0], 0.02, 0.0)])
     assert [b.tun.recv(2000)[10:] for _ in packets] == packets
@@ -92,10 +92,10 @@ def test_news_arrives_although_control_messages_fill_their_socket(ends):
 
     wait_for(flooded)  # a reads none of them
     os.eventfd_read(a.engine.news)  # that the link came up
-    assert a.engine.stirred() == []
+    assert a.engine.activated() == []
     a.tun.send(PLAIN + numbered(0))
     assert select.select([a.engine.news], [], [], 10)[0]
-    assert [news.egress for news in a.engine.stirred()] == [name_id("b")]
+    assert [news.egress for news in a.engine.activated()] == [name_id("b")]
 
 
 def test_control_messages_never_share_a_gso_frame():

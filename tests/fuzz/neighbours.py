@@ -9,11 +9,11 @@ import struct
 from types import SimpleNamespace
 
 from mpathd.daemon.faults import Faults
-from mpathd.daemon.mtu import Mtus
-from mpathd.daemon.notes import Notes
+from mpathd.daemon.flows.notes import Notes
+from mpathd.daemon.links.mtu import Mtus
+from mpathd.routing.linkstate.records import Section, make_record
 from mpathd.routing.mesh import Mesh, Message, Transmit
-from mpathd.routing.records import Section, make_record
-from mpathd.routing.vector import Gains, Router
+from mpathd.routing.vector.router import Gains, Router
 from mpathd.wire import control
 from mpathd.wire.control import Envelope, Kind
 
@@ -95,7 +95,7 @@ class Datagrams:
                 # b's own stream frames it, so that the record arrives in its turn.
                 waiting, stream = [payload], pair.link.stream
                 stream._source = lambda w=waiting: w.pop() if w else None
-                pair.b._state.stirred.add(0)
+                pair.b._state.pending.add(0)
             pair.exchange(1)
             pair.now += pause
             pair.a.graph()

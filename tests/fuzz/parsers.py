@@ -17,7 +17,7 @@ from mpathd.config.keys import KEY_BYTES, MAX_KEYS, load_keys
 from mpathd.config.node import load_node
 from mpathd.config.scenario import parse_scenario
 from mpathd.controllers import registry
-from mpathd.daemon.control import ControlServer
+from mpathd.daemon.api.control import ControlServer
 from mpathd.daemon.settings import differences, edited, load_settings
 from mpathd.wire import control
 
@@ -79,10 +79,10 @@ class KeyFile(FileTarget):
 
 class Topology(FileTarget):
     def seeds(self):
-        return _contents("tests/topologies/*")
+        return _contents("tests/importer/topologies/*")
 
     def read(self):
-        from mpathd.lab.importer.convert import Options, convert
+        from mpathd.importer.convert import Options, convert
 
         self.path.write_bytes(convert([self.path], Options()).text.encode())
         try:

@@ -2,19 +2,14 @@
 
 import json
 import subprocess
-import sys
 from contextlib import suppress
-from pathlib import Path
 
+import live_surface
 import pytest
 from rig import MPATHD, wait_for
+from surface import RELEASE, keys, lost, recorded
 
 from mpathd.config.errors import RunError
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "compat"))
-
-import live_surface  # noqa: E402
-from surface import RELEASE, keys, lost, recorded  # noqa: E402
 
 
 @pytest.fixture(scope="module")

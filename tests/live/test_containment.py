@@ -13,7 +13,9 @@ PLANTER = """
 from pathlib import Path
 from pydantic import Field
 from mpathd.controllers.interface import Controller, LinkLaw, Number, Parameters
-from mpathd.daemon import flow, kernel, link
+from mpathd.daemon.flows import flow
+from mpathd.daemon.host import kernel
+from mpathd.daemon.links import link
 
 def plant(owner, method, part):
     real, trigger = getattr(owner, method), Path(FOLDER, part)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = {"readme": ROOT / "README.md", "tutorial": ROOT / "docs" / "tutorial.md"}
+PAGES = {"readme": ROOT / "README.md", "tutorial": ROOT / "docs/guides/tutorial.md"}
 
 # Commands that cannot run inside a test, and what runs in their place. Any other runs unchanged.
 EQUIVALENTS = {
@@ -72,7 +72,7 @@ def followed(tmp_path_factory):
 
 
 def test_no_command_writes_where_an_earlier_one_did():
-    pages = [*PAGES.values(), ROOT / "docs" / "hosts.md"]
+    pages = [*PAGES.values(), ROOT / "docs/guides/hosts.md"]
     text = "".join(block for page in pages for block in blocks(page, "sh"))
     written = re.findall(r"--out (\S+)", text)
     assert written and sorted(written) == sorted(set(written))

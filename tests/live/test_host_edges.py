@@ -18,11 +18,11 @@ from scapy.layers.inet import ICMP, IP, UDP
 
 from mpathd.config.errors import RunError
 from mpathd.config.node import NodeConfig
-from mpathd.daemon import netlink, sysctls
-from mpathd.daemon import tun as tun_module
-from mpathd.daemon.kernel import PROTOCOL, Kernel
-from mpathd.daemon.sockets import UdpPort
-from mpathd.daemon.tun import open_tun, require_privileges
+from mpathd.daemon.host import netlink, sysctls
+from mpathd.daemon.host import tun as tun_module
+from mpathd.daemon.host.kernel import PROTOCOL, Kernel
+from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.host.tun import open_tun, require_privileges
 from mpathd.lab.namespaces import isolate
 
 ADDRESSES = [ip_interface("10.200.0.1/32"), ip_interface("fd00::1/128")]

@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from rig import MPATHD, Rig, wait_for
 
-from mpathd.daemon.metrics import Collector, _format
+from mpathd.daemon.api.metrics import Collector, exposition
 
 LAW = "node-anticipatory"
 FILE_BYTES = 5_000_000
@@ -161,7 +161,7 @@ def test_the_table_and_the_metrics_show_each_next_hop(net):
     report = {"status": net.a.call("status")} | net.a.call("sample") | net.a.call("routes")
     series = {
         (sample.name, sample.labels["link"])
-        for family in text_string_to_metric_families(_format(Collector(report)).decode())
+        for family in text_string_to_metric_families(exposition(Collector(report)).decode())
         for sample in family.samples
         if sample.name.startswith("mpathd_next_hop") and sample.labels["to"] == "d"
     }

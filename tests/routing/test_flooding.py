@@ -1,10 +1,10 @@
 import pytest
 from mesh_network import DETECTION, Network, ring
 
-from mpathd.routing import database
-from mpathd.routing.linkstate import FORGET_AFTER
+from mpathd.links.stream import WINDOW
+from mpathd.routing.linkstate import database
+from mpathd.routing.linkstate.flooding import FORGET_AFTER
 from mpathd.routing.mesh import Changed, NodeInfo, Transmit
-from mpathd.routing.stream import WINDOW
 from mpathd.wire.control import MAX_DATAGRAM
 
 PREFIXES = [f"2001:db8:ffff:ffff:ffff:ffff:{index:x}:0/112" for index in range(1000)]

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 from mesh_network import KEY, Network
 
-from mpathd.routing.linkstate import AGREE_AFTER, FORGET_AFTER, SWEEP_INTERVAL
+from mpathd.routing.linkstate.flooding import AGREE_AFTER, FORGET_AFTER, SWEEP_INTERVAL
 from mpathd.routing.paths import nodes
 
 PICKS = st.integers(0, 59)

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from mpathd.routing.splits import project
+from mpathd.routing.vector.splits import project
 
 
 def cases(size):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 from vector_network import Network
 
-from mpathd.routing.vector import HOLD, Gains
-from mpathd.routing.vector_messages import MAX_PRICE
+from mpathd.routing.vector.messages import MAX_PRICE
+from mpathd.routing.vector.router import HOLD, Gains
 
 PICKS = st.integers(0, 59)
 MOMENTS = st.sampled_from([0, 0.01, 0.06, 0.3, 1])

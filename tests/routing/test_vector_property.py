@@ -6,8 +6,9 @@ import networkx as nx
 import pytest
 from vector_network import Network
 
-from mpathd.routing import vector, vector_route
-from mpathd.routing.vector import Gains
+from mpathd.routing.vector import route as vector_route
+from mpathd.routing.vector import router as vector
+from mpathd.routing.vector.router import Gains
 
 
 def shake(seed, priced):

@@ -4,9 +4,9 @@ import networkx as nx
 import pytest
 from vector_network import GAINS, Network
 
-from mpathd.routing.vector import MAX_DESTINATIONS, REFRESH, Gains, Router
-from mpathd.routing.vector_messages import Row
-from mpathd.routing.vector_route import Route
+from mpathd.routing.vector.messages import Row
+from mpathd.routing.vector.route import Route
+from mpathd.routing.vector.router import MAX_DESTINATIONS, REFRESH, Gains, Router
 
 FOUR = [(0, 1), (0, 2), (0, 3), (1, 3), (2, 3)]
 

@@ -7,11 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from rig import Rig, require, wait_for
 
 ROOT = Path(__file__).resolve().parents[2]
-sys.path.append(str(ROOT / "testbed" / "benchmarks"))
-
-from rig import Rig, require, wait_for  # noqa: E402
 
 MONITORING = ROOT / "testbed" / "monitoring"
 DASHBOARD = json.loads((MONITORING / "grafana/dashboards/mpathd.json").read_text())

@@ -11,7 +11,7 @@ from ingredients import ROOT, own_cgroups, run, until
 
 from mpathd.config.keys import generate_key
 
-# The steps of docs/deploy.md.
+# The steps of docs/guides/deploy.md.
 INSTALL = """
 python3 -m venv /opt/mpathd
 /opt/mpathd/bin/pip install --no-index --find-links /mnt mpathd

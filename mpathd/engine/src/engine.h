@@ -68,7 +68,7 @@ struct link {
     float prices[PRICE_SLOTS][2];
     ns lag[2], lag_since;
 
-    bool up, hears, heard, stirred;
+    bool up, hears, heard, received;
     bool peer_decapsulates; /* it moves the underlay's ECN marks into inner packets */
     ns silence, hurry_until, beat_interval;
     struct timer beat;
@@ -114,7 +114,7 @@ struct flow {
     uint32_t class_id, egress, law;
     uint16_t number, id; /* the id adds random high bits, to tell it from an earlier flow */
     unsigned mtu;        /* of inner packets; 0 until it has paths */
-    bool sticky, stirred;
+    bool sticky, activated;
     struct flow_counts count;
     struct fair queue;
     double rate;

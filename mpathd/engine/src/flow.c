@@ -105,7 +105,7 @@ void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct 
     bool woke = !flow_active(e, f), empty = !f->queue.bytes;
     f->last_offer = e->now;
     if (woke) {
-        f->stirred = true;
+        f->activated = true;
         engine_news(e);
         probe_schedule(e, f);
     }

@@ -107,7 +107,7 @@ void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, si
         l->count.rx_bytes += length + l->overhead;
         if (wire_is_mtu_probe(datagram))
             l->count.rx_probe_bytes += length + l->overhead;
-        l->stirred = true;
+        l->received = true;
         l->peer_version = 0;
     }
     if (wire_type(datagram) == CONTROL) {

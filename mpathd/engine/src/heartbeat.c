@@ -59,8 +59,8 @@ static void schedule(struct engine *e, struct link *l) {
 
 static void beat(struct engine *e, struct timer *timer) {
     struct link *l = OWNER(timer, struct link, beat);
-    l->silence = l->stirred ? 0 : l->silence + l->beat_interval;
-    l->stirred = false;
+    l->silence = l->received ? 0 : l->silence + l->beat_interval;
+    l->received = false;
     if (l->silence >= FATAL_SILENCE)
         l->hears = l->heard = false;
     else if (l->silence >= WORRYING_SILENCE)
@@ -74,7 +74,7 @@ void heartbeat_set_cookie(struct engine *e, struct link *l, uint64_t cookie) {
     if (cookie == l->cookie)
         return;
     l->cookie = cookie;
-    l->hears = l->heard = l->stirred = l->theirs.known = l->ours.known = false;
+    l->hears = l->heard = l->received = l->theirs.known = l->ours.known = false;
     l->silence = l->beat_interval = 0;
     l->beat.fire = beat;
     judge(e, l);

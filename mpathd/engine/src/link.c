@@ -16,7 +16,7 @@
 #define PROBE_ROOM 32768         /* probes may exceed the limit, or overload would silence them */
 #define LONGEST_CHARGE (4 * MS)  /* heartbeats alone must not fill a very slow link */
 
-static void soil(struct engine *e, struct link *l) {
+static void mark_pending(struct engine *e, struct link *l) {
     if (!l->dirty) {
         l->dirty = true;
         l->next_dirty = e->dirty;
@@ -24,10 +24,10 @@ static void soil(struct engine *e, struct link *l) {
     }
 }
 
-static void shaper_due(struct engine *e, struct timer *t) { soil(e, OWNER(t, struct link, shaper)); }
+static void shaper_due(struct engine *e, struct timer *t) { mark_pending(e, OWNER(t, struct link, shaper)); }
 
 static void delay_due(struct engine *e, struct timer *t) {
-    soil(e, OWNER(t, struct link, delay_line));
+    mark_pending(e, OWNER(t, struct link, delay_line));
 }
 
 struct link *link_set(struct engine *e, uint8_t tag, const struct link_settings *settings) {
@@ -51,7 +51,7 @@ struct link *link_set(struct engine *e, uint8_t tag, const struct link_settings 
     l->set = *settings;
     l->overhead = settings->ipv6 ? 48 : 28;
     if (l->queue.bytes)
-        soil(e, l);
+        mark_pending(e, l);
     return l;
 }
 
@@ -153,7 +153,7 @@ void link_enqueue(struct engine *e, uint8_t tag, struct packet *p) {
             overflow(e, l, next);
         }
     if (!l->shaper.index)
-        soil(e, l);
+        mark_pending(e, l);
 }
 
 static void depart(struct engine *e, struct link *l, struct packet *p) {
@@ -197,7 +197,7 @@ void link_express(struct engine *e, struct link *l, struct packet *p) {
         l->count.arrived += p->cost;
     }
     depart(e, l, p);
-    soil(e, l);
+    mark_pending(e, l);
 }
 
 static void shape(struct engine *e, struct link *l) {

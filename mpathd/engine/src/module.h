@@ -23,7 +23,7 @@ typedef struct {
     X(set_coalescing) X(set_link) X(remove_link) X(set_cookie) X(set_laws) /* module_set.c */      \
     X(set_prices) X(set_routes) X(set_rules) X(open_flow) X(close_flow) X(set_paths) X(set_paces)  \
     X(set_splits) X(set_mtu)                                                                       \
-    X(failure) X(stirred) X(links) X(flows) X(drops) X(counters)          /* module_get.c */       \
+    X(failure) X(activated) X(links) X(flows) X(drops) X(counters)          /* module_get.c */       \
     X(make_virtual) X(feed) X(advance)                                    /* module_virtual.c */
 #define DECLARE(name) METHOD(name);
 METHODS(DECLARE)

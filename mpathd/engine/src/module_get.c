@@ -12,15 +12,15 @@ METHOD(failure) {
     return PyLong_FromLong(failure);
 }
 
-METHOD(stirred) {
+METHOD(activated) {
     uint32_t news[MAX_FLOWS][3];
     unsigned count = 0;
     struct engine *e = io_enter(self->io);
     e->news_sent = false;
     for (unsigned i = 0; i < MAX_FLOWS; i++) {
         struct flow *f = e->flows[i];
-        if (f && f->stirred) {
-            f->stirred = false;
+        if (f && f->activated) {
+            f->activated = false;
             memcpy(news[count++], (uint32_t[]){i, f->class_id, f->egress}, sizeof news[0]);
         }
     }

@@ -64,7 +64,7 @@ void probe_fire(struct engine *e, struct timer *timer) {
         put64(body + P_TIME, e->now);
         put64(body + P_SENT, path->count.sent_inner);
         put32(body + P_LAW, f->law);
-        put_float(body + P_PRESENCE, active ? path->mass * since / SECOND : 0);
+        put_float(body + P_MASS_SECONDS, active ? path->mass * since / SECOND : 0);
         put_float(body + P_LAG, active && path->rate > 0 ? (float)f->lag / SECOND : 0);
         put16(body + P_SPREAD, MIN(spread / SPREAD_UNIT, UINT16_MAX));
         put16(body + P_GENERATION, path->generation);
@@ -119,9 +119,9 @@ void probe_stamp(struct engine *e, struct link *l, uint8_t *probe, ns waited, bo
             continue;
         put_float(record + R_PRICE, l->prices[slot][0]);
         put_float(record + R_EXTRA, l->prices[slot][1]);
-        float presence = get_float(body + P_PRESENCE);
-        if (presence > 0 && presence < 1e30f)
-            l->count.masses[slot] += presence;
+        float mass_seconds = get_float(body + P_MASS_SECONDS);
+        if (mass_seconds > 0 && mass_seconds < 1e30f)
+            l->count.masses[slot] += mass_seconds;
     }
 }
 

@@ -1,4 +1,4 @@
-/* Protocol constants and layouts, as in docs/wire-format.md. Tuning is beside the code it tunes. */
+/* Protocol constants and layouts, as in docs/internals/wire-format.md. Tuning is beside the code it tunes. */
 #pragma once
 #include <endian.h>
 #include <stdbool.h>
@@ -48,7 +48,7 @@ enum {
     P_DELIVERED = 16,
     P_MARKED = 24,
     P_LAW = 28,
-    P_PRESENCE = 32,
+    P_MASS_SECONDS = 32,
     P_LAG = 36,
     P_EPOCH = 40,
     P_SPREAD = 44, /* in units of SPREAD_UNIT */

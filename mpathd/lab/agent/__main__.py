@@ -35,7 +35,7 @@ def play(scenario: Path, node_file: Path, record: Path, patience: float = 120) -
 def merge(scenario: Path, result: Path, records: list[Path]) -> None:
     """Make a result from the records of all nodes."""
     from mpathd.lab.agent.merge import merge_records
-    from mpathd.lab.output import to_json
+    from mpathd.report.output import to_json
 
     text = to_json(merge_records(load_scenario(scenario), records))
     with result.open("x", encoding="utf-8") as file:

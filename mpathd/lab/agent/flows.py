@@ -2,7 +2,7 @@
 
 import socket
 
-from mpathd.lab.nodefiles import Layout
+from mpathd.experiment.nodefiles import Layout
 from mpathd.lab.sources import Source, TcpSource, UdpSource
 
 _IP_FREEBIND = 15

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown
 from mpathd.config.scenario import Scenario
+from mpathd.experiment.nodefiles import Layout
+from mpathd.experiment.result import Json, build_result, build_run, plans
+from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES, Phase, phases
+from mpathd.experiment.trace import Counter, HostTrace, Trace
+from mpathd.experiment.trials import admit, expand
 from mpathd.lab.agent.play import digest
-from mpathd.lab.nodefiles import Layout
 from mpathd.lab.recorder import Recorder
-from mpathd.model.result import Json, build_result, build_run, plans
-from mpathd.model.timeline import OVERHEAD_BYTES, PACKET_BYTES, Phase, phases
-from mpathd.model.trace import Counter, HostTrace, Trace
-from mpathd.model.trials import admit, expand
 
 
 def merge_records(scenario: Scenario, records: Sequence[Path]) -> Json:

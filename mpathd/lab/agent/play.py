@@ -25,15 +25,15 @@ from mpathd.config.node import NodeConfig
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.daemon.client import Client
-from mpathd.lab.agent import meeting
+from mpathd.experiment.nodefiles import Layout, link_name
+from mpathd.experiment.offers import offered_rates
+from mpathd.experiment.timeline import Phase, State, phases
+from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter, HostTrace
+from mpathd.lab.agent import barrier
 from mpathd.lab.agent.flows import open_ends
 from mpathd.lab.experiment import sample_cpu
 from mpathd.lab.namespaces import die_with_parent
-from mpathd.lab.nodefiles import Layout, link_name
 from mpathd.lab.traffic import Received, generate
-from mpathd.model.offers import offered_rates
-from mpathd.model.timeline import Phase, State, phases
-from mpathd.model.trace import SAMPLE_INTERVAL, Counter, HostTrace
 
 _MOST_SAMPLES = 6000
 _POLL = 0.2
@@ -89,7 +89,7 @@ def play_node(scenario: Scenario, config: NodeConfig, record: Path, patience: fl
         def write(*entry: object) -> None:
             file.write(json.dumps(entry) + "\n")
 
-        start = _meet(layout, node, patience)
+        start = _await_start(layout, node, patience)
         origin = time.monotonic() + start.time - time.time()
         if origin < time.monotonic():
             raise RunError("word of the start came too late; is the host overloaded?")
@@ -120,12 +120,12 @@ def _columns(counter: Counter) -> list[list[float]]:
     return [counter.times.tolist(), counter.values.tolist()]
 
 
-def _meet(layout: Layout, node: str, patience: float) -> meeting.Start:
+def _await_start(layout: Layout, node: str, patience: float) -> barrier.Start:
     leader, *others = layout.directions
-    address = layout.address(leader), meeting.PORT
+    address = layout.address(leader), barrier.PORT
     if node == leader:
-        return meeting.lead(address, others, digest(layout.scenario), patience)
-    return meeting.follow(address, node, digest(layout.scenario), patience)
+        return barrier.lead(address, others, digest(layout.scenario), patience)
+    return barrier.follow(address, node, digest(layout.scenario), patience)
 
 
 def _follow_timeline(

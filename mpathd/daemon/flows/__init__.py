@@ -1,0 +1,1 @@
+"""The flows that enter at this node."""

@@ -1,0 +1,1 @@
+"""What the daemon asks of its operating system."""

@@ -1,0 +1,76 @@
+"""Runs the search for each link's MTU, and works out what a path leaves for an inner packet."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from mpathd.daemon.faults import RESTART_DELAY, Faults
+from mpathd.daemon.links.link import Link
+from mpathd.daemon.links.table import Links
+from mpathd.engine.wrapper import CONTROL_OVERHEAD, header_size
+from mpathd.links.mtu import MtuSearch
+from mpathd.routing.mesh import Mesh
+from mpathd.routing.paths import Edge
+
+KIND = "mtu"
+OUTER_HEADERS = {4: 28, 6: 48}  # IP and UDP, by version
+_LEAST = {4: 1200, 6: 1280}  # the longest control message fits these
+
+
+def inner_mtu(edges: Iterable[Edge], hops: int, most: int) -> int:
+    """An edge's MTU is announced as if it ran over IPv4."""
+    room = OUTER_HEADERS[4] + header_size(hops)
+    return min([most, *(edge.mtu - room for edge in edges if edge.mtu >= _LEAST[4])])
+
+
+class Mtus:
+    def __init__(self, mesh: Mesh, links: Links, faults: Faults) -> None:
+        self._mesh = mesh
+        self._links = links
+        self._faults = faults
+        self._searches: dict[Link, MtuSearch] = {}
+
+    def poll(self, now: float) -> float:
+        """Check the links that are new or busy. Returns when a search needs the next call."""
+        deadline, before = math.inf, self._searches
+        self._searches = {}
+        for link in self._links:
+            search = before.get(link) or MtuSearch(_LEAST[link.ends.remote.version])
+            try:
+                deadline = min(deadline, self._poll(link, search, now))
+                self._searches[link] = search
+            except Exception:
+                self._faults.record("link", link.name)
+                deadline = min(deadline, now + RESTART_DELAY)
+        return deadline
+
+    def _poll(self, link: Link, search: MtuSearch, now: float) -> float:
+        if not link.up:
+            search.forget()
+            return math.inf
+        if link.sample.active or not search.checked:
+            search.check(now)
+        for stage, size in search.poll(now, link.capacity):
+            padded = size - OUTER_HEADERS[link.ends.remote.version] - CONTROL_OVERHEAD
+            self._mesh.send(link.tag, KIND, ["probe", stage, size], now, pad_to=padded)
+        return search.deadline
+
+    def due(self, now: float) -> bool:
+        return any(link.sample.active and s.stale(now) for link, s in self._searches.items())
+
+    def receive(self, tag: int, body: Any, now: float) -> None:
+        link = self._links.by_tag.get(tag)
+        match body:
+            case ["probe", int(stage), int(size)] if (
+                0 <= min(stage, size) <= max(stage, size) < 2**63
+            ):
+                self._mesh.send(tag, KIND, ["answer", stage, size], now)
+            case ["answer", int(stage), int(size)] if link in self._searches:
+                search = self._searches[link]
+                try:
+                    search.answered(stage, size, now)
+                    if search.mtu != link.mtu:
+                        link.set_mtu(search.mtu, now)
+                except Exception:
+                    self._faults.record("link", link.name)
+                    del self._searches[link]

@@ -1,0 +1,1 @@
+"""What a run of a scenario means, however it is carried out."""

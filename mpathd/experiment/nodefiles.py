@@ -1,0 +1,90 @@
+"""Addresses, names and node files for a scenario. No I/O.
+
+Files, interfaces and links are named by number, so a scenario's names are only ever values.
+"""
+
+from ipaddress import IPv4Address
+from typing import Any
+
+import tomli_w
+
+from mpathd.config.errors import UserError
+from mpathd.config.files import locate_controller
+from mpathd.config.scenario import Scenario
+from mpathd.controllers import registry
+from mpathd.experiment.timeline import PACKET_BYTES, Direction, directions
+
+MAX_NODES = 1000
+KEY_FILE = "mesh.key"
+LINK_PREFIX = 30
+_FIRST_NODE = IPv4Address("10.200.0.1")
+_FIRST_LINK = IPv4Address("10.0.0.0")
+_FIRST_PORT = 10_000  # leaves room for every flow below the ephemeral ports
+_LINK_KEYS = {"capacity", "delay", "loss", "queue", "buffer"}
+_CLASS_KEYS = {"name", "to", "weight", "min_rate", "max_rate", "paths", "sticky"}
+
+
+def link_name(number: int) -> str:
+    """The name of a scenario's link in the node files, and of its interface at both ends."""
+    return f"link{number}"
+
+
+class Layout:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.directions = directions(scenario)
+        if (count := len(self.directions)) > MAX_NODES:
+            raise UserError(f"the scenario has {count} nodes; a lab holds at most {MAX_NODES}")
+        self._numbers = {node: number for number, node in enumerate(self.directions)}
+        self.ports = {flow.name: _FIRST_PORT + n for n, flow in enumerate(scenario.flows)}
+
+    def file_name(self, node: str, extension: str) -> str:
+        return f"node{self._numbers[node]}.{extension}"
+
+    def address(self, node: str) -> str:
+        """The node's address inside the tunnel."""
+        return str(_FIRST_NODE + self._numbers[node])
+
+    def link_address(self, number: int, node: str) -> str:
+        side = self.scenario.links[number].ends.index(node)
+        return str(_FIRST_LINK + 4 * number + 1 + side)
+
+    def node_settings(self, node: str, controller: str) -> dict[str, Any]:
+        # A daemon would refuse the table of a file that it does not load.
+        known = {*registry.names(), registry.short_name(controller)}
+        return {
+            "name": node,
+            "key_file": KEY_FILE,
+            "addresses": [f"{self.address(node)}/32"],
+            "controller": locate_controller(controller),
+            "socket": self.file_name(node, "sock"),
+            "metrics": "off",
+            "interface": "mpath0",
+            "mtu": PACKET_BYTES,
+            "max_paths": self.scenario.max_paths,
+            "controllers": {k: v for k, v in self.scenario.controllers.items() if k in known},
+            "link": [self._link(direction) for direction in self.directions[node]],
+            "class": [
+                {
+                    **flow.model_dump(mode="json", include=_CLASS_KEYS, exclude_none=True),
+                    "protocol": flow.traffic,
+                    "port": self.ports[flow.name],
+                }
+                for flow in self.scenario.flows
+                if flow.source == node
+            ],
+        }
+
+    def node_file(self, node: str, controller: str) -> str:
+        return tomli_w.dumps(self.node_settings(node, controller))
+
+    def _link(self, direction: Direction) -> dict[str, Any]:
+        link = self.scenario.links[direction.link]
+        return {
+            "name": link_name(direction.link),
+            "peer": direction.target,
+            "local": self.link_address(direction.link, direction.source),
+            "remote": self.link_address(direction.link, direction.target),
+            "discover": False,
+            **link.model_dump(mode="json", include=_LINK_KEYS, exclude_none=True),
+        }

@@ -1,0 +1,325 @@
+"""From traces to the result document."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpathd import __version__
+from mpathd.config.scenario import Scenario
+from mpathd.controllers import registry
+from mpathd.experiment.any_route import any_route_optimum
+from mpathd.experiment.optimum import Optimum, optimum
+from mpathd.experiment.review import Reviewed
+from mpathd.experiment.timeline import Direction, Phase, phases
+from mpathd.experiment.trace import (
+    SAMPLE_INTERVAL,
+    FlowTrace,
+    HostTrace,
+    LinkTrace,
+    NextHopTrace,
+    PathKey,
+    Trace,
+)
+from mpathd.routing.paths import nodes
+
+Json = dict[str, Any]
+Plan = list[tuple[Phase, Optimum]]
+# Gets a run's label, the step that it is in, and the seconds of the scenario done.
+Progress = Callable[[str, str, float], None]
+
+FORMAT = 1
+SETTLE_WINDOW = 0.5
+SETTLE_BAND = 0.1
+BUSY_LIMIT = 0.9
+MISSED_LIMIT = 0.01
+_SERIES_POINTS = 600
+_SERIES_CELLS = 100_000
+
+
+def plan(scenario: Scenario, mode: str = "paths") -> Plan:
+    """Every phase with its optimum, which is the same for all controllers of one mode."""
+    solve = any_route_optimum if mode == "nodes" else optimum
+    return [(phase, solve(scenario, phase.state)) for phase in phases(scenario)]
+
+
+def plans(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Plan]:
+    """Each controller's plan."""
+    modes = {name: registry.lookup(name).mode for name in controllers}
+    solved = {mode: plan(scenario, mode) for mode in set(modes.values())}
+    return {name: solved[mode] for name, mode in modes.items()}
+
+
+def build_result(scenario: Scenario, runs: list[Json], skipped: Sequence[Json] = ()) -> Json:
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "seed": scenario.seed,
+        "scenario": scenario.model_dump(mode="json", by_alias=True, exclude_none=True),
+        "runs": runs,
+        "skipped": list(skipped),
+    }
+
+
+def build_run(planned: Plan, trace: Trace, reviewed: Reviewed | None = None) -> Json:
+    warnings, theories = reviewed or Reviewed([], [None] * len(planned))
+    measured = [
+        _phase(phase, best, trace) | {"theory": theory}
+        for (phase, best), theory in zip(planned, theories, strict=True)
+    ]
+    loads = [phase["cpu"] for phase in measured if phase["cpu"]]
+    cpu = None
+    if loads:
+        cpu = {
+            "busy": max(load["busy"] for load in loads),
+            "saturated": any(load["saturated"] for load in loads),
+        }
+    return {
+        "controller": trace.controller,
+        "label": trace.controller,
+        "source": trace.source,
+        "parameters": trace.parameters,
+        "efficiency": trace.efficiency,
+        "cpu": cpu,
+        "warnings": [*warnings, *optimum_warnings(planned), *trace.warnings],
+        "failures": trace.failures,
+        "phases": measured,
+        "series": _series(trace, planned[-1][0].end),
+    }
+
+
+def optimum_warnings(planned: Plan) -> list[str]:
+    """The flows that no controller could serve as they ask."""
+    found = []
+    for number, (_, best) in enumerate(planned, 1):
+        if best.unreachable:
+            found.append(f"phase {number}: no path for {', '.join(best.unreachable)}")
+        if best.unmet:
+            found.append(
+                f"phase {number}: the links cannot carry the min_rate of {', '.join(best.unmet)}"
+            )
+    return found
+
+
+def _phase(phase: Phase, best: Optimum, trace: Trace) -> Json:
+    traces = {name: trace.flows.get(name, FlowTrace()) for name in phase.state.offered}
+    flows = {name: _flow(name, flow, phase, best) for name, flow in traces.items()}
+    links = [_link(direction, link, phase) for direction, link in sorted(trace.links.items())]
+    if all(flow["paths"] or not flow["rate_bps"] for flow in flows.values()):
+        usage = sum(
+            path["rate_bps"] * (len(path["nodes"]) - 1)
+            for flow in flows.values()
+            for path in flow["paths"]
+        )
+    else:
+        # Traffic that is routed hop by hop has no path counts, but every hop is some link's load.
+        usage = round(trace.efficiency * sum(link["load_bps"] for link in links))
+    return {
+        "start_s": phase.start,
+        "end_s": phase.end,
+        "changes": list(phase.changes),
+        "throughput_bps": sum(flow["rate_bps"] for flow in flows.values()),
+        "usage_bps": usage,
+        "settle_s": _settle_time(list(traces.values()), phase),
+        "fairness": _fairness(list(flows.values())),
+        "cpu": _cpu(trace.host, phase) if trace.host else None,
+        "optimum": {
+            "throughput_bps": round(best.throughput),
+            "usage_bps": round(best.usage),
+            "unreachable": list(best.unreachable),
+            "unmet_min_rate": list(best.unmet),
+        },
+        "flows": flows,
+        "links": links,
+        "routes": _routes(trace, phase),
+    }
+
+
+def _flow(name: str, flow: FlowTrace, phase: Phase, best: Optimum) -> Json:
+    window = phase.middle, phase.end
+    rate = flow.delivered.rate(*window)
+    shares = _shares(flow, *window) or _shares(flow, phase.start, phase.end)
+    ideal = {
+        PathKey(tuple(nodes(path)), tuple(edge.tag for edge in path)): path_rate
+        for path, path_rate in best.paths[name]
+    }
+    paths = []
+    if shares or not rate:
+        # The candidates, best first, then any other path that carried traffic.
+        for key in dict.fromkeys([*ideal, *shares]):
+            path = flow.paths.get(key)
+            paths.append(
+                {
+                    **_path_identity(key),
+                    "rate_bps": round(rate * shares.get(key, 0.0)),
+                    "optimum_bps": round(ideal.get(key, 0.0)),
+                    "rtt_s": _short(path.rtt.mean(*window)) if path else None,
+                    "price": _short(path.price.mean(*window)) if path else None,
+                }
+            )
+    offered = phase.state.offered[name]
+    return {
+        "rate_bps": round(rate),
+        "optimum_bps": round(best.rates[name]),
+        "offered_bps": None if math.isinf(offered) else offered,
+        "paths": paths,
+    }
+
+
+def _shares(flow: FlowTrace, start: float, end: float) -> dict[PathKey, float]:
+    counts = {key: path.delivered.increase(start, end) for key, path in flow.paths.items()}
+    total = sum(counts.values())
+    return {key: count / total for key, count in counts.items() if count > 0}
+
+
+def _link(direction: Direction, link: LinkTrace, phase: Phase) -> Json:
+    window = phase.middle, phase.end
+    load = link.sent.rate(*window)
+    capacity = phase.state.capacities[direction.link]
+    delays = link.queue_delay.between(*window)
+    return {
+        **_link_identity(direction),
+        "up": phase.state.up[direction.link],
+        "capacity_bps": capacity,
+        "load_bps": round(load),
+        "utilisation": _short(load / capacity),
+        "queue_delay_s": _short(link.queue_delay.mean(*window)),
+        "queue_delay_swing_s": _swing(delays),
+        "queue_delay_range_s": _short(max(delays) - min(delays)) if delays else None,
+    }
+
+
+def _swing(delays: list[float]) -> float | None:
+    """From the 5th to the 95th percentile: a lasting oscillation counts, and one stall does not."""
+    if not delays:
+        return None
+    low, high = np.percentile(delays, (5, 95))
+    return _short(round(float(high - low), 9))
+
+
+def _routes(trace: Trace, phase: Phase) -> list[Json]:
+    window = phase.middle, phase.end
+    routes = []
+    for key, hops in sorted(trace.routes.items()):
+        shares = {direction: hop.share.between(*window) for direction, hop in sorted(hops.items())}
+        # A next hop has no share while it is absent, so the shares of a route sum to 1.
+        total = sum(map(sum, shares.values())) or 1.0
+        next_hops = [
+            {
+                **_hop_identity(direction),
+                "share": round(sum(values) / total, 4),
+                "price": _short(hops[direction].price.mean(*window)),
+                "blocked": _blocked(hops[direction], *window),
+            }
+            for direction, values in shares.items()
+            if values
+        ]
+        if next_hops:
+            routes.append({**key._asdict(), "next_hops": next_hops})
+    return routes
+
+
+def _blocked(hop: NextHopTrace, start: float, end: float) -> bool | None:
+    """Whether it was blocked for most of the time."""
+    part = hop.blocked.mean(start, end)
+    return None if part is None else part > 0.5
+
+
+def _settle_time(flows: list[FlowTrace], phase: Phase) -> float | None:
+    means = [flow.delivered.rate(phase.middle, phase.end) for flow in flows]
+    last = math.floor((phase.end - phase.start - SETTLE_WINDOW) / SAMPLE_INTERVAL + 1e-9)
+    settled = None
+    for step in range(last, -1, -1):
+        start = phase.start + step * SAMPLE_INTERVAL
+        for flow, mean in zip(flows, means, strict=True):
+            rate = flow.delivered.rate(start, start + SETTLE_WINDOW)
+            if round(abs(rate - mean)) > SETTLE_BAND * mean:
+                return settled
+        settled = round(step * SAMPLE_INTERVAL, 3)
+    return settled
+
+
+def _fairness(flows: list[Json]) -> float | None:
+    """Jain's index of the rates as fractions of their optimum."""
+    parts = [flow["rate_bps"] / flow["optimum_bps"] for flow in flows if flow["optimum_bps"]]
+    if not any(parts):
+        return None
+    return _short(sum(parts) ** 2 / (len(parts) * sum(part**2 for part in parts)))
+
+
+def _cpu(host: HostTrace, phase: Phase) -> Json:
+    window = phase.middle, phase.end
+    total = host.total.increase(*window)
+    busy = min(1.0, max(0.0, host.busy.increase(*window) / total)) if total else 0.0
+    behind = host.missed.increase(*window) > MISSED_LIMIT * host.due.increase(*window)
+    return {"busy": _short(busy), "behind": behind, "saturated": busy > BUSY_LIMIT or behind}
+
+
+def _series(trace: Trace, duration: float) -> Json:
+    """Means over equal steps, which widen so that a long or large run stays small."""
+    lines = len(trace.links) + sum(1 + len(flow.paths) for flow in trace.flows.values())
+    lines += sum(map(len, trace.routes.values()))
+    points = max(20, min(_SERIES_POINTS, _SERIES_CELLS // max(1, lines)))
+    step = SAMPLE_INTERVAL * max(1, math.ceil(duration / SAMPLE_INTERVAL / points - 1e-9))
+    count = max(1, math.ceil(duration / step - 1e-9))
+    spans = [(n * step, min((n + 1) * step, duration)) for n in range(count)]
+
+    def flow_series(flow: FlowTrace) -> Json:
+        return {
+            "rate_bps": [round(flow.delivered.rate(*span)) for span in spans],
+            "paths": [
+                {
+                    **_path_identity(key),
+                    "rate_bps": [round(path.delivered.rate(*span)) for span in spans],
+                    "rtt_s": [_short(path.rtt.mean(*span)) for span in spans],
+                    "price": [_short(path.price.mean(*span)) for span in spans],
+                }
+                for key, path in flow.paths.items()
+            ],
+        }
+
+    return {
+        "time_s": [round(end, 6) for _, end in spans],
+        "flows": {name: flow_series(flow) for name, flow in trace.flows.items()},
+        "links": [
+            {
+                **_link_identity(direction),
+                "load_bps": [round(link.sent.rate(*span)) for span in spans],
+                "queue_delay_s": [_short(link.queue_delay.mean(*span)) for span in spans],
+                "price": [_short(link.price.mean(*span)) for span in spans],
+            }
+            for direction, link in sorted(trace.links.items())
+        ],
+        "routes": [
+            {
+                **key._asdict(),
+                "next_hops": [
+                    {
+                        **_hop_identity(direction),
+                        "share": [_short(hop.share.mean(*span)) for span in spans],
+                        "price": [_short(hop.price.mean(*span)) for span in spans],
+                        "blocked": [_blocked(hop, *span) for span in spans],
+                    }
+                    for direction, hop in sorted(hops.items())
+                ],
+            }
+            for key, hops in sorted(trace.routes.items())
+        ],
+    }
+
+
+def _hop_identity(direction: Direction) -> Json:
+    return {"peer": direction.target, "link": direction.link}
+
+
+def _path_identity(key: PathKey) -> Json:
+    return {"nodes": list(key.nodes), "links": list(key.tags)}
+
+
+def _link_identity(direction: Direction) -> Json:
+    return {"link": direction.link, "from": direction.source, "to": direction.target}
+
+
+def _short(value: float | None) -> float | None:
+    return None if value is None or not math.isfinite(value) else float(f"{value:.4g}")

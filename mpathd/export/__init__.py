@@ -1,0 +1,1 @@
+"""Turns a scenario into files that deploy it."""

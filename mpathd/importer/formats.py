@@ -1,0 +1,106 @@
+"""Decode a topology file, tell its format from its content, and add its demand files."""
+
+import codecs
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpathd.config.errors import UserError, shown
+from mpathd.config.files import decode_text, read_bytes
+from mpathd.importer import sndlib
+from mpathd.importer.gml import read_gml
+from mpathd.importer.graphml import read_graphml
+from mpathd.importer.nodelink import read_node_link
+from mpathd.importer.repetita import read_repetita
+from mpathd.importer.topology import Malformed, Topology
+from mpathd.importer.xmltree import parse_xml, place
+
+MAX_BYTES = 16 << 20
+_KNOWN = "GraphML, GML, SNDlib, REPETITA or node-link JSON"
+_GML = re.compile(r"(?im)^[ \t]*graph\s*\[")
+_XML_TOKENS = re.compile(r"(?s)<!\[CDATA\[.*?(?:]]>|\Z)|(?P<comment><!--.*?(?:-->|\Z))")
+_DECLARATION = re.compile(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+
+
+def _text(path: Path) -> str:
+    raw = read_bytes(path, MAX_BYTES)
+    head = raw[:1000].removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    try:
+        if head.lstrip().startswith("<"):
+            return decode_text(raw, path, _XML_TOKENS)
+        return decode_text(raw, path)
+    except UserError:
+        # XML may declare another encoding, and GML's own is Latin-1.
+        declared = _DECLARATION.match(head)
+        if b"\0" not in raw and (declared or _GML.search(head)):
+            with suppress(LookupError, ValueError):
+                return re.sub("\r\n?", "\n", raw.decode(declared[1] if declared else "latin-1"))
+        raise
+
+
+def _parse(text: str) -> Topology:
+    first = re.search(r"(?m)^[^\S\n]*([^\s#].*)", text)
+    if first is None:
+        raise Malformed(f"is empty; expected {_KNOWN}")
+    line = first[1]
+    if line.startswith("<"):
+        if re.match(r"(?i)<(!doctype )?html", line):
+            raise Malformed(f"line 1: this is a web page; download the raw {_KNOWN} file")
+        root = parse_xml(text)
+        if root.tag not in ("graphml", "network"):
+            raise Malformed(f"{place(root)}: root element {shown(root.tag)}; expected {_KNOWN}")
+        return read_graphml(root) if root.tag == "graphml" else sndlib.read_xml(root)
+    if line.startswith("{"):
+        return read_node_link(text)
+    if re.match(r"\?SNDlib|(META|NODES|DEMANDS)\s*\(", line):
+        return sndlib.read_native(text)
+    if re.match(r"(NODES|DEMANDS)\b", line):
+        return read_repetita(text)
+    if _GML.search(text[:100_000]) or re.match(r"Creator\s", line):
+        return read_gml(text)
+    number = text.count("\n", 0, first.start()) + 1
+    raise Malformed(f"line {number}: {shown(line)} does not begin a {_KNOWN} file")
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Malformed as error:
+        raise UserError(f"{path}: {error}") from None
+
+
+def read_topology(paths: Sequence[Path]) -> Topology:
+    """Read one network and any number of demand files, given in any order."""
+    files: list[tuple[Path, Topology]] = []
+    for path in paths:
+        with _blaming(path):
+            text = _text(path)
+            files.append((path, each := _parse(text)))
+            if not each.edges and not each.demands:
+                if each.whole:
+                    raise Malformed(
+                        f"the {each.kind} file is complete but empty: it lists no links or demands"
+                    )
+                end = text.rstrip().count("\n") + 1
+                raise Malformed(f"line {end}: the {each.kind} file ends with no links or demands")
+    networks = [(path, each) for path, each in files if each.edges]
+    if not networks:
+        raise UserError(f"{paths[0]}: holds demands but no links; name the network's file too")
+    if len(networks) > 1:
+        raise UserError(f"{networks[1][0]}: is a second network; give one, and its demand files")
+    path, topology = networks[0]
+    topology.name = topology.name or path.stem
+    with _blaming(path):
+        topology.check_ends([*topology.edges, *topology.demands])
+    matrices = [(path, each) for path, each in files if not each.edges]
+    if matrices and topology.demands:
+        topology.assume("the demand files replace the network's own demands")
+        topology.demands = []
+    for path, matrix in matrices:
+        with _blaming(path):
+            topology.check_ends(matrix.demands)
+        topology.demands += matrix.demands
+        topology.assumed = matrix.assumed | topology.assumed
+    return topology

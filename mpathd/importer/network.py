@@ -1,0 +1,159 @@
+"""Make a file's graph one that a scenario can hold: named, connected, with nothing left out."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from statistics import median_low
+
+import networkx as nx
+
+from mpathd.config.errors import UserError, shown
+from mpathd.config.fields import MAX_NAME
+from mpathd.config.scenario import MAX_ENTRIES
+from mpathd.config.units import format_rate, format_time
+from mpathd.importer.topology import Edge, Point, Topology
+
+FIBRE_KM_PER_SECOND = 200_000
+EARTH_RADIUS_KM = 6371
+DEFAULT_CAPACITY = 1e9
+DEFAULT_DELAY = 1e-3
+
+
+@dataclass
+class Link:
+    a: str
+    b: str
+    capacity: float
+    delay: float
+
+
+def printable_name(text: str) -> str:
+    """A valid name, short enough to take a number after it."""
+    spaced = "".join(char if char.isprintable() else " " for char in text)
+    return " ".join(spaced.split())[: MAX_NAME - 8].rstrip()
+
+
+def name_nodes(topology: Topology, keys: list[str]) -> dict[str, str]:
+    """A unique name for each id."""
+    wanted = {key: printable_name(topology.labels[key]) or "node" for key in keys}
+    reserved = set(wanted.values())
+    counts: dict[str, int] = {}
+    names = {}
+    for key, base in wanted.items():
+        name = base
+        if base in counts:
+            while name in reserved:
+                counts[base] += 1
+                name = f"{base}-{counts[base]}"
+            reserved.add(name)
+        counts.setdefault(base, 1)
+        names[key] = name
+        if name != topology.labels[key].strip():
+            topology.assume("repeated or unusable labels get new names", shown(name))
+    return names
+
+
+def _one_way(topology: Topology, edge: Edge) -> bool:
+    return topology.directed if edge.directed is None else edge.directed
+
+
+def _two_way(topology: Topology, edges: list[Edge]) -> list[Edge]:
+    topology.assume("each pair of opposite directions is one two-way link")
+    single: dict[tuple[str, str], list[Edge]] = defaultdict(list)
+    kept = []
+    for edge in edges:
+        if not _one_way(topology, edge):
+            kept.append(edge)
+            continue
+        if not (waiting := single[edge.b, edge.a]):
+            single[edge.a, edge.b].append(edge)
+            kept.append(edge)
+            continue
+        first = waiting.pop(0)
+        if (first.capacity, first.delay) != (edge.capacity, edge.delay):
+            topology.assume("unequal directions get the lower speed and longer delay", edge.place)
+            first.capacity = min(filter(None, (first.capacity, edge.capacity)), default=None)
+            first.delay = max(filter(None, (first.delay, edge.delay)), default=first.delay)
+    for waiting in single.values():
+        for edge in waiting:
+            topology.assume("one-way links become two-way", edge.place)
+    return kept
+
+
+def _connected_edges(topology: Topology) -> list[Edge]:
+    edges = []
+    for edge in topology.edges:
+        if edge.a == edge.b:
+            topology.assume("self-loops are dropped", shown(topology.labels[edge.a]))
+        else:
+            edges.append(edge)
+    if not edges:
+        raise UserError("no link joins two different nodes")
+    halves = sum(_one_way(topology, edge) for edge in edges)
+    if len(edges) - halves // 2 > MAX_ENTRIES:
+        raise UserError(f"has {len(edges):,} edges; a scenario holds {MAX_ENTRIES:,} links")
+    if halves:
+        edges = _two_way(topology, edges)
+    largest = max(nx.connected_components(nx.Graph([(e.a, e.b) for e in edges])), key=len)
+    if lost := [shown(label) for key, label in topology.labels.items() if key not in largest]:
+        topology.assume(
+            f"{len(lost)} node(s) outside the largest connected part are dropped", *lost
+        )
+    edges = [edge for edge in edges if edge.a in largest]
+    if extra := len(edges) - len({frozenset((edge.a, edge.b)) for edge in edges}):
+        topology.assume(f"{extra} parallel link(s) are kept as links of their own")
+    return edges
+
+
+def _great_circle(a: Point, b: Point) -> float:
+    x1, y1, x2, y2 = map(math.radians, (*a, *b))
+    h = math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(h)))
+
+
+def _derive_delays(topology: Topology, edges: list[Edge]) -> None:
+    at = topology.positions
+    if len(at) > 1 and len(set(at.values())) == 1:
+        topology.assume("every node has the same coordinates, so they are ignored")
+        at.clear()
+    degrees = topology.geographic and all(abs(x) <= 360 and abs(y) <= 90 for x, y in at.values())
+    for edge in edges:
+        if edge.delay is not None:
+            continue
+        if edge.km is not None:
+            topology.assume("delay is a link's `dist` in km, at 200 km/ms")
+            edge.delay = edge.km / FIBRE_KM_PER_SECOND
+        elif edge.a in at and edge.b in at and degrees:
+            topology.assume("delay is the great-circle distance between a link's ends at 200 km/ms")
+            edge.delay = _great_circle(at[edge.a], at[edge.b]) / FIBRE_KM_PER_SECOND
+        elif at and not degrees:
+            topology.assume("the coordinates are not degrees, so they only place the nodes")
+
+
+def _filler(
+    topology: Topology, values: list[float | None], what: str, given: float | None, default: float
+) -> float:
+    known = [value for value in values if value is not None]
+    if given is not None:
+        value, reason = given, f"as --{what} says"
+    elif known:
+        value, reason = median_low(known), f"the median of the rest (--{what} sets it)"
+    else:
+        value, reason = default, f"the default (--{what} sets it)"
+    if missing := len(values) - len(known):
+        text = (format_rate if what == "capacity" else format_time)(value, 4)
+        topology.assume(f"{missing} of {len(values)} links have no {what} and get {text}, {reason}")
+    return value
+
+
+def complete_links(topology: Topology, capacity: float | None, delay: float | None) -> list[Link]:
+    """The links of the largest connected part. `capacity` and `delay` fill the file's gaps."""
+    edges = _connected_edges(topology)
+    _derive_delays(topology, edges)
+    capacity = _filler(
+        topology, [e.capacity for e in edges], "capacity", capacity, DEFAULT_CAPACITY
+    )
+    delay = _filler(topology, [e.delay for e in edges], "delay", delay, DEFAULT_DELAY)
+    return [
+        Link(e.a, e.b, e.capacity or capacity, delay if e.delay is None else e.delay) for e in edges
+    ]

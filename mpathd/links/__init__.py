@@ -1,0 +1,1 @@
+"""What a node knows of one neighbour. Nothing here does I/O or reads a clock."""

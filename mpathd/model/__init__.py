@@ -1,1 +1,0 @@
-"""What a scenario should deliver and what a run did deliver. No I/O."""

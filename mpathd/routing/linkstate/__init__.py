@@ -1,0 +1,1 @@
+"""Link state: what each node says of itself, flooded to all."""

@@ -1,0 +1,1 @@
+"""The multipath distance vector that the node-based laws route by."""

@@ -1,0 +1,1 @@
+"""The fluid model. Nothing here does I/O or reads a clock."""

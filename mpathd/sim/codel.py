@@ -1,0 +1,52 @@
+"""The engine's CoDel (RFC 8289) as a fluid: a rate of drops in place of their instants."""
+
+import math
+
+from mpathd.controllers.interface import TICK
+from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES
+from mpathd.sim.engine_constants import (
+    CODEL_INTERVAL,
+    CODEL_MEMORY,
+    CODEL_TARGET,
+    LONGEST_SPARE,
+    MAX_DATAGRAM,
+)
+
+PACKET = 8 * (PACKET_BYTES + OVERHEAD_BYTES)
+
+
+def target(rtt: float, spare_rtt: float) -> float:
+    """The wait to allow, given the longest round trips of the paths in use and of the others."""
+    return max(CODEL_TARGET, rtt / 2, min(spare_rtt, LONGEST_SPARE) / 2)
+
+
+class Codel:
+    """CoDel on a sender that ignores it. Only a slow flow's backlog notices the drops."""
+
+    def __init__(self) -> None:
+        self._count = self._last_count = self._above = 0.0
+        self._dropping = False
+        self._drop_next = -math.inf
+
+    def drops(
+        self, now: float, backlog: float, allowed: float, rtt: float, spare_rtt: float
+    ) -> float:
+        """The bits dropped in one tick."""
+        excess = backlog - max(allowed * target(rtt, spare_rtt), 2 * MAX_DATAGRAM)
+        if excess <= 0:
+            self._above, self._dropping = 0.0, False
+            return 0.0
+        self._above += TICK
+        interval = max(CODEL_INTERVAL, 2 * rtt)
+        if not self._dropping:
+            if self._above <= interval:
+                return 0.0
+            # Section 5.5: resume at the rate that last brought the queue under control.
+            recent = now - self._drop_next < CODEL_MEMORY * interval
+            delta = self._count - self._last_count
+            self._count = self._last_count = delta if recent and delta > 1 else 1.0
+            self._dropping = True
+        gap = interval / math.sqrt(self._count)
+        self._count += TICK / gap
+        self._drop_next = now + gap
+        return min(TICK / gap * PACKET, excess + PACKET)

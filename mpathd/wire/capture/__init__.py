@@ -1,0 +1,1 @@
+"""Reads packet captures into datagrams, for `mpathd decode`."""

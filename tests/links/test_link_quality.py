@@ -1,0 +1,238 @@
+"""Capacity discovery, lossy links and damping, against a modelled underlay."""
+
+from statistics import mean
+
+import pytest
+from underlay import Underlay
+
+from mpathd.links.capacity import FASTEST
+from mpathd.links.health import FORGIVEN_AFTER, LONGEST_HOLD, Health
+from mpathd.links.quality import Quality
+
+M = 1e6
+
+
+def use(link, moments):
+    return mean(moment.delivered for moment in moments) / link.real
+
+
+def queue(moments, part=0.99):
+    return sorted(moment.queue for moment in moments)[int(part * len(moments))]
+
+
+@pytest.mark.parametrize("real", [5 * M, 50 * M, 900 * M])
+@pytest.mark.parametrize("overstated", [None, 1.2, 10])
+def test_the_rate_is_found_at_once_and_used_with_a_short_queue(real, overstated):
+    link = Underlay(real, overstated and overstated * real)
+    link.run(0.5)
+    assert link.quality.discovered == pytest.approx(real, rel=0.03)
+    link.run(1)
+    moments = link.run(10)
+    assert use(link, moments) > 0.98
+    assert queue(moments) < (0.01 if real > 5 * M else 0.02)
+    assert len({moment.announced for moment in moments}) == 1
+    assert not any(moment.degraded for moment in moments)
+
+
+@pytest.mark.parametrize("delay", [0.001, 0.02, 0.1])
+@pytest.mark.parametrize("configured", [None, 100 * M])
+def test_it_follows_a_halving_and_the_way_back(configured, delay):
+    link = Underlay(100 * M, configured)
+    link.delay = delay
+    link.quality.set_up(True, link.now)
+    link.offered = 0
+    link.run(1)
+    link.offered = 300 * M
+    link.run(4)
+    link.real = 50 * M
+    link.run(3)
+    moments = link.run(6)
+    assert all(42 * M < moment.rate < 55 * M for moment in moments)
+    assert use(link, moments) > 0.97
+    link.real = 100 * M
+    moments = link.run(10)
+    assert use(link, moments[-1000:]) > 0.95
+    assert not configured or max(moment.rate for moment in moments) == configured
+
+
+@pytest.mark.parametrize("period", [0.092, 0.11, 0.13])
+@pytest.mark.parametrize("configured", [None, 1000 * M])
+def test_it_is_found_from_bursts_between_which_the_queue_empties(configured, period):
+    link = Underlay(50 * M, configured)
+    while link.now < 2:
+        link.offered = 2 * link.real
+        link.run(0.35 * period)
+        link.offered = 0
+        link.run(0.65 * period)
+        if link.quality.discovered:
+            break
+    assert link.quality.discovered == pytest.approx(link.real, rel=0.05)
+
+
+@pytest.mark.parametrize("when", [3.0, 3.3, 3.7])
+def test_a_collapse_is_not_taken_for_random_loss(when):
+    link = Underlay(100 * M)
+    link.run(when)
+    link.real = 5 * M
+    link.run(3)
+    assert all(4 * M < moment.rate < 5.5 * M for moment in link.run(5))
+
+
+def test_a_longer_and_lossy_route_is_not_taken_for_a_full_queue():
+    link = Underlay(1000 * M, 100 * M)
+    link.run(1)
+    link.delay, link.loss = link.delay + 0.03, 0.2
+    link.run(2)
+    assert mean(moment.rate for moment in link.run(10)) > 97 * M
+
+
+@pytest.mark.parametrize("loss", [0.01, 0.05])
+def test_random_loss_is_not_congestion(loss):
+    link = Underlay(1000 * M, 100 * M)
+    link.loss = loss
+    moments = link.run(20)
+    assert mean(moment.rate for moment in moments) > 99 * M
+    assert link.quality.rate == 100 * M
+    assert not any(moment.degraded for moment in moments)
+
+
+@pytest.mark.parametrize("configured", [None, 100 * M])
+def test_a_cut_for_loss_is_undone_if_a_pause_keeps_it_from_being_judged(configured):
+    link = Underlay(1000 * M, configured)
+    link.offered, link.loss = 50 * M, 0.2
+    while link.quality.rate == configured:
+        assert link.run(0.002)[0].time < 2
+    link.offered = link.loss = 0
+    link.now += 3
+    link.run(2)
+    assert (link.quality.rate, link.quality.discovered) == (configured, None)
+
+
+def test_a_bottleneck_is_found_through_random_loss():
+    link = Underlay(50 * M)
+    link.loss = 0.03
+    link.run(5)
+    assert use(link, link.run(10)) > 0.96
+
+
+@pytest.mark.parametrize("configured", [None, 100 * M])
+def test_a_policer_is_found(configured):
+    link = Underlay(50 * M, configured, latency=0, burst=0.02)
+    assert not any(moment.degraded for moment in link.run(1))
+    moments = link.run(20)
+    assert use(link, moments) > 0.97
+    assert mean(moment.rate for moment in moments) < 1.03 * link.real
+    assert not any(moment.degraded for moment in moments)
+
+
+@pytest.mark.parametrize("offered", [30 * M, 200 * M])
+@pytest.mark.parametrize("real", [99 * M, 1000 * M])
+def test_stalls_do_not_lower_a_truthful_capacity(real, offered):
+    link = Underlay(real, 100 * M)
+    link.offered, link.stalls = offered, 15
+    moments = link.run(20)
+    assert {moment.announced for moment in moments} == {100 * M}
+    assert mean(moment.rate for moment in moments) > 98 * M
+
+
+def test_stalls_cost_a_discovered_link_little():
+    link = Underlay(100 * M)
+    link.stalls = 10
+    link.run(1)
+    assert use(link, link.run(20)) > 0.97
+
+
+def test_a_deep_bucket_is_not_taken_for_the_rate():
+    link = Underlay(50 * M, burst=2.0)
+    link.run(2)
+    assert link.quality.discovered == pytest.approx(50 * M, rel=0.03)
+    assert {moment.announced for moment in link.run(10)} == {link.quality.announced}
+
+
+@pytest.mark.parametrize("configured", [None, 100 * M])
+def test_a_longer_route_and_drifting_clocks_are_not_a_queue(configured):
+    link = Underlay(1000 * M, configured)
+    link.offered, link.drift = 40 * M, 1e-4
+    link.run(1)
+    link.delay += 0.03
+    link.run(1.5)
+    assert {moment.rate for moment in link.run(40)} == {configured}
+
+
+def test_a_route_that_grew_longer_during_a_dip_does_not_hold_the_rate_down():
+    link = Underlay(1 * M)
+    link.run(5)
+    link.real, link.offered, link.delay = 20 * M, 60 * M, link.delay + 0.015
+    link.run(15)
+    assert use(link, link.run(5)) > 0.95
+
+
+def test_a_link_slower_than_any_estimate_is_never_shaped_above_its_capacity():
+    link = Underlay(10e3, 30e3, latency=2)
+    link.offered = 100e3
+    assert max(moment.rate for moment in link.run(20)) == 30e3
+
+
+@pytest.mark.parametrize("configured", [None, 100 * M])
+@pytest.mark.parametrize("when", [0.25, 0.3, 2.5, 2.6])
+def test_counters_that_jump_do_not_inflate_the_estimate(configured, when):
+    link = Underlay(20 * M, configured)
+    link.run(when)
+    for _ in range(20):
+        link.miscount(2**34, 2**34)
+        link.run(0.02)
+        assert (link.quality.discovered or 0) <= (configured or FASTEST)
+
+
+def test_old_echoes_are_ignored_after_an_outage_too():
+    quality = Quality(None, True)
+    for _ in range(2):
+        quality.set_up(True, 0.0)
+        for n in range(30):  # a span too few to call the link lossy
+            counts = {"sent": 10_000 * n, "received": 5000 * n, "packets": 10 * n}
+            quality.observe(0.0, time=0.04 * n, one_way=0.0, rtt=0.0, **counts)
+        quality.set_up(False, 0.0)
+    assert quality.health.loss == 0.5
+    assert not quality.health.lossy
+
+
+def test_a_multi_gigabit_hop_is_left_unshaped():
+    link = Underlay(3000 * M, latency=0.01)
+    assert {moment.rate for moment in link.run(3)} == {None}
+
+
+def test_discovery_can_be_turned_off_and_congestion_does_not_degrade():
+    link = Underlay(50 * M, 100 * M, discover=False)
+    assert {(moment.rate, moment.degraded) for moment in link.run(5)} == {(100 * M, False)}
+
+
+@pytest.mark.parametrize("offered", [0, 20 * M])
+def test_heavy_loss_degrades_a_link_until_it_heals(offered):
+    link = Underlay(100 * M)
+    link.offered, link.loss = offered, 0.5
+    link.run(4)
+    link.offered = 0
+    assert all(moment.degraded for moment in link.run(10))
+    link.loss = 0.0
+    link.run(3)
+    assert not any(moment.degraded for moment in link.run(3))
+    assert link.quality.rate is None
+    assert not link.quality.wants_quick_beats(link.now)
+
+
+def test_light_loss_does_not_degrade_an_idle_link():
+    link = Underlay(100 * M)
+    link.offered, link.loss = 0, 0.01
+    assert not any(moment.degraded for moment in link.run(120))
+
+
+def test_returns_are_held_for_a_growing_bounded_time_and_then_forgiven():
+    health, now, holds = Health(), 0.0, []
+    health.came_up(now)
+    for steady in [1.0] * 8 + [FORGIVEN_AFTER + 1]:
+        health.went_down(now := now + steady)
+        health.came_up(now := now + 1)
+        holds.append(health.hold(now))
+        assert health.degraded(now) == (holds[-1] > 0)
+        assert not health.degraded(now + holds[-1])
+    assert holds == [0, 1, 2, 4, 8, LONGEST_HOLD, LONGEST_HOLD, LONGEST_HOLD, 0]

@@ -1,0 +1,55 @@
+import math
+import random
+
+import pytest
+
+from mpathd.links.mtu import MtuSearch
+
+
+def search_until_done(search, now, mtu, loss=0.0, chance=random.Random(1).random):  # noqa: B008
+    search.check(now)
+    while search.deadline < math.inf:
+        now = search.deadline
+        for stage, size in search.poll(now, 100e6):
+            if size <= mtu and chance() >= loss:
+                search.answered(stage, size, now)
+    return now
+
+
+def test_every_mtu_is_found_exactly_within_a_second():
+    for mtu in range(1200, 1501):
+        search = MtuSearch(1200)
+        assert search_until_done(search, 0.0, mtu) < 1
+        assert search.mtu == mtu
+
+
+def test_a_healthy_link_costs_one_round_and_changes_are_followed():
+    search = MtuSearch(1200)
+    assert search_until_done(search, 1.0, 1500) == 1.0
+    assert not search.stale(2.0)
+    search_until_done(search, 3.1, 1300)
+    assert search.mtu == 1300
+    search_until_done(search, 40.0, 1400)
+    assert search.mtu == 1400
+
+
+@pytest.mark.parametrize("mtu", [1300, 1500])
+def test_random_loss_is_not_taken_for_a_limit(mtu):
+    found = []
+    for _ in range(200):
+        search = MtuSearch(1200)
+        search_until_done(search, 0.0, mtu, loss=0.75)
+        found.append(search.mtu)
+    assert found.count(mtu) >= 197
+
+
+@pytest.mark.parametrize("answered", [False, True], ids=["next round", "next search"])
+def test_a_dip_of_the_capacity_does_not_put_off_later_probes(answered):
+    search = MtuSearch(1200)
+    search.check(1.0)
+    for stage, size in search.poll(1.0, 1e3):
+        if answered:
+            search.answered(stage, size, 1.0)
+    assert search.poll(1.01, 100e6) == []
+    search.check(3.0)
+    assert [size for _, size in search.poll(3.0, 100e6)] == [1500, 1200]

@@ -1,6 +1,0 @@
-"""Live tests build their networks with the benchmarks' rig."""
-
-import sys
-from pathlib import Path
-
-sys.path.append(str(Path(__file__).resolve().parents[2] / "testbed" / "benchmarks"))
