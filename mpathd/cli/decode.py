@@ -12,6 +12,7 @@ import typer
 
 from mpathd.cli.plain import complain, say
 from mpathd.config.errors import UserError
+from mpathd.wire.constants import PORT
 
 _IDS = "ingress", "destination", "law"
 _IN_HEADLINE = "frame", "part", "time", "from", "to", "type", "length", "problem"
@@ -41,7 +42,6 @@ def decode(
         return
     from mpathd.wire.capture.decode import Decoder
     from mpathd.wire.capture.pcap import read_frames
-    from mpathd.wire.layers import PORT
 
     known, decoder, start = _known_ids(names or []), Decoder(port or [PORT]), None
     with _open(file) as stream:

@@ -8,13 +8,11 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from mpathd.config.errors import shown
 from mpathd.config.units import Rate, Time, format_rate, format_time
+from mpathd.wire.constants import MAX_HOPS, MAX_PATHS
 
 FORMAT = 1
 MAX_NAME = 64
-MAX_LINKS = 250
 MAX_CLASSES = 1000
-MAX_PATHS = 8
-MAX_HOPS = 32
 
 
 class Model(BaseModel):

@@ -112,8 +112,17 @@ def _syntax_hint(text: str, message: str) -> str:
     elif "\u00a0" in line:
         hint = "; replace the no-break space with a plain one"
     elif match := re.fullmatch(r"\s*([\w-]+)\s*=\s*([^\"'\[{#=\s][^\"'#]*)(#.*)?", line[:200]):
-        hint = "" if "overwrite" in message else f'; try {match[1]} = "{match[2].strip()}"'
+        hint = "" if _is_toml(line) else f'; try {match[1]} = "{match[2].strip()}"'
     return f": {shown(line.strip())}{hint}"
+
+
+def _is_toml(line: str) -> bool:
+    """A line that is right by itself is at fault for its place, as when it repeats a key."""
+    try:
+        tomllib.loads(line.strip())
+    except (ValueError, RecursionError):
+        return False
+    return True
 
 
 def _check_size(path: Path | str, text: str) -> None:

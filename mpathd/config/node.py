@@ -13,7 +13,6 @@ from mpathd.config.errors import UserError, shown
 from mpathd.config.fields import (
     FORMAT,
     MAX_CLASSES,
-    MAX_LINKS,
     Buffer,
     Capacity,
     Delay,
@@ -42,6 +41,7 @@ from mpathd.config.network import (
     Protocol,
 )
 from mpathd.config.units import Rate
+from mpathd.wire.constants import INNER_MTU, MAX_LINKS, PORT
 
 RUN_DIRECTORY = Path("/run/mpathd")
 MAX_SOCKET_BYTES = 107
@@ -155,9 +155,9 @@ class NodeConfig(Model):
     metrics: Endpoint = Field(
         default="127.0.0.1:9745", description='Where Prometheus scrapes: "host:port" or "off".'
     )
-    port: Port = Field(default=4745, description="The UDP port for data and control messages.")
+    port: Port = Field(default=PORT, description="The UDP port for data and control messages.")
     interface: Device | None = Field(default=None, description="The name of the TUN interface.")
-    mtu: int = Field(default=1420, strict=True, ge=1280, le=1440, description="The TUN's MTU.")
+    mtu: int = Field(default=INNER_MTU, strict=True, ge=1280, le=1440, description="The TUN's MTU.")
     max_paths: PathCount = Field(default=3, description="How many paths each flow keeps.")
     offloads: Flag = Field(default=True, description="Use segmentation offload and coalescing.")
     sticky: Flag = Field(default=False, description="Keep each connection on one path.")

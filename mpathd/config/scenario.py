@@ -21,7 +21,6 @@ from pydantic import (
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.fields import (
     FORMAT,
-    MAX_LINKS,
     Buffer,
     Capacity,
     Delay,
@@ -41,6 +40,7 @@ from mpathd.config.fields import (
 )
 from mpathd.config.files import locate_controller, names_file, read_toml, validate
 from mpathd.config.units import Rate, Time, format_rate, format_time
+from mpathd.wire.constants import MAX_LINKS
 
 MAX_ENTRIES = 10_000
 

@@ -19,10 +19,11 @@ from mpathd.controllers.interface import (
 )
 from mpathd.controllers.laws.shortest import Shortest
 from mpathd.controllers.lending import copied, in_order, refresh
+from mpathd.wire.constants import PACKET_BITS
 
 DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
 MAX_OVERLOAD = 2.0  # a path's rate over its capacity; laws that learn from loss must exceed 1
-FLOOR_RATE = 12e3  # a full packet a second, or FLOOR_SHARE of the best path if that is less
+FLOOR_RATE = PACKET_BITS  # a packet a second, or FLOOR_SHARE of the best path if that is less
 FLOOR_SHARE = 1e-3
 PROBE_BYTES = 108
 PROBE_HOP_BYTES = 26

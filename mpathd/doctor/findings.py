@@ -3,25 +3,21 @@
 from typing import Literal, NamedTuple
 
 from mpathd.config.errors import shown
+from mpathd.wire.constants import LEAST_MTU, OVERHEAD
+from mpathd.wire.problems import Cause
 
 Level = Literal["ok", "warning", "fault"]
 
-# By IP version, from docs/internals/wire-format.md and docs/internals/mtu.md.
-_OVERHEAD = {4: 60, 6: 80}
-_LEAST_MTU = {4: 1200, 6: 1280}
-
-# The daemon and the trial handshake give their reasons in the same words. The first match wins,
-# so the reasons that quote a node's name come first.
-_LINK_FIXES = {
-    "peer calls itself": "make this link's `peer` equal to the neighbour's `name`",
-    "peer expects": "make `peer` in the neighbour's link equal to this node's `name`",
-    "wrong key": "copy one key file to both nodes and reload them",
-    "no daemon listens": "start mpathd there, or correct this link's `remote` and `port`",
-    "cannot reach": "add an underlay route, or correct this link's `remote` and `local`",
-    "cannot send": "check the underlay's routes and this host's firewall",
-    "version": "run the same release of mpathd on both nodes",
-    "own messages": "set this link's `remote` to the neighbour's address",
-    "does not hear": "let UDP from this node through every firewall on the way, "
+_LINK_FIXES: dict[str | None, str] = {
+    Cause.PEER_NAME: "make this link's `peer` equal to the neighbour's `name`",
+    Cause.OWN_NAME: "make `peer` in the neighbour's link equal to this node's `name`",
+    Cause.WRONG_KEY: "copy one key file to both nodes and reload them",
+    Cause.REFUSED: "start mpathd there, or correct this link's `remote` and `port`",
+    Cause.UNREACHABLE: "add an underlay route, or correct this link's `remote` and `local`",
+    Cause.SEND_FAILED: "check the underlay's routes and this host's firewall",
+    Cause.VERSION: "run the same release of mpathd on both nodes",
+    Cause.LOOPED: "set this link's `remote` to the neighbour's address",
+    Cause.ONE_WAY: "let UDP from this node through every firewall on the way, "
     "and run `mpathd doctor` on the neighbour",
 }
 _SILENCE_FIX = (
@@ -47,22 +43,22 @@ def advised(check: str, level: Level, text: str, fix: str) -> Finding:
     return Finding(check, level, text, fix)
 
 
-def host_warning(text: str) -> Finding:
+def host_warning(text: str, check: str) -> Finding:
     """Grade one of the daemon's warnings."""
-    cut_off = "forwarding is off" in text
-    check = "forwarding" if cut_off else "rp_filter" if "rp_filter" in text else "daemon"
-    return advised(check, "fault" if cut_off else "warning", text, "see docs/guides/operations.md")
+    level: Level = "fault" if check == "forwarding" else "warning"
+    return advised(check, level, text, "see docs/guides/operations.md")
 
 
-def link_fault(name: str, reason: str) -> Finding:
-    fix = next((fix for words, fix in _LINK_FIXES.items() if words in reason), _SILENCE_FIX)
+def link_fault(name: str, cause: str | None, reason: str) -> Finding:
+    """A daemon of the first release gives no `cause`."""
+    fix = _LINK_FIXES.get(cause, _SILENCE_FIX if cause else "see docs/guides/operations.md")
     return Finding(f"link {name}", "fault", reason, fix)
 
 
 def link_mtu(name: str, what: str, mtu: int, version: int, inner: int) -> Finding:
     """Judge `mtu`, in bytes of outer IP, for a TUN whose MTU is `inner`."""
     check, carries = f"mtu {name}", f"{what} carries {mtu} bytes"
-    least, wanted = _LEAST_MTU[version], inner + _OVERHEAD[version]
+    least, wanted = LEAST_MTU[version], inner + OVERHEAD[version]
     fix = f"raise the underlay's MTU to {wanted}"
     if mtu < least:
         return Finding(check, "fault", f"{carries}, and a link needs {least}", fix)

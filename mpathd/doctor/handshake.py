@@ -17,13 +17,14 @@ from mpathd.daemon.host.sockets import UdpPort
 from mpathd.doctor.findings import Finding, answered, link_fault, link_mtu
 from mpathd.links.session import Neighbour
 from mpathd.routing.mesh import HELLO_INTERVAL
-from mpathd.wire import control
+from mpathd.wire import control, problems
+from mpathd.wire.constants import COMMON_HEADER, CONTROL, VERSION
 from mpathd.wire.control import Envelope, Kind, Rejected
+from mpathd.wire.problems import Cause, Problem
 
 PATIENCE = 2.0
 
-_WIRE_VERSION, _CONTROL = 1, 5
-_HEADER = bytes([_WIRE_VERSION << 4 | _CONTROL]) + bytes(11)  # with no cookie
+_HEADER = bytes([VERSION << 4 | CONTROL]).ljust(COMMON_HEADER, b"\0")  # with no cookie
 _ROUTE_MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
 
 
@@ -32,7 +33,7 @@ class Trial:
 
     def __init__(self, name: str, tag: int, peer: str, keys: list[bytes]) -> None:
         self.rtt: float | None = None
-        self.problem = "no answer"
+        self.problem = Problem(Cause.UNANSWERED, "no answer")
         self._keys = keys
         self._neighbour = Neighbour(name, secrets.token_bytes(8), tag, peer, secrets.token_bytes)
         self._signers = {keys[0]}
@@ -51,8 +52,8 @@ class Trial:
     def receive(self, datagram: bytes, now: float) -> None:
         if len(datagram) < len(_HEADER):
             return
-        if (version := datagram[0] >> 4) != _WIRE_VERSION:
-            self.problem = f"the peer speaks version {version} of the wire format"
+        if (version := datagram[0] >> 4) != VERSION:
+            self.problem = problems.other_version(version)
         elif datagram[0] == _HEADER[0]:
             try:
                 self._receive_control(datagram[len(_HEADER) :], now)
@@ -74,9 +75,9 @@ class Trial:
             else:
                 self._lacks_first_key = True
         self.problem = (
-            "wrong key: our first key is not in the peer's key file"
+            Problem(Cause.WRONG_KEY, "wrong key: our first key is not in the peer's key file")
             if self._lacks_first_key
-            else "the peer is heard, but does not hear this node"
+            else problems.ONE_WAY
         )
 
 
@@ -90,9 +91,8 @@ def check_peers(config: NodeConfig, keys: list[bytes], port: UdpPort) -> list[Fi
                 _require_own(link.local)
                 udp = port.connect(link.local, link.remote, link.port or config.port)
             except OSError as error:
-                origin = f" from {link.local}" if link.local else ""
-                reason = f"cannot reach {link.remote}{origin}: {error.strerror}"
-                found[name].append(link_fault(name, reason))
+                problem = problems.unreachable(link.remote, link.local, error.strerror)
+                found[name].append(link_fault(name, *problem))
                 continue
             trials[name] = stack.enter_context(udp), Trial(config.name, tag, link.peer, keys), link
             version = link.remote.version
@@ -101,7 +101,7 @@ def check_peers(config: NodeConfig, keys: list[bytes], port: UdpPort) -> list[Fi
         _exchange(list(trials.values()), config.port)
     for name, (_, trial, link) in trials.items():
         good = trial.rtt is not None
-        verdict = answered(name, link.peer, trial.rtt) if good else link_fault(name, trial.problem)
+        verdict = answered(name, link.peer, trial.rtt) if good else link_fault(name, *trial.problem)
         found[name].insert(0, verdict)
     return [finding for findings in found.values() for finding in findings]
 
@@ -117,9 +117,9 @@ def _require_own(local: IPAddress | None) -> None:
 def _exchange(trials: list[tuple[socket.socket, Trial, LinkConfig]], port: int) -> None:
     def failed(trial: Trial, link: LinkConfig, error: OSError) -> None:
         if isinstance(error, ConnectionRefusedError):
-            trial.problem = f"no daemon listens on {link.remote}, UDP port {link.port or port}"
+            trial.problem = problems.refused(link.remote, link.port or port)
         elif not isinstance(error, BlockingIOError):
-            trial.problem = f"cannot send to {link.remote}: {error.strerror}"
+            trial.problem = problems.send_failed(link.remote, error.strerror)
 
     next_hello = time.monotonic()
     # The neighbour is likely to emulate the same delay as this end.

@@ -15,7 +15,8 @@ def check_daemon(status: Json, links: list[Json], wants_offloads: bool) -> Itera
     running = f"{shown(status['name'])} runs mpathd {status['version']}"
     yield Finding("daemon", "ok", running)
     yield Finding("tun", "ok", f"{status['interface']} exists, with MTU {status['mtu']}")
-    yield from map(host_warning, status["warnings"])
+    for text in status["warnings"]:
+        yield host_warning(text, status.get("sysctl_warnings", {}).get(text, "daemon"))
     for failure in status["failures"]:
         fix = "correct the law and reload, or choose another with `mpathd set controller=NAME`"
         yield Finding("controller", "fault", failure, fix)
@@ -33,7 +34,7 @@ def check_daemon(status: Json, links: list[Json], wants_offloads: bool) -> Itera
 def _link(link: Json, inner: int) -> Iterator[Finding]:
     name, reason = link["name"], link["reason"]
     if link["state"] == "down":
-        yield link_fault(name, reason)
+        yield link_fault(name, link.get("cause"), reason)
         return
     if link["state"] == "degraded":
         fix = "look for loss or outages in the underlay; the link returns to use by itself"

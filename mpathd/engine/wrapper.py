@@ -8,11 +8,10 @@ from typing import NamedTuple
 from mpathd.config.network import IPNetwork
 from mpathd.engine import _engine
 from mpathd.engine.samples import FlowId, FlowSample, LinkSample, PathSample
+from mpathd.wire.constants import MAX_PATHS
 
 MAX_FLOWS = 4096
-MAX_PATHS = 8
 PRICE_SLOTS = 4
-CONTROL_OVERHEAD = 12  # what the engine puts before a control message on the wire
 UNSHAPED = 100e9  # the capacity that a link of unknown capacity is taken to have
 
 ROUTED = (255,)  # a path that each node forwards by its split for the egress
@@ -29,11 +28,6 @@ _LEAST_SHARE = 1e-12
 def name_id(name: str) -> int:
     """The 32 bits, never all zero, that stand for a node's or a law's name in packets."""
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4]) or 1
-
-
-def header_size(hops: int) -> int:
-    """The bytes between the UDP header and the inner packet."""
-    return 24 + max(8, -(-hops // 8) * 8)
 
 
 class Rule(NamedTuple):

@@ -6,8 +6,8 @@ from collections import defaultdict
 import networkx as nx
 
 from mpathd.config.errors import UserError
-from mpathd.config.fields import MAX_HOPS
 from mpathd.importer.topology import Topology
+from mpathd.wire.constants import MAX_HOPS
 
 Pair = tuple[str, str]
 GENERATED_FLOWS = 12

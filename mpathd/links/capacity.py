@@ -8,8 +8,9 @@ rate was not this link's doing, and the cut is undone.
 import math
 from enum import Enum, auto
 
-from mpathd.links.echoes import PACKET_BITS, BaseDelay, Echo, Stretch
+from mpathd.links.echoes import BaseDelay, Echo, Stretch
 from mpathd.links.health import LOSSY
+from mpathd.wire.constants import PACKET_BITS
 
 MARGIN = 0.99  # the part of the real rate that is used
 FASTEST = 1.2e9  # above this, a queue at the peer is more likely its CPU than the underlay

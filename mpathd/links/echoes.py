@@ -6,7 +6,8 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-PACKET_BITS = 12e3
+from mpathd.wire.constants import PACKET_BITS
+
 _DRIFT = 2e-4  # two quartz clocks part more slowly than this
 
 

@@ -6,7 +6,8 @@ the witness has come back many times and it never has, which random loss is unli
 
 import math
 
-MOST = 1500
+from mpathd.wire.constants import ETHERNET_MTU
+
 WITNESSES = 10  # loss alone fakes a limit about once in 2 ** WITNESSES searches
 GUESSES = 7
 RECHECK = 2.0
@@ -20,12 +21,12 @@ class MtuSearch:
     """Sizes are those of outer IP packets."""
 
     def __init__(self, least: int) -> None:
-        self.mtu = MOST
+        self.mtu = ETHERNET_MTU
         self.least = least
         self.deadline = math.inf  # of the next round
         self._recheck = self._upward = 0.0
         self._fits = least
-        self._exceeds = MOST + 1
+        self._exceeds = ETHERNET_MTU + 1
         self._guesses: list[int] = []
         self._stage = self._witnesses = 0
         self._probed = -math.inf  # when the last round left
@@ -50,7 +51,7 @@ class MtuSearch:
             return
         self._fits, self._exceeds = self.least, self.mtu + 1
         if now >= self._upward:
-            self._exceeds, self._upward = MOST + 1, now + UPWARD_RECHECK
+            self._exceeds, self._upward = ETHERNET_MTU + 1, now + UPWARD_RECHECK
         self._begin(sorted({self.mtu, self._exceeds - 1}), now)
 
     def poll(self, now: float, capacity: float) -> list[tuple[int, int]]:
@@ -82,7 +83,7 @@ class MtuSearch:
         """The waits follow the present capacity, or a short dip would leave one of minutes."""
         if self._probed == -math.inf:
             return
-        self._recheck = self._probed + max(RECHECK, 16 * MOST / (_RECHECK_SHARE * capacity))
+        self._recheck = self._probed + max(RECHECK, 16 * ETHERNET_MTU / (_RECHECK_SHARE * capacity))
         if self._guesses and self._round_bits:
             wait = max(_ROUND, self._round_bits / (_SEARCH_SHARE * capacity))
             self.deadline = self._probed + wait

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from hashlib import sha256
 
 from mpathd.wire.control import NO_NONCE, NONCE_SIZE, Envelope, Hello, Rejected
+from mpathd.wire.problems import Cause, Problem
 
 Random = Callable[[int], bytes]
 
@@ -66,21 +67,21 @@ class Neighbour:
         self._challenge = random(NONCE_SIZE)
         self._counter = 0
         self._retired: deque[bytes] = deque(maxlen=256)
-        self._complaint: str | None = None
+        self._complaint: Problem | None = None
         self._complained = 0.0
 
     @property
     def working(self) -> bool:
         return self.up and self.session is not None
 
-    def problem(self, now: float) -> str | None:
+    def problem(self, now: float) -> Problem | None:
         if self.working:
             return None
         if self._complaint and now - self._complained <= COMPLAINT_LIFE:
             return self._complaint
-        return None if self.session else "no answer yet"
+        return None if self.session else Problem(Cause.UNANSWERED, "no answer yet")
 
-    def complain(self, problem: str, now: float) -> None:
+    def complain(self, problem: Problem, now: float) -> None:
         if not self.working:
             self._complaint, self._complained = problem, now
 
@@ -132,11 +133,14 @@ class Neighbour:
 
     def _check_names(self, hello: Hello) -> None:
         if hello.boot == self._boot:
-            raise Rejected("replayed", "our own messages come back: the remote address is ours")
+            text = "our own messages come back: the remote address is ours"
+            raise Rejected("replayed", Problem(Cause.LOOPED, text))
         if hello.sender != self.peer:
-            raise Rejected("wrong_peer", f"peer calls itself {hello.sender!r}, not {self.peer!r}")
+            text = f"peer calls itself {hello.sender!r}, not {self.peer!r}"
+            raise Rejected("wrong_peer", Problem(Cause.PEER_NAME, text))
         if hello.receiver != self._name:
-            raise Rejected("wrong_peer", f"peer expects {hello.receiver!r}, not {self._name!r}")
+            text = f"peer expects {hello.receiver!r}, not {self._name!r}"
+            raise Rejected("wrong_peer", Problem(Cause.OWN_NAME, text))
 
     def _count(self, session: Session, counter: int) -> None:
         if not session.window.accept(counter):

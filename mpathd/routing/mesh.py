@@ -16,6 +16,7 @@ from mpathd.routing.linkstate.records import MAX_RECORD, Advert, Facts, Section,
 from mpathd.routing.paths import Graph
 from mpathd.wire import control
 from mpathd.wire.control import JSON, Envelope, Hello, Kind, Rejected
+from mpathd.wire.problems import Problem
 
 __all__ = [
     "JSON",
@@ -225,7 +226,7 @@ class Mesh:
         self._advertise()
         return self._state.database.nodes()
 
-    def problem(self, tag: int) -> str | None:
+    def problem(self, tag: int) -> Problem | None:
         """Why the link is not authenticated, if it is not."""
         return self._links[tag].neighbour.problem(self._now)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
-MAX_HOPS = 32
+from mpathd.wire.constants import MAX_HOPS
 
 # Weights are integers, so that sums do not depend on their order.
 _SCALE = 1e21

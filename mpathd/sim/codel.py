@@ -3,7 +3,6 @@
 import math
 
 from mpathd.controllers.interface import TICK
-from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES
 from mpathd.sim.engine_constants import (
     CODEL_INTERVAL,
     CODEL_MEMORY,
@@ -11,8 +10,7 @@ from mpathd.sim.engine_constants import (
     LONGEST_SPARE,
     MAX_DATAGRAM,
 )
-
-PACKET = 8 * (PACKET_BYTES + OVERHEAD_BYTES)
+from mpathd.wire.constants import DATAGRAM_BITS
 
 
 def target(rtt: float, spare_rtt: float) -> float:
@@ -49,4 +47,4 @@ class Codel:
         gap = interval / math.sqrt(self._count)
         self._count += TICK / gap
         self._drop_next = now + gap
-        return min(TICK / gap * PACKET, excess + PACKET)
+        return min(TICK / gap * DATAGRAM_BITS, excess + DATAGRAM_BITS)

@@ -6,10 +6,10 @@ from functools import partial
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.experiment.result import Json, Progress, build_result, build_run, plans
-from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES
 from mpathd.experiment.trials import Sweep, admit, expand
 from mpathd.sim.node_simulation import NodeSimulation
 from mpathd.sim.path_simulation import PathSimulation
+from mpathd.wire.constants import EFFICIENCY
 
 
 def simulate(
@@ -27,7 +27,7 @@ def simulate(
     """
     trials, skipped = admit(expand(scenario, controllers, sweep))
     planned = plans(scenario, [trial.controller for trial, _ in trials])
-    efficiency = PACKET_BYTES / (PACKET_BYTES + OVERHEAD_BYTES) if overhead else 1.0
+    efficiency = EFFICIENCY if overhead else 1.0
     runs = []
     for trial, reviewed in trials:
         law = trial.controller

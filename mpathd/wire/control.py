@@ -12,12 +12,15 @@ from typing import Any, NamedTuple, TypeAlias
 
 from pydantic_core import from_json
 
+from mpathd.wire.constants import MAX_LINKS
+from mpathd.wire.problems import Cause, Problem
+
 JSON: TypeAlias = Any
 
 VERSION = 1
 MAX_DATAGRAM = 1150  # fits any underlay that carries IPv6
 MAX_PADDED = 1472
-MAX_TAG = 249
+MAX_TAG = MAX_LINKS - 1
 MAX_NAME = 64
 NONCE_SIZE = 16
 NO_NONCE = bytes(NONCE_SIZE)
@@ -37,7 +40,7 @@ MAX_SEGMENT_DATA = MAX_DATAGRAM - OVERHEAD - _SEGMENT.size
 class Rejected(Exception):
     """Input to drop. `reason` names its counter; `problem` is for users, where it helps them."""
 
-    def __init__(self, reason: str, problem: str | None = None) -> None:
+    def __init__(self, reason: str, problem: Problem | None = None) -> None:
         super().__init__(reason)
         self.reason = reason
         self.problem = problem
@@ -86,7 +89,8 @@ def unseal(keys: Sequence[bytes], data: bytes) -> Envelope:
     _check_header(data)
     signed, mac = data[:-_MAC_SIZE], data[-_MAC_SIZE:]
     if not any(hmac.compare_digest(mac, _mac(key, signed)) for key in keys):
-        raise Rejected("unauthenticated", "wrong key: the peer's first key is not in our key file")
+        text = "wrong key: the peer's first key is not in our key file"
+        raise Rejected("unauthenticated", Problem(Cause.WRONG_KEY, text))
     return _envelope(data)
 
 
@@ -100,7 +104,8 @@ def _check_header(data: bytes) -> None:
     if not OVERHEAD <= len(data) <= MAX_PADDED or not data.startswith(_MAGIC):
         raise Rejected("malformed")
     if (version := _HEADER.unpack_from(data)[1]) != VERSION:
-        raise Rejected("version", f"peer speaks protocol version {version} against our {VERSION}")
+        text = f"peer speaks protocol version {version} against our {VERSION}"
+        raise Rejected("version", Problem(Cause.VERSION, text))
 
 
 def _envelope(data: bytes) -> Envelope:

@@ -28,9 +28,8 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet, bind_bottom_up, bind_layers, bind_top_down
 
-PORT = 4745
-VERSION = 1
-DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(1, 7)
+from mpathd.wire.constants import CONTROL, DATA, FRAGMENT, HEARTBEAT, PORT, PROBE, REPLY, VERSION
+
 TYPES = {
     DATA: "data",
     PROBE: "probe",

@@ -45,17 +45,17 @@ def test_a_peer_that_holds_the_key_answers(ours, theirs):
 )
 def test_each_fault_has_its_own_words_and_fix(arguments, problem, fix):
     trial = tried(*arguments)
-    assert trial.rtt is None and problem in trial.problem
-    assert fix in link_fault("b", trial.problem).fix
+    assert trial.rtt is None and problem in trial.problem.text
+    assert fix in link_fault("b", *trial.problem).fix
 
 
 def test_noise_is_no_answer_and_another_version_is_named():
     trial = Trial("a", 0, "b", [OLD])
     for datagram in b"", HEADER, HEADER + b"mp", b"\x14" + bytes(39):
         trial.receive(datagram, 0.0)
-    assert trial.problem == "no answer"
+    assert trial.problem.text == "no answer"
     trial.receive(b"\x25" + bytes(60), 0.0)
-    assert "version 2" in trial.problem
+    assert "version 2" in trial.problem.text
 
 
 @pytest.mark.parametrize(("version", "least", "full"), [(4, 1200, 1480), (6, 1280, 1500)])

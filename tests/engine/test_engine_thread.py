@@ -12,7 +12,8 @@ from contextlib import ExitStack
 import pytest
 from wires import COOKIE, EVERYWHERE, LAW, PLAIN, numbered
 
-from mpathd.engine.wrapper import CONTROL_OVERHEAD, Engine, Pace, name_id
+from mpathd.engine.wrapper import Engine, Pace, name_id
+from mpathd.wire.constants import COMMON_HEADER
 
 UDP_GRO = 104
 
@@ -112,4 +113,4 @@ def test_control_messages_never_share_a_gso_frame():
         sizes = [1460, 1460, 1160]
         for size in sizes:
             a.control.send(b"\0" + bytes(size))
-        assert [len(peer.recv(9000)) - CONTROL_OVERHEAD for _ in sizes] == sizes
+        assert [len(peer.recv(9000)) - COMMON_HEADER for _ in sizes] == sizes

@@ -5,7 +5,8 @@ import math
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from mpathd.links.mtu import MOST, RECHECK, UPWARD_RECHECK, MtuSearch
+from mpathd.links.mtu import RECHECK, UPWARD_RECHECK, MtuSearch
+from mpathd.wire.constants import ETHERNET_MTU
 
 MTUS = st.sampled_from([1280, 1281, 1420, 1499, 1500, 9000]) | st.integers(1280, 1500)
 TICK = 0.02
@@ -25,7 +26,7 @@ class Search(RuleBasedStateMachine):
         self.search.check(self.now)
         probes = self.search.poll(self.now, self.capacity)
         assert self.search.deadline > self.now
-        assert all(self.search.least <= size <= MOST for _, size in probes)
+        assert all(self.search.least <= size <= ETHERNET_MTU for _, size in probes)
         return [(stage, size) for stage, size in probes if size <= self.mtu]
 
     @rule(
@@ -72,7 +73,7 @@ class Search(RuleBasedStateMachine):
 
     @invariant()
     def within_bounds(self):
-        assert self.search.least <= self.search.mtu <= MOST
+        assert self.search.least <= self.search.mtu <= ETHERNET_MTU
 
     def run_clean(self, seconds):
         for _ in range(round(seconds / TICK)):
@@ -87,7 +88,7 @@ class Search(RuleBasedStateMachine):
         self.run_clean(1 + RECHECK + 1)
         assert self.search.mtu <= self.mtu
         self.run_clean(UPWARD_RECHECK)
-        assert self.search.mtu == min(self.mtu, MOST)
+        assert self.search.mtu == min(self.mtu, ETHERNET_MTU)
 
 
 TestSearch = Search.TestCase

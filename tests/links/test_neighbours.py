@@ -74,24 +74,24 @@ def test_a_fresh_answer_from_a_parallel_link_does_not_take_over():
 
 
 def test_problems_are_named():
-    assert Network(["ab"]).meshes["a"].problem(0) == "no answer yet"
+    assert Network(["ab"]).meshes["a"].problem(0).text == "no answer yet"
 
     net = Network(["ab"], keys={"b": [OTHER]}).run(1)
-    assert net.meshes["a"].problem(0).startswith("wrong key")
+    assert net.meshes["a"].problem(0).text.startswith("wrong key")
     assert net.meshes["a"].drops == {"unauthenticated": 4}
     assert set(net.cookies.values()) == {0}
 
     net.start("b", name="x")
-    assert net.run(1).meshes["a"].problem(0) == "peer calls itself 'x', not 'b'"
-    assert net.meshes["b"].problem(0) == "peer expects 'b', not 'x'"
+    assert net.run(1).meshes["a"].problem(0).text == "peer calls itself 'x', not 'b'"
+    assert net.meshes["b"].problem(0).text == "peer expects 'b', not 'x'"
 
     net.deliver(("a", 0), b"mp\x09" + bytes(60))
-    assert net.meshes["a"].problem(0) == "peer speaks protocol version 9 against our 1"
+    assert net.meshes["a"].problem(0).text == "peer speaks protocol version 9 against our 1"
 
     net.start("b")
     assert net.run(1).meshes["a"].problem(0) is None
     net.start("b", keys=[OTHER])
-    assert net.run(1).meshes["a"].problem(0).startswith("wrong key")
+    assert net.run(1).meshes["a"].problem(0).text.startswith("wrong key")
 
 
 def test_key_rotation_keeps_sessions_and_allows_new_ones():

@@ -216,7 +216,7 @@ async def test_warnings_name_the_sysctl():
         assert "link b" in strict and "net.ipv4.conf.all.rp_filter=2" in strict
         sysctl("ipv4/ip_forward", 1)
         sysctl("ipv4/conf/all/rp_filter", 2)
-        assert sysctls.warnings(kernel.interface, config) == []
+        assert sysctls.warnings(kernel.interface, config) == {}
 
 
 @isolated

@@ -23,12 +23,13 @@ from mpathd.controllers.interface import (
     Review,
 )
 from mpathd.controllers.laws import aimd_theory
+from mpathd.wire.constants import PACKET_BITS
 
 INCREASE = 0.1 / 36  # the paper's k_a over its mean capacity
 LOOP_UPDATES = 4.0  # more updates on one bit of feedback would swing the load on long paths
 DRAIN_TIME = 0.5  # a queue counts as the load that would clear it in this time
 SMOOTHING = 0.02  # a link averages its load over this time, plus that of four packets
-SMOOTHING_BITS = 48e3
+SMOOTHING_BITS = 4 * PACKET_BITS
 MAX_LOAD = 4.0  # in capacities; a greater overload would only take longer to forget
 
 Step = Annotated[Rate, within(1, MAX_RATE, format_rate)]

@@ -10,8 +10,8 @@ from pydantic import Field
 
 from mpathd.controllers.interface import FlowReport, LinkLaw, LinkReport, Number
 from mpathd.controllers.laws.node import NodeLaw, NodeParams
+from mpathd.wire.constants import DATAGRAM_BITS
 
-PACKET_BITS = 8 * 1480
 BASE_MEMORY = 30  # round trips: the paper's b is a / 30
 KNEE = 2.0  # in units of `delay`; beyond it a connection keeps fewer packets queued,
 FADE = 0.4  # by a factor of e for each further FADE
@@ -64,7 +64,7 @@ class NodeGradient(NodeLaw):
 
     def update(self, flow: FlowReport) -> Sequence[float]:
         path, params = flow.paths[0], self.params
-        each = min(params.k * PACKET_BITS, params.delay * self.common_scale(flow))
+        each = min(params.k * DATAGRAM_BITS, params.delay * self.common_scale(flow))
         if not path.hops or path.rtt <= 0:
             return [path.rate]
         interval = flow.lag - path.rtt

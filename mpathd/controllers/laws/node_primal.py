@@ -16,12 +16,13 @@ from pydantic import Field
 
 from mpathd.controllers.interface import FlowReport, LinkLaw, LinkReport, Number
 from mpathd.controllers.laws.node import NodeLaw, NodeParams
+from mpathd.wire.constants import PACKET_BITS
 
 UNIT = 0.01  # puts prices in the range of queue delays, for which the routers' gains are given
 FULL_PRICE = 8 * UNIT
 KNEE_SHARE = 0.5
 LOAD_MEMORY = 0.04
-LOAD_BITS = 64 * 12e3  # a steep cost magnifies noise, so a slow link averages over this much
+LOAD_BITS = 64 * PACKET_BITS  # a steep cost magnifies noise, so a slow link averages this much
 MOST_MEMORY = 0.2
 MAX_LOAD = 4.0  # in capacities; a greater overload would only take longer to forget
 

@@ -19,8 +19,8 @@ from mpathd.controllers.interface import (
     Parameters,
     PathReport,
 )
+from mpathd.wire.constants import PACKET_BITS
 
-PACKET_BITS = 12e3
 BURST_TIME = 0.002  # a queue this short, plus two packets, comes from pacing and not from overload
 START = 0.1  # the part of each path that a new flow is granted
 DEMAND_MARGIN = 1.1  # the offered rate is measured over a tick, and the next may bring more

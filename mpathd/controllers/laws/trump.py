@@ -18,8 +18,8 @@ from mpathd.controllers.interface import (
     Number,
     Parameters,
 )
+from mpathd.wire.constants import PACKET_BITS
 
-PACKET_BITS = 12e3
 MAX_LOAD = 3.0  # in capacities; more would only blow up the exponential, and wind up p
 
 

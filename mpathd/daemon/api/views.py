@@ -11,6 +11,7 @@ from mpathd import __version__
 from mpathd.daemon.api import reasons
 from mpathd.daemon.flows.classes import AUTOMATIC
 from mpathd.daemon.flows.flow import Flow
+from mpathd.daemon.host import sysctls
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.node import Node
 from mpathd.engine.samples import FlowSample
@@ -62,6 +63,7 @@ def status(node: Node) -> Json:
         "drops": dict(drops),
         "counters": node.engine.counters(),
         "warnings": node.warnings(),
+        "sysctl_warnings": sysctls.warnings(node.tun.name, config),
         "failures": node.failures(),
         "faults": dict(node.faults.counts),
     }
@@ -79,6 +81,7 @@ def _link(node: Node, link: Link, now: float) -> Json:
     waits = window.growth(sample, lambda s: s.waits)
     waited = window.growth(sample, lambda s: s.waited)
     prices = node.prices.of(link) | node.vector.prices.of(link)
+    cause, reason = (None, None) if link.up else link.problem()
     return {
         "name": link.name,
         "peer": link.ends.peer,
@@ -86,7 +89,8 @@ def _link(node: Node, link: Link, now: float) -> Json:
         "local": str(link.local) if link.local else None,
         "remote": str(link.ends.remote),
         "state": "degraded" if link.degraded else "up" if link.up else "down",
-        "reason": link.reason() or node.vector.conflict(link) or link.impairment(now),
+        "cause": cause,
+        "reason": reason or node.vector.conflict(link) or link.impairment(now),
         "capacity_bps": link.config.capacity,
         "discovered_bps": link.quality.discovered,
         "shaper_bps": capacity,

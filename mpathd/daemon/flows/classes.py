@@ -8,9 +8,9 @@ from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.daemon.flows.flow import Policy
 from mpathd.daemon.settings import Settings
 from mpathd.engine.wrapper import Rule, name_id
+from mpathd.wire.constants import OVERHEAD
 
 AUTOMATIC = 0  # the class of packets that match no rule
-_OVERHEAD_BYTES = 60
 
 
 class Classes:
@@ -74,6 +74,6 @@ class Classes:
 
     def _spec(self, item: ClassConfig, name: str) -> FlowSpec:
         # Files give the rates of inner packets, and laws work in outer ones.
-        outer = (self.config.mtu + _OVERHEAD_BYTES) / self.config.mtu
+        outer = (self.config.mtu + OVERHEAD[4]) / self.config.mtu
         low, high = (rate and rate * outer for rate in (item.min_rate, item.max_rate))
         return FlowSpec(name, item.weight, low, high)

@@ -10,8 +10,9 @@ from mpathd.daemon.flows.backoff import Backoff
 from mpathd.daemon.flows.guarantee import Guarantee
 from mpathd.daemon.window import Window
 from mpathd.engine.samples import FlowId, FlowSample, PathSample
-from mpathd.engine.wrapper import MAX_PATHS, ROUTED, Engine, Pace, name_id
+from mpathd.engine.wrapper import ROUTED, Engine, Pace, name_id
 from mpathd.routing.paths import Path, cost, nodes
+from mpathd.wire.constants import MAX_PATHS
 
 PathKey = tuple[tuple[str, ...], tuple[int, ...]]  # nodes and tags
 

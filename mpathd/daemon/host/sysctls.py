@@ -9,28 +9,31 @@ from mpathd.config.node import LinkConfig, NodeConfig
 _SYSCTLS = Path("/proc/sys/net")
 
 
-def warnings(interface: str, config: NodeConfig) -> list[str]:
-    """Each names the sysctl to change."""
-    found = []
+def warnings(interface: str, config: NodeConfig) -> dict[str, str]:
+    """Each warning, with the setting that it is about: "forwarding" or "rp_filter"."""
+    found = {}
     versions = {prefix.version for prefix in config.prefixes}
     for version, name in (4, "ipv4/ip_forward"), (6, "ipv6/conf/all/forwarding"):
         if version in versions and _sysctl(name) == 0:
-            found.append(
+            text = (
                 f"IPv{version} forwarding is off, so hosts in `prefixes` are cut off; "
                 f"run `sysctl -w net.{name.replace('/', '.')}=1`"
             )
+            found[text] = "forwarding"
     if _filter(interface) == 1:
-        found.append(
+        text = (
             "strict reverse-path filtering drops packets whose source is not routed through "
             f"{interface}; run `sysctl -w net.ipv4.conf.all.rp_filter=2`"
         )
+        found[text] = "rp_filter"
     for name, link in config.named_links().items():
         if _off_route(link) and any(_filter(other) == 1 for _, other in socket.if_nameindex()):
-            found.append(
+            text = (
                 f"link {name}: the route to {link.remote} does not start at {link.local}, so "
                 "strict reverse-path filtering may drop what the neighbour sends; "
                 "run `sysctl -w net.ipv4.conf.all.rp_filter=2`"
             )
+            found[text] = "rp_filter"
     return found
 
 

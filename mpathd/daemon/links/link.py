@@ -14,13 +14,14 @@ from mpathd.engine.samples import LinkSample
 from mpathd.engine.wrapper import UNSHAPED, Engine
 from mpathd.links.quality import Quality
 from mpathd.routing.mesh import Mesh
+from mpathd.wire import problems
+from mpathd.wire.constants import ETHERNET_MTU, OUTER_HEADERS
+from mpathd.wire.problems import Cause, Problem
 
 log = logging.getLogger(__name__)
 
-ETHERNET_MTU = 1500
 _BEAT, _QUICK_BEAT = 0.04, 0.01
 _MAX_MISMATCHES = 4
-_UNANSWERED = "no answer yet"  # the one problem of the mesh's that no datagram causes
 
 
 class Ends(NamedTuple):
@@ -51,9 +52,9 @@ class Link:
         self.loss: float | None = None
         self.window: Window[LinkSample] = Window()
         self.socket_suspect = True  # the kernel's addresses or routes changed since it was made
-        self.socket_error: str | None = None
+        self.socket_error: Problem | None = None
         self._confirmed = (0.0, 0, 0)  # when `loss` was worked out, and the counters then
-        self._mismatches: set[str] = set()  # logged since the link was last up
+        self._mismatches: set[Problem] = set()  # logged since the link was last up
         self._engine = engine
         self._mesh = mesh
         self._quick = False
@@ -121,11 +122,10 @@ class Link:
             self.socket_error = None
         except OSError as error:
             self._engine.set_socket(self.tag, None)
-            origin = f" from {ends.local}" if ends.local else ""
-            reason = f"cannot reach {ends.remote}{origin}: {_explain(error.errno or 0)}"
-            if reason != self.socket_error:
-                log.warning("link %r: %s", self.name, reason)
-            self.socket_error = reason
+            problem = problems.unreachable(ends.remote, ends.local, _explain(error.errno or 0))
+            if problem != self.socket_error:
+                log.warning("link %r: %s", self.name, problem.text)
+            self.socket_error = problem
 
     def observe(self, sample: LinkSample, now: float) -> bool:
         """Take the engine's latest. Returns whether the mesh was told anything new."""
@@ -155,7 +155,7 @@ class Link:
             self._mismatches.clear()
             log.info("link %r is up", self.name)
         else:
-            log.warning("link %r is down: %s", self.name, self.reason())
+            log.warning("link %r is down: %s", self.name, self.problem().text)
         return True
 
     def _learn(self, sample: LinkSample, now: float) -> bool:
@@ -195,7 +195,7 @@ class Link:
             up=self.up,
             capacity=self.announced_capacity,
             # Announced as if over IPv4, so that an ingress need not know each link's family.
-            mtu=self.mtu - (20 if self.ends.remote.version == 6 else 0),
+            mtu=self.mtu - OUTER_HEADERS[self.ends.remote.version] + OUTER_HEADERS[4],
             degraded=self.degraded,
         )
 
@@ -213,33 +213,31 @@ class Link:
 
     def log_mismatch(self) -> None:
         """Say why a peer that talks is refused. Anyone can forge a cause, so few are logged."""
-        cause = self._mismatch()
-        if cause and cause not in self._mismatches and len(self._mismatches) < _MAX_MISMATCHES:
-            self._mismatches.add(cause)
-            log.warning("link %r stays down: %s", self.name, cause)
+        problem = self._mismatch()
+        if problem and problem not in self._mismatches and len(self._mismatches) < _MAX_MISMATCHES:
+            self._mismatches.add(problem)
+            log.warning("link %r stays down: %s", self.name, problem.text)
 
-    def _mismatch(self) -> str | None:
+    def _mismatch(self) -> Problem | None:
         if self.sample.peer_version and not self.sample.hears:
-            return f"the peer speaks version {self.sample.peer_version} of the wire format"
+            return problems.other_version(self.sample.peer_version)
         problem = self._mesh.problem(self.tag)
-        return None if problem == _UNANSWERED else problem
+        return None if problem and problem.cause is Cause.UNANSWERED else problem
 
-    def reason(self) -> str | None:
-        """Why the link is down, from the cause nearest to this node outwards."""
-        if self.up:
-            return None
+    def problem(self) -> Problem:
+        """Why a link that is down is so, from the cause nearest to this node outwards."""
+        sample, ends = self.sample, self.ends
         if self.socket_error:
             return self.socket_error
-        sample = self.sample
         if sample.error == errno.ECONNREFUSED:
-            return f"no daemon listens on {self.ends.remote}, UDP port {self.ends.port}"
+            return problems.refused(ends.remote, ends.port)
         if sample.error:
-            return f"cannot send to {self.ends.remote}: {_explain(sample.error)}"
+            return problems.send_failed(ends.remote, _explain(sample.error))
         if problem := self._mismatch() or self._mesh.problem(self.tag):
             return problem
         if sample.hears:
-            return "the peer is heard, but does not hear this node"
-        return "the peer has gone silent"
+            return problems.ONE_WAY
+        return Problem(Cause.SILENT, "the peer has gone silent")
 
 
 def _explain(code: int) -> str:

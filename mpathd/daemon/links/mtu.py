@@ -7,20 +7,18 @@ from typing import Any
 from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.table import Links
-from mpathd.engine.wrapper import CONTROL_OVERHEAD, header_size
 from mpathd.links.mtu import MtuSearch
 from mpathd.routing.mesh import Mesh
 from mpathd.routing.paths import Edge
+from mpathd.wire.constants import COMMON_HEADER, LEAST_MTU, OUTER_HEADERS, header_size
 
 KIND = "mtu"
-OUTER_HEADERS = {4: 28, 6: 48}  # IP and UDP, by version
-_LEAST = {4: 1200, 6: 1280}  # the longest control message fits these
 
 
 def inner_mtu(edges: Iterable[Edge], hops: int, most: int) -> int:
     """An edge's MTU is announced as if it ran over IPv4."""
     room = OUTER_HEADERS[4] + header_size(hops)
-    return min([most, *(edge.mtu - room for edge in edges if edge.mtu >= _LEAST[4])])
+    return min([most, *(edge.mtu - room for edge in edges if edge.mtu >= LEAST_MTU[4])])
 
 
 class Mtus:
@@ -35,7 +33,7 @@ class Mtus:
         deadline, before = math.inf, self._searches
         self._searches = {}
         for link in self._links:
-            search = before.get(link) or MtuSearch(_LEAST[link.ends.remote.version])
+            search = before.get(link) or MtuSearch(LEAST_MTU[link.ends.remote.version])
             try:
                 deadline = min(deadline, self._poll(link, search, now))
                 self._searches[link] = search
@@ -51,7 +49,7 @@ class Mtus:
         if link.sample.active or not search.checked:
             search.check(now)
         for stage, size in search.poll(now, link.capacity):
-            padded = size - OUTER_HEADERS[link.ends.remote.version] - CONTROL_OVERHEAD
+            padded = size - OUTER_HEADERS[link.ends.remote.version] - COMMON_HEADER
             self._mesh.send(link.tag, KIND, ["probe", stage, size], now, pad_to=padded)
         return search.deadline
 

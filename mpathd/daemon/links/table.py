@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from mpathd.config.fields import MAX_LINKS
 from mpathd.config.node import NodeConfig
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.faults import Faults
@@ -10,6 +9,7 @@ from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.links.link import Ends, Link
 from mpathd.engine.wrapper import Engine
 from mpathd.routing.mesh import Mesh
+from mpathd.wire.constants import MAX_LINKS
 
 _RETRY = 1.0
 

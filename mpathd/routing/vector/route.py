@@ -7,9 +7,9 @@ rank never rises, and it gives shares only to neighbours that announced a strict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from mpathd.config.fields import MAX_HOPS
 from mpathd.routing.vector.messages import MAX_PRICE, Row
 from mpathd.routing.vector.splits import normalised, project
+from mpathd.wire.constants import MAX_HOPS
 
 GAP = 2**20  # the height of a hop; a reversal uses up a few units of it
 STILL = 1e-9  # a smaller move of the shares is not made

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mpathd.config.errors import UserError
-from mpathd.config.fields import MAX_HOPS
 from mpathd.config.network import PROTOCOLS
 from mpathd.wire import control, layers
 from mpathd.wire.capture import framing
 from mpathd.wire.capture.pcap import Frame
+from mpathd.wire.constants import CONTROL, DATA, MAX_HOPS, PROBE, REPLY
 
 Fields = dict[str, Any]
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
@@ -77,22 +77,24 @@ def describe_datagram(raw: bytes) -> Fields:
     fields: Fields = {"type": layers.TYPES[kind]}
     if len(raw) < header:
         return fields | {"problem": "malformed: shorter than its header"}
-    if kind in (layers.DATA, layers.PROBE, layers.REPLY) and raw[2] > MAX_HOPS:
+    if kind in (DATA, PROBE, REPLY) and raw[2] > MAX_HOPS:
         return fields | {"problem": f"malformed: {raw[2]} hops"}
     fields = _values(layers.Datagram(raw[:header])) | fields
     fields["cookie"] = f"{fields['cookie']:016x}"  # too wide for the numbers of most JSON readers
-    if kind == layers.DATA:
+    if kind == DATA:
         if inner := framing.parse_ip(raw[header:]):
             protocol = _PROTOCOL_NAMES.get(inner.protocol, str(inner.protocol))
             ends = {"from": _endpoint(inner, 0), "to": _endpoint(inner, 1)}
             fields["inner"] = {"protocol": protocol, **ends}
         else:
             fields["problem"] = "malformed: no IP packet inside"
-    elif kind == layers.CONTROL:
+    elif kind == CONTROL:
         try:
             fields["message"] = _message(control.peek(raw[header:]))
         except control.Rejected as rejected:
-            fields["problem"] = rejected.problem or "malformed control message"
+            fields["problem"] = (
+                rejected.problem.text if rejected.problem else "malformed control message"
+            )
     return fields
 
 

@@ -6,10 +6,20 @@ from collections.abc import Iterator
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from mpathd.wire.layers import CONTROL, DATA, FRAGMENT, HEARTBEAT, PROBE, REPLY, VERSION
+from mpathd.wire.constants import (
+    COMMON_HEADER,
+    CONTROL,
+    DATA,
+    FRAGMENT,
+    HEARTBEAT,
+    HEARTBEAT_SIZE,
+    PROBE,
+    REPLY,
+    VERSION,
+    header_size,
+)
 
 UDP = 17
-COMMON_HEADER = 12
 # By link type: where the EtherType is, if anywhere, and where the header ends.
 LINK_TYPES: dict[int, tuple[int | None, int]] = {
     1: (12, 14),  # Ethernet
@@ -70,9 +80,9 @@ def header_length(raw: bytes) -> int | None:
     kind = raw[0] - (VERSION << 4)
     if kind in (DATA, PROBE, REPLY):
         hops = raw[2] if len(raw) > 2 else 0
-        size = 24 + max(8, hops + -hops % 8)
+        size = header_size(hops)
         return size if kind == DATA else size + 48 + 26 * hops
-    return {HEARTBEAT: 40, CONTROL: COMMON_HEADER, FRAGMENT: COMMON_HEADER}.get(kind)
+    return {HEARTBEAT: HEARTBEAT_SIZE, CONTROL: COMMON_HEADER, FRAGMENT: COMMON_HEADER}.get(kind)
 
 
 def _length(rest: bytes) -> int | None:

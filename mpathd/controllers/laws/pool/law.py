@@ -20,8 +20,8 @@ from mpathd.controllers.interface import (
     PathReport,
 )
 from mpathd.controllers.laws.pool.overflow import overflow
+from mpathd.wire.constants import PACKET_BITS
 
-PACKET_BITS = 12e3
 BURST_TIME = 0.002  # a queue this short, plus two packets, comes from pacing and not from overload
 DRAIN_LOOPS = 3.0  # a longer one is to be gone after this many feedback loops
 REACH = 0.16  # the part of the flow by which even an empty path can move

@@ -1,0 +1,28 @@
+"""The numbers of the wire format. A test holds them equal to those in the engine's wire.h."""
+
+PORT = 4745
+VERSION = 1
+DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(1, 7)
+
+MAX_LINKS = 250  # of one node
+MAX_PATHS = 8  # of one flow
+MAX_HOPS = 32  # of one path
+
+# Sizes in bytes. Those in a dict go by the underlay's IP version.
+COMMON_HEADER = 12
+HEARTBEAT_SIZE = 40
+OUTER_HEADERS = {4: 28, 6: 48}  # IP and UDP
+LEAST_MTU = {4: 1200, 6: 1280}  # of a link; the longest control message fits
+ETHERNET_MTU = 1500  # no link is used for more
+INNER_MTU = 1420  # the TUN's default, and the size of the lab's and the simulator's packets
+
+
+def header_size(hops: int) -> int:
+    """The bytes between the UDP header and the inner packet."""
+    return 24 + max(8, -(-hops // 8) * 8)
+
+
+OVERHEAD = {version: size + header_size(1) for version, size in OUTER_HEADERS.items()}
+EFFICIENCY = INNER_MTU / (INNER_MTU + OVERHEAD[4])  # the part of a full datagram that is payload
+DATAGRAM_BITS = 8 * (INNER_MTU + OVERHEAD[4])  # a full inner packet, as it travels over IPv4
+PACKET_BITS = 8.0 * ETHERNET_MTU  # the most that one packet adds to a link's load
