@@ -18,8 +18,8 @@ PYTHON_PACKAGES = $(shell $(PYTHON) -c 'import ensurepip, os, sysconfig; \
 	os.stat(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null \
 	|| echo python3-dev python3-venv)
 
-SOURCES := $(wildcard mpathd/engine/src/*.c)
-HEADERS := $(wildcard mpathd/engine/src/*.h)
+SOURCES := $(wildcard mpathd/engine/src/*.c mpathd/engine/src/binding/*.c)
+HEADERS := $(wildcard mpathd/engine/src/*.h mpathd/engine/src/binding/*.h)
 ENGINE := mpathd/engine/_engine.abi3.so
 SANITIZED := build/sanitized/_engine.abi3.so
 INCLUDE = $(shell $(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')

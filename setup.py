@@ -15,8 +15,8 @@ setup(
     ext_modules=[
         Extension(
             "mpathd.engine._engine",
-            sources=sorted(glob("mpathd/engine/src/*.c")),
-            depends=sorted(glob("mpathd/engine/src/*.h")),
+            sources=sorted(glob("mpathd/engine/src/**/*.c", recursive=True)),
+            depends=sorted(glob("mpathd/engine/src/**/*.h", recursive=True)),
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             py_limited_api=True,
             extra_compile_args=[

@@ -75,7 +75,7 @@ def test_a_capped_buffer_names_its_sysctl(monkeypatch):
 
 
 def test_the_operations_page_explains_every_drop_reason():
-    header = (ROOT / "mpathd/engine/src/engine.h").read_text()
+    header = (ROOT / "mpathd/engine/src/counters.h").read_text()
     reasons = re.findall(r"X\((\w+)\)", header.split("DROP_REASONS")[1].split("#define")[0])
     page = (ROOT / "docs/guides/operations.md").read_text()
     assert reasons and [reason for reason in reasons if f"`{reason}`" not in page] == []

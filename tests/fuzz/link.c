@@ -1,6 +1,10 @@
 /* Datagrams from a link. */
 #include "rig.h"
 
+#include "checksum.h"
+#include "ip.h"
+#include "wire.h"
+
 enum { TAG = 0x03, RAW = 0x04, REPAIR = 0x08, TRAIN = 0x10, PAD = 0x20, DAMAGE = 0x40 };
 
 /* Make the inner packet fit to be merged, as number `index` of its connection. */

@@ -1,5 +1,21 @@
 #include "rig.h"
 
+#include "checksum.h"
+#include "classify.h"
+#include "coalesce.h"
+#include "flow.h"
+#include "forward.h"
+#include "heartbeat.h"
+#include "ip.h"
+#include "link.h"
+#include "packet.h"
+#include "routed.h"
+#include "routes.h"
+#include "sink.h"
+#include "stream.h"
+#include "vnet.h"
+#include "wire.h"
+
 enum { OFFLOADS = 1, NARROW = 2, STICKY = 4, SLOW = 8, FAIR = 16, BY_NODES = 32, CUT = 64 };
 #define FLYING 256
 #define LAW 7
@@ -44,7 +60,7 @@ static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
     return length % 61; /* a full TUN refuses some */
 }
 
-static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
+static bool pass_control(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
     (void)e;
     static uint8_t copy[MAX_DATAGRAM];
     assert(tag < LINKS);
@@ -53,9 +69,9 @@ static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t l
     return true;
 }
 
-static void notify(struct engine *e) { assert(e->news_sent); }
+static void notify(struct engine *e) { assert(e->notified); }
 
-static const struct sink SINK = {send_packets, write_tun, tell, notify};
+static const struct sink SINK = {send_packets, write_tun, pass_control, notify};
 
 void rig_receive(struct engine *e, unsigned tag, const uint8_t *datagram, size_t length) {
     /* A copy of exactly its size, so that the sanitizer sees any read past the end. */

@@ -35,7 +35,7 @@ SANITIZERS = "-fsanitize=fuzzer,address,undefined,float-cast-overflow", "-fno-sa
 
 def build(folder, optimisation="-O1"):
     """Compile the engine's stages once, and link each C target into `folder`."""
-    stages = [p for p in sorted(ENGINE.glob("*.c")) if not p.name.startswith(("module", "io."))]
+    stages = [p for p in sorted(ENGINE.glob("*.c")) if p.name not in ("io.c", "udp.c")]
     shared = [*stages, HERE / "rig.c"]
     clang = ["clang", "-std=gnu11", "-gline-tables-only", optimisation, *SANITIZERS, f"-I{ENGINE}"]
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,13 @@
 /* Frames from the TUN, which cross the wires and come out of the TUN again. */
 #include "rig.h"
 
+#include "checksum.h"
+#include "flow.h"
+#include "ip.h"
+#include "packet.h"
+#include "segment.h"
+#include "vnet.h"
+
 enum { PADDING = 0x03, REPAIR = 0x08 };
 #define MOST_SEGMENTS 256 /* more would only slow the search */
 

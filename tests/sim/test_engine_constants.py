@@ -1,49 +1,57 @@
 """What the model shares with the engine: its constants, and its CoDel."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
-from mpathd.config import fields
 from mpathd.controllers import agents
 from mpathd.controllers.interface import TICK
-from mpathd.experiment.timeline import OVERHEAD_BYTES
 from mpathd.sim import codel, engine_constants
+from mpathd.wire import constants
 
 SOURCES = Path(__file__).resolve().parents[2] / "mpathd" / "engine" / "src"
-TEXT = "\n".join(file.read_text() for file in sorted(SOURCES.glob("*.[ch]")))
+TEXT = "\n".join(file.read_text() for file in sorted(SOURCES.rglob("*.[ch]")))
+CODE = re.sub(r"/\*.*?\*/", "", TEXT, flags=re.DOTALL)
+MACROS = re.findall(r"^#define ([A-Z]\w*) +(.+)$", CODE, re.MULTILINE)
+ENUMS = ",".join(re.findall(r"\benum (?:\w+ )?\{(.*?)\}", CODE, re.DOTALL))
+CONSTANTS = MACROS + re.findall(r"(\w+)(?: = (\w+))?", ENUMS)
 SECONDS = {"US": 1e-6, "MS": 1e-3, "SECOND": 1.0}
 SIZES = {"FULL_PACKET", "LEAST_QUEUE", "MAX_DATAGRAM", "MOST_QUEUE"}
 SHARED = {name: value for name, value in vars(engine_constants).items() if name.isupper()} | {
     "TICK": TICK,
-    "USUAL_OVERHEAD": OVERHEAD_BYTES,
-    "MAX_PATHS": fields.MAX_PATHS,
-    "MAX_HOPS": fields.MAX_HOPS,
-    "MAX_LINKS": fields.MAX_LINKS,
+    "USUAL_OVERHEAD": constants.OVERHEAD[4],
+    "IPV4_OVERHEAD": constants.OUTER_HEADERS[4],
+    "IPV6_OVERHEAD": constants.OUTER_HEADERS[6],
 }
 
 
-def defined(name):
-    """The macro's values, in seconds or bytes. Two stages may each have one of the same name."""
-    bodies = re.findall(rf"^#define {name} +(.+?) *(?:/\*.*)?$", TEXT, re.MULTILINE)
-    return [eval(re.sub(r"(?<=\d)f\b", "", body), dict(SECONDS)) for body in bodies]
+def value(name):
+    """A macro's or an enumerator's value, in seconds or bytes."""
+    if name in SECONDS:
+        return SECONDS[name]
+    body = re.sub(r"(?<=\d)f\b", "", dict(CONSTANTS)[name])
+    return eval(body, {other: value(other) for other in re.findall(r"\b[A-Z]\w*", body)})
+
+
+def test_no_two_constants_share_a_name():
+    assert [name for name, n in Counter(name for name, _ in CONSTANTS).items() if n > 1] == []
 
 
 @pytest.mark.parametrize("name", SHARED)
 def test_a_constant_is_the_engines(name):
-    assert pytest.approx(SHARED[name] / (8 if name in SIZES else 1)) in defined(name)
+    assert SHARED[name] / (8 if name in SIZES else 1) == pytest.approx(value(name))
 
 
 def test_a_probe_is_as_long_as_the_engines():
-    record = re.search(r"\bRECORD(?: =)? (\d+)", TEXT)
-    assert agents.probe_bits(1) - agents.probe_bits(0) == 8 * int(record[1])
+    assert agents.probe_bits(1) - agents.probe_bits(0) == 8 * value("RECORD")
 
 
 def drops(queue, start, seconds, rtt=0.0, spare_rtt=0.0):
     """The packets dropped in each tick, while the queue stays far above its target."""
     times = [start + n * TICK for n in range(round(seconds / TICK))]
-    return [queue.drops(now, 1e6, 1e6, rtt, spare_rtt) / codel.PACKET for now in times]
+    return [queue.drops(now, 1e6, 1e6, rtt, spare_rtt) / codel.DATAGRAM_BITS for now in times]
 
 
 @pytest.mark.parametrize(("rtt", "spare_rtt", "interval"), [(0.01, 0.1, 0.1), (0.15, 0.0, 0.3)])

@@ -1,5 +1,5 @@
 /* The Internet checksum (RFC 1071). */
-#include "base.h"
+#include "checksum.h"
 
 /* Adding 32-bit words into 64 bits needs no carries, so the compiler can vectorise it. */
 static inline __attribute__((always_inline)) uint64_t add(const uint8_t *bytes, size_t length,

@@ -3,7 +3,15 @@
  *
  * The kernel takes a merged packet's checksum on trust, so every part is verified here.
  */
+#include "coalesce.h"
+
+#include "checksum.h"
 #include "engine.h"
+#include "ip.h"
+#include "packet.h"
+#include "sink.h"
+#include "vnet.h"
+#include "wire.h"
 
 #define RUNS 16
 #define MOST_PARTS 64

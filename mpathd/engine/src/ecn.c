@@ -2,13 +2,18 @@
  *
  * Each link is a tunnel of its own, so a mark moves into the inner packet at the next node.
  */
-#include "engine.h"
+#include "ecn.h"
+
+#include "ip.h"
+#include "link.h"
+#include "wire.h"
 
 static uint8_t *inner_of(uint8_t *datagram) { return datagram + header_size(datagram[H_HOPS]); }
 
 /* Section 4.3: towards a peer that would lose a mark, the outer packet must not invite one. */
 uint8_t ecn_encapsulate(const struct link *l, uint8_t *datagram) {
-    uint8_t copied = (l->peer_decapsulates ? ECN_BITS : 0) | (l->set.copy_dscp ? ~ECN_BITS : 0);
+    uint8_t copied =
+        (l->heartbeat.peer_decapsulates ? ECN_BITS : 0) | (l->set.copy_dscp ? ~ECN_BITS : 0);
     return wire_type(datagram) == DATA ? ip_traffic_class(inner_of(datagram)) & copied : 0;
 }
 

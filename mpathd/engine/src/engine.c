@@ -1,6 +1,16 @@
 /* The engine's life, and the end of a batch. */
 #include "engine.h"
 
+#include "coalesce.h"
+#include "flow.h"
+#include "link.h"
+#include "packet.h"
+#include "routed.h"
+#include "sink.h"
+#include "stream.h"
+#include "timer.h"
+#include "wire.h"
+
 void engine_init(struct engine *e, uint32_t node, uint64_t seed) {
     e->node = node;
     e->random = seed;
@@ -29,10 +39,10 @@ void engine_run(struct engine *e) {
 
 ns engine_deadline(const struct engine *e) { return e->dirty ? e->now : timers_next(e); }
 
-void engine_news(struct engine *e) {
-    if (e->news_sent || !e->sink)
+void engine_notify(struct engine *e) {
+    if (e->notified || !e->sink)
         return;
-    e->news_sent = true;
+    e->notified = true;
     e->sink->notify(e);
 }
 

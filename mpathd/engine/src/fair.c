@@ -1,13 +1,17 @@
 /* Deficit round robin that serves new queues first (RFC 8290), for flows and for links.
  * Stages: find the key's bucket, push, pop, and drop from the longest.
  */
-#include "base.h"
+#include "fair.h"
+
+#include "packet.h"
+#include "wire.h"
 
 /* A key may use any bucket of its set, so two keys share one only when the whole set is busy. */
 #define WAYS 8
 
 bool fair_init(struct fair *f, unsigned size) {
-    *f = (struct fair){.buckets = calloc(size, sizeof *f->buckets), .size = size, .quantum = 1500};
+    *f = (struct fair){.size = size, .quantum = FULL_PACKET};
+    f->buckets = calloc(size, sizeof *f->buckets);
     return f->buckets;
 }
 

@@ -1,10 +1,19 @@
 /* A flow at its ingress. Stages: open, queue per connection, signal delay (CoDel), pace. */
+#include "flow.h"
+
 #include <math.h>
 
 #include "engine.h"
+#include "fair.h"
+#include "ip.h"
+#include "packet.h"
+#include "path.h"
+#include "probe.h"
+#include "split.h"
+#include "timer.h"
+#include "wire.h"
 
 #define CONNECTIONS 128
-#define USUAL_OVERHEAD 60      /* what a packet is taken to gain, until it has a path */
 #define LEAST_QUEUE (192 * 1024) /* three whole TSO frames */
 #define MOST_QUEUE (16 << 20)
 #define QUEUE_TIME (100 * MS)
@@ -14,13 +23,13 @@
 #define CODEL_MEMORY 16 /* intervals */
 #define LONGEST_SPARE (100 * MS) /* a distant path that is not in use lengthens the queue no more */
 /* Unused sending time that is kept: little when idle, more to make up for a late timer. */
-#define IDLE_CREDIT (2 * MS)
-#define BUSY_CREDIT (10 * MS)
+#define PACER_IDLE_CREDIT (2 * MS)
+#define PACER_BUSY_CREDIT (10 * MS)
 
 static void pace(struct engine *, struct timer *);
 
 static struct flow **chain_of(struct engine *e, uint32_t class_id, uint32_t egress) {
-    struct flow **place = &e->flow_table[mix(class_id, (uint64_t)egress << 32) % 1024];
+    struct flow **place = &e->flow_table[mix(class_id, (uint64_t)egress << 32) % HASH_CHAINS];
     while (*place && ((*place)->class_id != class_id || (*place)->egress != egress))
         place = &(*place)->chain;
     return place;
@@ -46,7 +55,7 @@ struct flow *flow_open(struct engine *e, uint32_t class_id, uint32_t egress) {
     f->sequence[0] = (uint32_t)engine_random(e);
     f->sequence[1] = (uint32_t)engine_random(e);
     f->last_offer = LONG_AGO;
-    f->interval = 20 * MS;
+    f->interval = TICK;
     f->pacer.fire = pace;
     f->prober.fire = probe_fire;
     e->flow_count++;
@@ -81,8 +90,6 @@ void flow_set_path(struct engine *e, struct flow *f, unsigned slot, const uint8_
         timer_by(e, &f->prober, e->now);
 }
 
-static ns pace_grid(double rate) { return rate > 200e6 ? MS / 2 : 2 * MS; }
-
 /* Take up new paths or rates. */
 void flow_changed(struct engine *e, struct flow *f) {
     double before = f->rate;
@@ -90,10 +97,10 @@ void flow_changed(struct engine *e, struct flow *f) {
     /* Time owed at a low rate would hold up a flow that has just been given a high one. */
     if (f->next_free > e->now && f->rate > before)
         f->next_free = e->now + (ns)((f->next_free - e->now) * before / f->rate);
-    f->queue.quantum = (int32_t)MIN(MAX(f->rate * 250e-6, 1500), 64000);
+    f->queue.quantum = (int32_t)MIN(MAX(f->rate * 250e-6, FULL_PACKET), 64000);
     if (f->queue.bytes && f->rate > 0)
         timer_by(e, &f->pacer,
-                 before > 0 ? on_grid(MAX(f->next_free, e->now), pace_grid(f->rate)) : e->now);
+                 before > 0 ? on_grid(MAX(f->next_free, e->now), burst_grid(f->rate)) : e->now);
     probe_schedule(e, f);
 }
 
@@ -106,17 +113,18 @@ void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct 
     f->last_offer = e->now;
     if (woke) {
         f->activated = true;
-        engine_news(e);
+        engine_notify(e);
         probe_schedule(e, f);
     }
     if (empty)
-        f->next_free = MAX(f->next_free, e->now - IDLE_CREDIT);
+        f->next_free = MAX(f->next_free, e->now - PACER_IDLE_CREDIT);
     p->cost = p->length + USUAL_OVERHEAD;
     f->count.offered += p->cost;
     if (fair_push(&f->queue, connection, p) || empty)
         timer_by(e, &f->pacer, e->now);
 
-    double limit = MIN(MAX(f->rate * (QUEUE_TIME + f->longest_rtt) / SECOND, LEAST_QUEUE), MOST_QUEUE);
+    double limit =
+        MIN(MAX(f->rate * (QUEUE_TIME + f->longest_rtt) / SECOND, LEAST_QUEUE), MOST_QUEUE);
     while (f->queue.bytes > limit) {
         f->count.drops++;
         DROP(e, fair_take(&f->queue, fair_longest(&f->queue), NULL), flow_queue);
@@ -174,7 +182,7 @@ static void pace(struct engine *e, struct timer *timer) {
         return;
     }
     double per_byte = SECOND / f->rate;
-    f->next_free = MAX(f->next_free, e->now - BUSY_CREDIT);
+    f->next_free = MAX(f->next_free, e->now - PACER_BUSY_CREDIT);
     struct bucket *b;
     for (struct packet *p; f->next_free <= e->now && (p = fair_pop(&f->queue, &b));) {
         ns waited = e->now - p->time;
@@ -191,5 +199,5 @@ static void pace(struct engine *e, struct timer *timer) {
         f->next_free += (ns)((f->count.sent - before) * per_byte);
     }
     if (f->queue.bytes)
-        timer_set(e, timer, on_grid(f->next_free, pace_grid(f->rate)));
+        timer_set(e, timer, on_grid(f->next_free, burst_grid(f->rate)));
 }

@@ -1,41 +1,20 @@
-/* What a link receives. Stages: check the version and cookie, check the layout, switch on the tag.
- * Control messages pass through here too, both ways.
+/* What a link receives.
+ * Stages: check the version and cookie, check the layout, switch on the tag.
  */
+#include "forward.h"
+
+#include "control.h"
+#include "ecn.h"
 #include "engine.h"
-
-/* Each control message costs Python a MAC. A sender without the cookie gets a budget apart, so
- * that its flood cannot crowd out the real neighbour.
- */
-static const ns CONTROL_COST[2] = {10 * MS, 200 * US};
-#define CONTROL_BURST (400 * MS)
-
-static void take_control(struct engine *e, struct link *l, bool trusted, const uint8_t *message,
-                         size_t length) {
-    ns *next = &l->control_free[trusted];
-    *next = MAX(*next, e->now - CONTROL_BURST);
-    if (*next <= e->now && e->sink->tell(e, l->tag, message, length))
-        *next += CONTROL_COST[trusted];
-    else
-        e->drops.control_flood++;
-}
-
-void forward_control(struct engine *e, const uint8_t *tagged, size_t length) {
-    struct link *l = length ? e->links[tagged[0]] : NULL;
-    if (!l || length - 1 > MAX_DATAGRAM - SHORT_HEADER) {
-        l ? e->drops.too_big++ : e->drops.no_link++;
-        return;
-    }
-    struct packet *p = packet_new(e, 0, SHORT_HEADER + length - 1);
-    if (!p)
-        return;
-    uint8_t *header = memset(data(p), 0, SHORT_HEADER);
-    header[H_TYPE] = WIRE_VERSION << 4 | CONTROL;
-    /* Only a probe is longer than what every link must carry. Its loss is an answer, no fault. */
-    if (p->length + l->overhead > LEAST_MTU)
-        header[H_FLAGS] = C_MTU_PROBE;
-    memcpy(header + SHORT_HEADER, tagged + 1, length - 1);
-    link_express(e, l, p);
-}
+#include "fragment.h"
+#include "heartbeat.h"
+#include "ip.h"
+#include "link.h"
+#include "packet.h"
+#include "probe.h"
+#include "routed.h"
+#include "stream.h"
+#include "wire.h"
 
 static bool well_formed(const uint8_t *header, size_t length) {
     unsigned type = wire_type(header), hops = header[H_HOPS], size = header_size(hops);
@@ -107,11 +86,11 @@ void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, si
         l->count.rx_bytes += length + l->overhead;
         if (wire_is_mtu_probe(datagram))
             l->count.rx_probe_bytes += length + l->overhead;
-        l->received = true;
+        l->heartbeat.received = true;
         l->peer_version = 0;
     }
     if (wire_type(datagram) == CONTROL) {
-        take_control(e, l, trusted, datagram + SHORT_HEADER, length - SHORT_HEADER);
+        control_receive(e, l, trusted, datagram + SHORT_HEADER, length - SHORT_HEADER);
     } else if (!trusted) {
         e->drops.cookie++;
     } else if (wire_type(datagram) != FRAGMENT) {

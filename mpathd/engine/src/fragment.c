@@ -3,7 +3,13 @@
  * Senders are told to keep to the path's MTU. This is for those that cannot or need not: IPv6
  * below 1,280 bytes, IPv4 without DF, and whatever was sent before the news reached the ingress.
  */
+#include "fragment.h"
+
 #include "engine.h"
+#include "ip.h"
+#include "link.h"
+#include "packet.h"
+#include "wire.h"
 
 #define FRAGMENT_LIFE SECOND /* far less than it takes the ids to go round */
 
@@ -16,7 +22,7 @@ struct packet *fragment_cut(struct engine *e, const struct link *l, struct packe
     uint8_t *header = data(half);
     header[H_TYPE] = WIRE_VERSION << 4 | FRAGMENT;
     header[H_FLAGS] = second;
-    put16(header + H_FRAGMENT_ID, l->fragment_id);
+    put16(header + H_FRAGMENT_ID, l->fragments.id);
     memcpy(header + SHORT_HEADER, data(p) + (second ? first : 0), size);
     half->cost = half->length + l->overhead;
     half->traffic_class = p->traffic_class;
@@ -28,7 +34,8 @@ struct packet *fragment_cut(struct engine *e, const struct link *l, struct packe
  */
 size_t fragment_join(struct engine *e, struct link *l, const uint8_t *fragment, size_t length,
                      uint8_t whole[MAX_DATAGRAM], enum ecn *ecn) {
-    struct packet **place = &l->halves[get16(fragment + H_FRAGMENT_ID) % HALVES], *p = *place;
+    unsigned slot = get16(fragment + H_FRAGMENT_ID) % REASSEMBLY_SLOTS;
+    struct packet **place = &l->fragments.waiting[slot], *p = *place;
     bool second = fragment[H_FLAGS] & 1;
     if (length <= SHORT_HEADER || length > SHORT_HEADER + MAX_DATAGRAM / 2) {
         e->drops.malformed++;
@@ -52,4 +59,10 @@ size_t fragment_join(struct engine *e, struct link *l, const uint8_t *fragment, 
         (*place)->traffic_class = *ecn;
     }
     return 0;
+}
+
+void fragments_destroy(struct engine *e, struct fragments *fragments) {
+    for (unsigned i = 0; i < REASSEMBLY_SLOTS; i++)
+        if (fragments->waiting[i])
+            DROP(e, fragments->waiting[i], fragment);
 }

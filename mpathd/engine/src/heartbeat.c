@@ -1,40 +1,50 @@
 /* Whether a link works in both directions, and its delay and loss as heartbeats measure them. */
-#include "engine.h"
+#include "heartbeat.h"
 
-/* Silence is counted in our own beats, so a pause of this process is not blamed on the peer. */
-#define WORRYING_SILENCE (80 * MS)
-#define FATAL_SILENCE (160 * MS)
-/* Quick beats keep a lossy link from passing for a dead one. */
+#include "engine.h"
+#include "flow.h"
+#include "link.h"
+#include "packet.h"
+#include "shaper.h"
+#include "timer.h"
+#include "wire.h"
+
+/* Silence is counted in our own heartbeats, so that our pauses are not blamed on the peer. */
+#define SUSPECT_INTERVAL (80 * MS)
+#define DEAD_INTERVAL (160 * MS)
+/* Quick heartbeats keep a lossy link from passing for a dead one. */
 #define HURRIED_INTERVAL (10 * MS)
 #define HURRY_TIME (2 * SECOND)
 
 static uint32_t microseconds(ns time) { return (uint32_t)(time / US); }
 
-static void send_beat(struct engine *e, struct link *l) {
+static void send_heartbeat(struct engine *e, struct link *l) {
+    struct heartbeat *h = &l->heartbeat;
     struct packet *p = packet_new(e, 0, HEARTBEAT_SIZE);
     if (!p)
         return;
     uint8_t *b = memset(data(p), 0, HEARTBEAT_SIZE);
     b[H_TYPE] = WIRE_VERSION << 4 | HEARTBEAT;
-    /* Our beats are measured only as often as the peer's echo them. */
-    bool hurry = l->silence >= WORRYING_SILENCE || l->set.heartbeat <= HURRIED_INTERVAL;
-    b[H_FLAGS] = B_ECN | (l->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
+    /* Our heartbeats are measured only as often as the peer's echo them. */
+    bool hurry = h->silence >= SUSPECT_INTERVAL || l->set.heartbeat <= HURRIED_INTERVAL;
+    b[H_FLAGS] = B_ECN | (h->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
     put32(b + B_TIME, microseconds(e->now));
     uint64_t sent = l->count.tx_bytes - l->count.tx_probe_bytes;
     put32(b + B_SENT, (uint32_t)(sent + HEARTBEAT_SIZE + l->overhead));
-    if (l->theirs.known) {
+    if (h->theirs.known) {
         b[H_FLAGS] |= B_ECHO;
-        put32(b + B_ECHO_TIME, l->theirs.time);
-        put32(b + B_ECHO_SENT, l->theirs.sent);
-        put32(b + B_ARRIVAL, l->theirs.arrival);
-        put32(b + B_RECEIVED, l->theirs.received);
-        put32(b + B_HELD, microseconds(e->now) - l->theirs.arrival);
+        put32(b + B_ECHO_TIME, h->theirs.time);
+        put32(b + B_ECHO_SENT, h->theirs.sent);
+        put32(b + B_ARRIVAL, h->theirs.arrival);
+        put32(b + B_RECEIVED, h->theirs.received);
+        put32(b + B_HELD, microseconds(e->now) - h->theirs.arrival);
     }
     link_express(e, l, p);
 }
 
-static void judge(struct engine *e, struct link *l) {
-    bool up = l->hears && l->heard;
+static void update_state(struct engine *e, struct link *l) {
+    struct heartbeat *h = &l->heartbeat;
+    bool up = h->hears && h->heard;
     if (up == l->up)
         return;
     l->up = up;
@@ -44,85 +54,90 @@ static void judge(struct engine *e, struct link *l) {
                 timer_by(e, &e->flows[i]->pacer, e->now);
     } else {
         l->count.downs++;
-        l->theirs.known = l->ours.known = false; /* an outage is not a loss rate */
-        link_flush(e, l);
+        h->theirs.known = h->ours.known = false; /* an outage is not a loss rate */
+        shaper_flush(e, l);
     }
-    engine_news(e);
+    engine_notify(e);
 }
 
 static void schedule(struct engine *e, struct link *l) {
-    l->beat_interval = l->set.heartbeat;
-    if (l->up && e->now < l->hurry_until)
-        l->beat_interval = MIN(l->beat_interval, HURRIED_INTERVAL);
-    timer_by(e, &l->beat, on_grid(e->now + 1, l->beat_interval));
+    struct heartbeat *h = &l->heartbeat;
+    h->interval = l->set.heartbeat;
+    if (l->up && e->now < h->hurry_until)
+        h->interval = MIN(h->interval, HURRIED_INTERVAL);
+    timer_by(e, &h->timer, on_grid(e->now + 1, h->interval));
 }
 
-static void beat(struct engine *e, struct timer *timer) {
-    struct link *l = OWNER(timer, struct link, beat);
-    l->silence = l->received ? 0 : l->silence + l->beat_interval;
-    l->received = false;
-    if (l->silence >= FATAL_SILENCE)
-        l->hears = l->heard = false;
-    else if (l->silence >= WORRYING_SILENCE)
-        l->hurry_until = e->now + HURRY_TIME;
-    judge(e, l);
-    send_beat(e, l);
+static void due(struct engine *e, struct timer *timer) {
+    struct link *l = OWNER(timer, struct link, heartbeat.timer);
+    struct heartbeat *h = &l->heartbeat;
+    h->silence = h->received ? 0 : h->silence + h->interval;
+    h->received = false;
+    if (h->silence >= DEAD_INTERVAL)
+        h->hears = h->heard = false;
+    else if (h->silence >= SUSPECT_INTERVAL)
+        h->hurry_until = e->now + HURRY_TIME;
+    update_state(e, l);
+    send_heartbeat(e, l);
     schedule(e, l);
 }
 
 void heartbeat_set_cookie(struct engine *e, struct link *l, uint64_t cookie) {
+    struct heartbeat *h = &l->heartbeat;
     if (cookie == l->cookie)
         return;
     l->cookie = cookie;
-    l->hears = l->heard = l->received = l->theirs.known = l->ours.known = false;
-    l->silence = l->beat_interval = 0;
-    l->beat.fire = beat;
-    judge(e, l);
+    h->hears = h->heard = h->received = h->theirs.known = h->ours.known = false;
+    h->silence = h->interval = 0;
+    h->timer.fire = due;
+    update_state(e, l);
     if (cookie)
-        timer_set(e, &l->beat, e->now);
+        timer_set(e, &h->timer, e->now);
     else
-        timer_cancel(e, &l->beat);
+        timer_cancel(e, &h->timer);
 }
 
 static void take_echo(struct engine *e, struct link *l, const uint8_t *b) {
-    struct beat echo = {true, get32(b + B_ECHO_TIME), get32(b + B_ECHO_SENT), get32(b + B_ARRIVAL),
+    struct heartbeat *h = &l->heartbeat;
+    struct echo echo = {true, get32(b + B_ECHO_TIME), get32(b + B_ECHO_SENT), get32(b + B_ARRIVAL),
                         get32(b + B_RECEIVED)};
-    if (l->ours.known && (int32_t)(echo.time - l->ours.time) <= 0)
+    if (h->ours.known && (int32_t)(echo.time - h->ours.time) <= 0)
         return;
     int32_t rtt = (int32_t)(microseconds(e->now) - echo.time - get32(b + B_HELD));
     l->count.rtt = MAX(rtt, 1) * US;
     /* Followed by its changes, so that the clocks' offset cannot wrap it. */
     l->count.one_way += US * (int32_t)(echo.arrival - echo.time - microseconds(l->count.one_way));
-    if (l->ours.known) {
-        l->count.confirmed_sent += echo.sent - l->ours.sent;
-        l->count.confirmed_received += echo.received - l->ours.received;
-        l->count.confirmed_time += US * MAX((int32_t)(echo.arrival - l->ours.arrival), 0);
+    if (h->ours.known) {
+        l->count.confirmed_sent += echo.sent - h->ours.sent;
+        l->count.confirmed_received += echo.received - h->ours.received;
+        l->count.confirmed_time += US * MAX((int32_t)(echo.arrival - h->ours.arrival), 0);
         /* Nothing reads an idle link unless it is told to. */
-        bool lost = echo.sent - l->ours.sent > echo.received - l->ours.received;
-        if (lost && l->set.heartbeat > HURRIED_INTERVAL && e->now - l->last_data >= IDLE_AFTER)
-            engine_news(e);
+        bool lost = echo.sent - h->ours.sent > echo.received - h->ours.received;
+        if (lost && l->set.heartbeat > HURRIED_INTERVAL && !link_active(e, l))
+            engine_notify(e);
     }
-    l->ours = echo;
+    h->ours = echo;
 }
 
 void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
-    uint32_t time = get32(b + B_TIME), behind = l->theirs.time - time;
-    if (l->theirs.known && behind && behind < SECOND / US)
+    struct heartbeat *h = &l->heartbeat;
+    uint32_t time = get32(b + B_TIME), behind = h->theirs.time - time;
+    if (h->theirs.known && behind && behind < SECOND / US)
         return; /* overtaken by a later one */
-    l->theirs = (struct beat){true, time, get32(b + B_SENT), microseconds(e->now),
+    h->theirs = (struct echo){true, time, get32(b + B_SENT), microseconds(e->now),
                               (uint32_t)(l->count.rx_bytes - l->count.rx_probe_bytes)};
     if (b[H_FLAGS] & B_ECHO)
         take_echo(e, l, b);
-    bool first = !l->hears;
-    l->hears = true;
-    l->heard = b[H_FLAGS] & B_HEARS;
-    l->peer_decapsulates = b[H_FLAGS] & B_ECN;
-    l->silence = 0;
-    judge(e, l);
+    bool first = !h->hears;
+    h->hears = true;
+    h->heard = b[H_FLAGS] & B_HEARS;
+    h->peer_decapsulates = b[H_FLAGS] & B_ECN;
+    h->silence = 0;
+    update_state(e, l);
     if (b[H_FLAGS] & B_HURRY && l->up) {
-        l->hurry_until = e->now + HURRY_TIME;
+        h->hurry_until = e->now + HURRY_TIME;
         schedule(e, l);
     }
     if (first)
-        send_beat(e, l);
+        send_heartbeat(e, l);
 }

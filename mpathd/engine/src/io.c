@@ -1,11 +1,9 @@
-/* Every system call. Stages: wait, read a batch from each ready descriptor, run, send. */
+/* The packet thread. Stages: wait, read a batch from each ready descriptor, run, send. */
 #define _GNU_SOURCE
 #include "io.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <netinet/in.h>
-#include <netinet/udp.h>
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
@@ -16,26 +14,30 @@
 #include <time.h>
 #include <unistd.h>
 
-/* The kernel's limits on one UDP_SEGMENT send. */
-#define GSO_SEGMENTS 64
-#define GSO_BYTES 65507
+#include "control.h"
+#include "engine.h"
+#include "forward.h"
+#include "ip.h"
+#include "link.h"
+#include "segment.h"
+#include "sink.h"
+#include "udp.h"
+#include "wire.h"
 
 #define FRAME (65536 + 64)
 #define MESSAGES 32
-#define SEND_PARTS 1024
 #define TUN_READS 128
 #define TUN_BYTES (256 * 1024) /* a batch stays within the cache */
-#define RESTED (100 * US)      /* after such a sleep, one packet is all that is likely to wait */
+#define LONG_SLEEP (100 * US)  /* after such a sleep, one packet is all that is likely to wait */
 #define NICENESS (-10)
-#define ANCILLARY (2 * CMSG_SPACE(sizeof(int))) /* the segments' size, and the traffic class */
 
 /* What epoll reports: a link's tag, or one of these. */
-enum { WAKE = 256, ALARM, TUN, FROM_PYTHON, CATCH_ALL };
+enum { WAKE = TAG_VALUES, ALARM, TUN, FROM_PYTHON, CATCH_ALL };
 
 struct buffers {
     struct mmsghdr messages[MESSAGES];
     struct iovec places[MESSAGES];
-    _Alignas(struct cmsghdr) char notes[MESSAGES][ANCILLARY];
+    _Alignas(struct cmsghdr) char options[MESSAGES][ANCILLARY];
     uint8_t frames[MESSAGES][FRAME];
 };
 
@@ -49,102 +51,11 @@ static ns clock_now(void) {
 
 /* Sending */
 
-struct batch {
-    struct mmsghdr messages[GSO_SEGMENTS];
-    _Alignas(struct cmsghdr) char notes[GSO_SEGMENTS][ANCILLARY];
-    struct iovec parts[SEND_PARTS];
-    unsigned count;
-};
-
-static void add_option(struct msghdr *m, int level, int type, const void *value, size_t size) {
-    struct cmsghdr *option = memset((char *)m->msg_control + m->msg_controllen, 0, CMSG_SPACE(size));
-    option->cmsg_level = level;
-    option->cmsg_type = type;
-    option->cmsg_len = CMSG_LEN(size);
-    memcpy(CMSG_DATA(option), value, size);
-    m->msg_controllen += CMSG_SPACE(size);
-}
-
-/* Virtual links pass a GSO frame whole whatever their MTU, so control messages, some of which
- * test the MTU, go alone.
- */
-static bool may_follow(struct packet *first, struct packet *p) {
-    return p && p->length <= first->length && p->traffic_class == first->traffic_class &&
-           wire_type(data(first)) != CONTROL && wire_type(data(p)) != CONTROL;
-}
-
-/* Each message is a run of packets of one size, of which the last may be shorter. */
-static struct packet *gather(struct batch *b, const struct link *l, struct packet *p) {
-    unsigned used = 0;
-    for (b->count = 0; p && b->count < GSO_SEGMENTS && used < SEND_PARTS; b->count++) {
-        struct msghdr *m = &b->messages[b->count].msg_hdr;
-        *m = (struct msghdr){.msg_iov = b->parts + used, .msg_control = b->notes[b->count]};
-        struct packet *first = p;
-        uint16_t size = p->length;
-        for (bool more = true; more;) {
-            b->parts[used++] = (struct iovec){data(p), p->length};
-            m->msg_iovlen++;
-            more = l->gso && p->length == size && m->msg_iovlen < GSO_SEGMENTS &&
-                   (m->msg_iovlen + 1) * size <= GSO_BYTES - 20 && used < SEND_PARTS;
-            p = p->next;
-            more = more && may_follow(first, p);
-        }
-        int class = first->traffic_class;
-        if (class)
-            add_option(m, l->set.ipv6 ? SOL_IPV6 : SOL_IP, l->set.ipv6 ? IPV6_TCLASS : IP_TOS,
-                       &class, sizeof class);
-        if (m->msg_iovlen > 1) /* last, for send_singly to cut off */
-            add_option(m, SOL_UDP, UDP_SEGMENT, &size, sizeof size);
-    }
-    return p;
-}
-
-static void send_failed(struct engine *e, struct link *l, int error, unsigned packets) {
-    *(error == EMSGSIZE ? &e->drops.too_big : &e->drops.send_failed) += packets;
-    l->count.drops += packets;
-    if (error != EMSGSIZE && error != EAGAIN && error != ENOBUFS)
-        l->error = error;
-}
-
-static void send_singly(struct engine *e, struct link *l, const struct msghdr *m) {
-    struct msghdr one = {.msg_iov = m->msg_iov, .msg_iovlen = 1, .msg_control = m->msg_control};
-    one.msg_controllen = m->msg_controllen - CMSG_SPACE(sizeof(uint16_t));
-    for (; one.msg_iov < m->msg_iov + m->msg_iovlen; one.msg_iov++)
-        if (sendmsg(l->socket, &one, MSG_DONTWAIT) < 0)
-            send_failed(e, l, errno, 1);
-}
-
-static void send_packets(struct engine *e, struct link *l, struct packet *p) {
-    struct batch b;
-    while (p) {
-        p = gather(&b, l, p);
-        for (unsigned done = 0; done < b.count;) {
-            int sent = sendmmsg(l->socket, b.messages + done, b.count - done, MSG_DONTWAIT);
-            if (sent > 0) {
-                done += sent;
-                if (l->hears)
-                    l->error = 0;
-                continue;
-            }
-            const struct msghdr *m = &b.messages[done++].msg_hdr;
-            /* EIO: the device cannot checksum, or the route is under IPsec. The other two:
-             * a segment exceeds the MTU, which the shorter last one may not.
-             */
-            if (m->msg_iovlen > 1 && (errno == EIO || errno == EINVAL || errno == EMSGSIZE)) {
-                l->gso &= errno != EIO;
-                send_singly(e, l, m);
-            } else {
-                send_failed(e, l, l->socket < 0 ? ENOTCONN : errno, m->msg_iovlen);
-            }
-        }
-    }
-}
-
 static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
     return writev(io_of(e)->tun, parts, count) >= 0;
 }
 
-static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
+static bool pass_control(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
     struct iovec parts[] = {{&tag, 1}, {(void *)message, length}};
     struct msghdr m = {.msg_iov = parts, .msg_iovlen = 2};
     return sendmsg(io_of(e)->control, &m, MSG_DONTWAIT | MSG_NOSIGNAL) >= 0;
@@ -153,36 +64,25 @@ static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t l
 /* A counter and not a message, since no backlog can keep it out. */
 static void notify(struct engine *e) { eventfd_write(io_of(e)->news, 1); }
 
-static const struct sink SYSTEM = {send_packets, write_tun, tell, notify};
+static const struct sink SYSTEM = {udp_send, write_tun, pass_control, notify};
 
 /* Receiving */
 
 static int receive(struct io *io, int socket) {
     struct buffers *b = io->buffers;
     for (int i = 0; i < MESSAGES; i++)
-        b->messages[i].msg_hdr.msg_controllen = sizeof b->notes[0];
+        b->messages[i].msg_hdr.msg_controllen = sizeof b->options[0];
     return recvmmsg(socket, b->messages, MESSAGES, MSG_DONTWAIT, NULL);
 }
 
-static void read_options(struct msghdr *m, int *segment_size, int *traffic_class) {
-    for (struct cmsghdr *option = CMSG_FIRSTHDR(m); option; option = CMSG_NXTHDR(m, option)) {
-        if (option->cmsg_level == SOL_UDP && option->cmsg_type == UDP_GRO)
-            memcpy(segment_size, CMSG_DATA(option), sizeof(int));
-        else if (option->cmsg_level == SOL_IPV6 && option->cmsg_type == IPV6_TCLASS)
-            memcpy(traffic_class, CMSG_DATA(option), sizeof(int));
-        else if (option->cmsg_level == SOL_IP && option->cmsg_type == IP_TOS)
-            *traffic_class = *CMSG_DATA(option);
-    }
-}
-
 static void read_link(struct io *io, struct link *l) {
-    int count = receive(io, l->socket);
+    int count = receive(io, l->socket.descriptor);
     if (count < 0 && errno != EAGAIN && errno != EMSGSIZE)
-        l->error = errno; /* what ICMP said of an earlier send */
+        l->socket.error = errno; /* what ICMP said of an earlier send */
     for (int i = 0; i < count; i++) {
         struct mmsghdr *m = &io->buffers->messages[i];
         int length = m->msg_len, size = length, offset = 0, traffic_class = 0;
-        read_options(&m->msg_hdr, &size, &traffic_class);
+        udp_read_options(&m->msg_hdr, &size, &traffic_class);
         do
             forward_input(&io->engine, l, io->buffers->frames[i] + offset,
                           MIN(size, length - offset), traffic_class & ECN_BITS);
@@ -198,7 +98,7 @@ static void read_tun(struct io *io, int reads) {
         if (length < 0 && errno == EBADFD) {
             io->failure = errno;
             epoll_ctl(io->poll, EPOLL_CTL_DEL, io->tun, NULL);
-            engine_news(&io->engine);
+            engine_notify(&io->engine);
         }
         if (length <= 0)
             return;
@@ -207,7 +107,7 @@ static void read_tun(struct io *io, int reads) {
     }
 }
 
-static void read_ready(struct io *io, uint32_t source, bool rested) {
+static void read_ready(struct io *io, uint32_t source, bool slept) {
     struct engine *e = &io->engine;
     eventfd_t ignored;
     if (source == ALARM)
@@ -215,14 +115,14 @@ static void read_ready(struct io *io, uint32_t source, bool rested) {
     if (source == WAKE) {
         eventfd_read(io->wake, &ignored);
     } else if (source == TUN) {
-        read_tun(io, rested ? 1 : TUN_READS);
+        read_tun(io, slept ? 1 : TUN_READS);
     } else if (source == FROM_PYTHON) {
         for (int i = 0, count = receive(io, io->control); i < count; i++)
-            forward_control(e, io->buffers->frames[i], io->buffers->messages[i].msg_len);
+            control_send(e, io->buffers->frames[i], io->buffers->messages[i].msg_len);
     } else if (source >= CATCH_ALL) {
         int count = receive(io, io->catch_alls[source - CATCH_ALL]);
         e->drops.stranger += MAX(count, 0);
-    } else if (e->links[source] && e->links[source]->socket >= 0) {
+    } else if (e->links[source] && e->links[source]->socket.descriptor >= 0) {
         read_link(io, e->links[source]);
     }
 }
@@ -265,9 +165,9 @@ static void *work(void *argument) {
         int count = wait_until(io, events, 64, deadline, from);
         lock(io);
         for (int i = 0; i < count; i++)
-            read_ready(io, events[i].data.u32, e->now - from > RESTED);
+            read_ready(io, events[i].data.u32, e->now - from > LONG_SLEEP);
         engine_run(e);
-        io->turns++;
+        io->iterations++;
     }
     pthread_mutex_unlock(&io->lock);
     return NULL;
@@ -289,10 +189,10 @@ void io_leave(struct io *io) {
 
 uint64_t io_poke(struct io *io) {
     lock(io);
-    uint64_t turns = io->turns;
+    uint64_t iterations = io->iterations;
     pthread_mutex_unlock(&io->lock);
     eventfd_write(io->wake, 1);
-    return turns;
+    return iterations;
 }
 
 /* Descriptors */
@@ -327,19 +227,14 @@ static int adopt_new(struct io *io, int *place, int descriptor, uint32_t source)
 }
 
 int io_set_socket(struct io *io, struct link *l, int descriptor, bool offloads) {
-    l->error = 0;
-    l->gso = l->gro = false;
-    release(io, &l->socket);
+    l->socket.error = 0;
+    l->socket.gso = l->socket.gro = false;
+    release(io, &l->socket.descriptor);
     if (descriptor < 0)
         return 0;
-    int error = adopt(io, &l->socket, descriptor, l->tag), off = 0, on = offloads, yes = 1;
-    if (!error) {
-        setsockopt(l->socket, l->set.ipv6 ? SOL_IPV6 : SOL_IP,
-                   l->set.ipv6 ? IPV6_RECVTCLASS : IP_RECVTOS, &yes, sizeof yes);
-        /* Linux 4.18 and 5.0 */
-        l->gso = offloads && !setsockopt(l->socket, SOL_UDP, UDP_SEGMENT, &off, sizeof off);
-        l->gro = !setsockopt(l->socket, SOL_UDP, UDP_GRO, &on, sizeof on) && offloads;
-    }
+    int error = adopt(io, &l->socket.descriptor, descriptor, l->tag);
+    if (!error)
+        udp_configure(l, offloads);
     return error;
 }
 
@@ -368,8 +263,8 @@ int io_start(struct io *io, int tun, int control) {
         return ENOMEM;
     for (int i = 0; i < MESSAGES; i++) {
         b->places[i] = (struct iovec){b->frames[i], FRAME};
-        b->messages[i].msg_hdr =
-            (struct msghdr){.msg_iov = &b->places[i], .msg_iovlen = 1, .msg_control = b->notes[i]};
+        b->messages[i].msg_hdr = (struct msghdr){
+            .msg_iov = &b->places[i], .msg_iovlen = 1, .msg_control = b->options[i]};
     }
     int error;
     if ((error = adopt_new(io, &io->wake, eventfd(0, EFD_CLOEXEC), WAKE)) ||
@@ -398,7 +293,7 @@ void io_stop(struct io *io) {
     }
     for (unsigned tag = 0; tag < MAX_LINKS; tag++)
         if (io->engine.links[tag])
-            release(io, &io->engine.links[tag]->socket);
+            release(io, &io->engine.links[tag]->socket.descriptor);
     int *own[] = {&io->wake, &io->alarm, &io->news, &io->tun, &io->control,
                   io->catch_alls, io->catch_alls + 1, &io->poll};
     for (size_t i = 0; i < sizeof own / sizeof *own; i++)

@@ -4,13 +4,15 @@
 
 #include "engine.h"
 
+struct link;
+
 struct io {
     struct engine engine;
     pthread_mutex_t lock, turnstile;
     pthread_t thread;
     bool running, stopping, virtual_time;
     int poll, wake, alarm, news, tun, control, catch_alls[2], failure;
-    uint64_t turns; /* of the thread's loop */
+    uint64_t iterations; /* of the thread's loop */
     ns alarm_at, sleeps_until;
     struct buffers *buffers;
 };
@@ -24,7 +26,7 @@ void io_destroy(struct io *);
 struct engine *io_enter(struct io *);
 void io_leave(struct io *);
 
-/* Wakes the thread, and returns its turns so far. If it is alive, it soon makes another. */
+/* Wakes the thread, and returns its iterations so far. If it is alive, the count soon rises. */
 uint64_t io_poke(struct io *);
 
 int io_set_socket(struct io *, struct link *, int descriptor, bool offloads);

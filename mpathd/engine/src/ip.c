@@ -1,5 +1,8 @@
 /* Reading and editing the headers of inner packets. */
-#include "base.h"
+#include "ip.h"
+
+#include "checksum.h"
+#include "wire.h"
 
 enum { HOP_BY_HOP = 0, DCCP = 33, ROUTING = 43, FRAGMENT_HEADER = 44, OPTIONS = 60, SCTP = 132 };
 

@@ -1,11 +1,18 @@
 /* Keeping senders to a flow's MTU: an ICMP error for what is too long, and a lower TCP MSS. */
+#include "mtu.h"
+
+#include "checksum.h"
 #include "engine.h"
+#include "flow.h"
+#include "ip.h"
+#include "packet.h"
+#include "wire.h"
 
 #define LEAST_IPV6_MTU 1280
 #define QUOTED 512 /* of the offending packet; the error then fits any link */
 #define ERROR_GAP MS
 #define ERROR_BURST (50 * MS)
-enum { ICMP = 1, ICMPV6 = 58, DONT_FRAGMENT = 0x40, TCP_SYN = 0x02, OPTION_MSS = 2 };
+enum { ICMP = 1, ICMPV6 = 58, DONT_FRAGMENT = 0x40, OPTION_MSS = 2 };
 
 static void store_checksum(uint8_t *field, uint64_t sum) {
     uint16_t value = ~checksum_fold(sum);

@@ -1,4 +1,6 @@
 /* Packet buffers. The last freed is the next used, since it is still in the cache. */
+#include "packet.h"
+
 #include "engine.h"
 
 #if defined(__has_feature)

@@ -1,13 +1,22 @@
 /* Probes. Stages: the ingress sends, each link stamps, the egress answers, the ingress reads. */
-#include "engine.h"
+#include "probe.h"
 
-#define IDLE_INTERVAL (5 * SECOND)
+#include "engine.h"
+#include "flow.h"
+#include "link.h"
+#include "meter.h"
+#include "packet.h"
+#include "path.h"
+#include "price.h"
+#include "routed.h"
+#include "split.h"
+#include "stream.h"
+#include "timer.h"
+#include "wire.h"
+
 #define UNANSWERED_INTERVAL (500 * MS)
-/* Python publishes prices every TICK. Probes leave a little later, to carry the new ones. */
-#define TICK (20 * MS)
+/* Probes leave a little after each tick, to carry the new prices. */
 #define AFTER_TICK (6 * MS)
-#define METER_WINDOW (18 * MS)
-#define LONGEST_TIME 60.0f /* seconds; bounds what a probe may claim */
 
 void probe_schedule(struct engine *e, struct flow *f) {
     if (!f->slots)
@@ -73,41 +82,11 @@ void probe_fire(struct engine *e, struct timer *timer) {
     probe_schedule(e, f);
 }
 
-void link_measure(const struct engine *e, struct link *l) {
-    ns elapsed = e->now - l->meter.since;
-    if (elapsed < METER_WINDOW)
-        return;
-    double arrived = l->count.arrived - l->meter.arrived;
-    l->meter.utilisation = arrived * SECOND / elapsed / l->set.capacity;
-    l->meter.loss = arrived ? MIN((l->count.dropped - l->meter.dropped) / arrived, 1) : 0;
-    l->meter.since = e->now;
-    l->meter.arrived = l->count.arrived;
-    l->meter.dropped = l->count.dropped;
-}
-
-ns link_lag(const struct engine *e, const struct link *l) {
-    ns age = e->now - l->lag_since;
-    return age < SECOND ? MAX(l->lag[0], l->lag[1]) : age < 2 * SECOND ? l->lag[0] : 0;
-}
-
-static void note_lag(struct engine *e, struct link *l, float lag) {
-    if (!(lag > 0 && lag < LONGEST_TIME)) /* written so that NaN fails too */
-        return;
-    if (!link_lag(e, l))
-        engine_news(e); /* Python ticks slowly while no flow waits for this link's price */
-    if (e->now - l->lag_since >= SECOND) {
-        l->lag[1] = e->now - l->lag_since < 2 * SECOND ? l->lag[0] : 0;
-        l->lag[0] = 0;
-        l->lag_since = e->now;
-    }
-    l->lag[0] = MAX(l->lag[0], (ns)(lag * SECOND));
-}
-
 void probe_stamp(struct engine *e, struct link *l, uint8_t *probe, ns waited, bool congested) {
     uint8_t *body = probe + header_size(probe[H_HOPS]);
     uint8_t *record = body + PROBE_BODY + probe[H_HOP] * RECORD;
-    link_measure(e, l);
-    note_lag(e, l, get_float(body + P_LAG));
+    meter_update(e, l);
+    price_record_lag(e, &l->prices, get_float(body + P_LAG));
     put_float(record + R_CAPACITY, 8 * l->set.capacity);
     put_float(record + R_UTILISATION, l->meter.utilisation);
     put_float(record + R_DELAY, (float)waited / SECOND);
@@ -117,8 +96,8 @@ void probe_stamp(struct engine *e, struct link *l, uint8_t *probe, ns waited, bo
     for (unsigned slot = 0; law && slot < PRICE_SLOTS; slot++) {
         if (e->laws[slot] != law)
             continue;
-        put_float(record + R_PRICE, l->prices[slot][0]);
-        put_float(record + R_EXTRA, l->prices[slot][1]);
+        put_float(record + R_PRICE, l->prices.values[slot][0]);
+        put_float(record + R_EXTRA, l->prices.values[slot][1]);
         float mass_seconds = get_float(body + P_MASS_SECONDS);
         if (mass_seconds > 0 && mass_seconds < 1e30f)
             l->count.masses[slot] += mass_seconds;

@@ -6,14 +6,18 @@
  */
 #include "reorder.h"
 
+#include "engine.h"
+#include "packet.h"
+#include "wire.h"
+
 #define FIRST_LATENESS (40 * MS)
 #define SLACK (10 * MS) /* a busy host delays any hop by this much */
 #define RECENT (500 * MS)
 
 static void deliver(struct engine *e, struct packet *p) { queue_push(&e->delivered, p); }
 
-static struct milestone *milestone(struct reorder *r, unsigned i) {
-    return &r->store->milestones[(r->oldest + i) % MILESTONES];
+static struct checkpoint *checkpoint(struct reorder *r, unsigned i) {
+    return &r->store->checkpoints[(r->oldest + i) % CHECKPOINTS];
 }
 
 /* Deliver all that is held below `limit`, and all that then follows without a gap. */
@@ -34,9 +38,9 @@ static void advance(struct engine *e, struct reorder *r, uint32_t limit, uint64_
         *gaps += limit - r->next;
         r->next = limit;
     }
-    while (r->milestone_count && ahead(milestone(r, 0)->sequence, r->next) <= 0) {
+    while (r->checkpoint_count && ahead(checkpoint(r, 0)->sequence, r->next) <= 0) {
         r->oldest++;
-        r->milestone_count--;
+        r->checkpoint_count--;
     }
 }
 
@@ -59,7 +63,7 @@ void reorder_passed(struct engine *e, struct reorder *r, unsigned slot, uint32_t
     r->heard[slot] = e->now;
 }
 
-static void note_lateness(struct engine *e, struct reorder *r, ns lateness) {
+static void record_lateness(struct engine *e, struct reorder *r, ns lateness) {
     for (; e->now - r->lateness_at >= SECOND; r->lateness_at += SECOND)
         if (!(r->lateness = r->lateness * 3 / 4))
             r->lateness_at = e->now - SECOND;
@@ -76,9 +80,9 @@ static void hold(struct engine *e, struct reorder *r, struct packet *p, uint32_t
     if (r->held++ && ahead(sequence, r->highest) < 0)
         return;
     r->highest = sequence + 1;
-    struct milestone *last = r->milestone_count ? milestone(r, r->milestone_count - 1) : NULL;
-    if (!last || (e->now - last->time >= MS && r->milestone_count < MILESTONES))
-        (last = milestone(r, r->milestone_count++))->time = e->now;
+    struct checkpoint *last = r->checkpoint_count ? checkpoint(r, r->checkpoint_count - 1) : NULL;
+    if (!last || (e->now - last->time >= MS && r->checkpoint_count < CHECKPOINTS))
+        (last = checkpoint(r, r->checkpoint_count++))->time = e->now;
     last->sequence = r->highest;
 }
 
@@ -90,13 +94,13 @@ void reorder_input(struct engine *e, struct reorder *r, struct packet *p, uint32
     if (gap < 0) { /* better out of order than lost */
         e->counters.reorder_late++;
         if (e->now - r->gave_up_on < 2 * LONGEST_HOLD)
-            note_lateness(e, r, e->now - r->gave_up_on);
+            record_lateness(e, r, e->now - r->gave_up_on);
         deliver(e, p);
     } else if (gap == 0) {
         deliver(e, p);
         r->next++;
         if (r->held) {
-            note_lateness(e, r, e->now - milestone(r, 0)->time);
+            record_lateness(e, r, e->now - checkpoint(r, 0)->time);
             advance(e, r, r->next, NULL);
         }
     } else if (r->store || (r->store = calloc(1, sizeof *r->store))) {
@@ -124,18 +128,18 @@ static uint32_t lost_below(struct engine *e, struct reorder *r) {
 }
 
 ns reorder_release(struct engine *e, struct reorder *r) {
-    note_lateness(e, r, 0);
-    ns patience = MIN(MAX(r->spread, r->lateness) * 5 / 4 + SLACK, LONGEST_HOLD);
+    record_lateness(e, r, 0);
+    ns timeout = MIN(MAX(r->spread, r->lateness) * 5 / 4 + SLACK, LONGEST_HOLD);
     while (r->held) {
         uint32_t limit = lost_below(e, r);
-        struct milestone oldest = *milestone(r, 0);
+        struct checkpoint oldest = *checkpoint(r, 0);
         if (ahead(limit, r->next) > 0) {
             advance(e, r, limit, &e->counters.reorder_lost);
-        } else if (oldest.time + patience <= e->now) {
+        } else if (oldest.time + timeout <= e->now) {
             r->gave_up_on = oldest.time;
             advance(e, r, oldest.sequence, &e->counters.reorder_expired);
         } else {
-            return oldest.time + patience;
+            return oldest.time + timeout;
         }
     }
     return NEVER;

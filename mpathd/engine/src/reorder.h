@@ -1,10 +1,12 @@
 /* Reassembly in order of one flow's packets at the egress. */
 #pragma once
-#include "engine.h"
+#include "wire.h"
 
-#define RING 16384 /* the most packets that one flow may have held or missing */
-#define LONGEST_HOLD (300 * MS)
-#define MILESTONES 512 /* one per millisecond, for longer than LONGEST_HOLD */
+struct engine;
+struct packet;
+
+#define RING 16384      /* the most packets that one flow may have held or missing */
+#define CHECKPOINTS 512 /* one per millisecond, for longer than LONGEST_HOLD */
 
 struct reorder {
     uint32_t next;    /* the sequence number that is due */
@@ -13,12 +15,12 @@ struct reorder {
     uint32_t passed[MAX_PATHS]; /* nothing below this is still to come on that path */
     ns heard[MAX_PATHS];
     ns spread, lateness, lateness_at, gave_up_on;
-    unsigned oldest, milestone_count;
+    unsigned oldest, checkpoint_count;
     struct store { /* made when the first packet comes early */
-        struct milestone { /* by `time`, a packet just below `sequence` had come */
+        struct checkpoint { /* by `time`, a packet just below `sequence` had come */
             ns time;
             uint32_t sequence;
-        } milestones[MILESTONES];
+        } checkpoints[CHECKPOINTS];
         struct packet *ring[RING];
     } *store;
 };

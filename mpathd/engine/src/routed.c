@@ -1,7 +1,12 @@
 /* Node-based forwarding. Stages: find the destination's split, choose a next hop, charge it. */
-#include "engine.h"
+#include "routed.h"
 
-#define MOST_CREDIT 48000.0
+#include "engine.h"
+#include "link.h"
+#include "packet.h"
+#include "wire.h"
+
+#define MOST_HOP_CREDIT 48000.0
 
 struct destination {
     struct destination *chain;
@@ -11,7 +16,7 @@ struct destination {
 };
 
 static struct destination **chain_of(struct destination **table, uint32_t id) {
-    struct destination **place = &table[id % 1024]; /* an id is a hash already */
+    struct destination **place = &table[id % HASH_CHAINS]; /* an id is a hash already */
     while (*place && (*place)->id != id)
         place = &(*place)->chain;
     return place;
@@ -36,7 +41,7 @@ bool routed_set(struct engine *e, uint32_t id, const struct next_hop *hops, unsi
 }
 
 void routed_destroy(struct engine *e) {
-    for (unsigned i = 0; i < 1024; i++)
+    for (unsigned i = 0; i < HASH_CHAINS; i++)
         while (e->destinations[i])
             routed_set(e, e->destinations[i]->id, NULL, 0);
 }
@@ -91,7 +96,7 @@ void routed_send(struct engine *e, struct packet *p) {
     chosen->credit -= bytes;
     for (struct next_hop *hop = d->hops; hop < d->hops + d->count; hop++) {
         double credit = hop->credit + part * live_share(e, hop);
-        hop->credit = MIN(MAX(credit, -MOST_CREDIT), MOST_CREDIT);
+        hop->credit = MIN(MAX(credit, -MOST_HOP_CREDIT), MOST_HOP_CREDIT);
     }
     link_enqueue(e, chosen->tag, p);
 }

@@ -1,5 +1,15 @@
 /* What the TUN gives: check it, classify it once, and cut it into packets with checksums. */
+#include "segment.h"
+
+#include "checksum.h"
+#include "classify.h"
 #include "engine.h"
+#include "flow.h"
+#include "ip.h"
+#include "mtu.h"
+#include "packet.h"
+#include "vnet.h"
+#include "wire.h"
 
 static void finish_checksum(uint8_t *packet, unsigned length, unsigned start, unsigned offset) {
     uint16_t sum = ~checksum_fold(checksum_add(packet + start, length - start, 0));

@@ -3,15 +3,23 @@
  * Bulk is split by deficit and put back in order at the egress. A sparse or sticky connection
  * keeps to one path, so it needs no reordering and waits for no one.
  */
+#include "split.h"
+
 #include <math.h>
 
 #include "engine.h"
+#include "flow.h"
+#include "link.h"
+#include "mtu.h"
+#include "packet.h"
+#include "path.h"
+#include "routed.h"
+#include "wire.h"
 
 #define SPARSE_BYTES 6000 /* within about SPARSE_TIME */
 #define SPARSE_TIME (100 * MS)
 #define SPARSE_DEBT 24000 /* how far sparse traffic may take a path beyond its share */
-#define MOST_CREDIT (2.0 * SPARSE_DEBT)
-#define ORDER_MEMORY (300 * MS) /* the egress holds nothing for longer */
+#define MOST_PATH_CREDIT (2.0 * SPARSE_DEBT)
 #define LONGEST_SYN 600 /* with options, and what Fast Open may add at the default MSS */
 #define PIN_MEMORY (10 * SECOND)
 
@@ -34,7 +42,7 @@ double split_rate(const struct engine *e, const struct flow *f) {
     return total;
 }
 
-static unsigned most_owed(const struct engine *e, const struct flow *f) {
+static unsigned most_credit(const struct engine *e, const struct flow *f) {
     unsigned best = MAX_PATHS;
     for (unsigned slot = 0; slot < f->slots; slot++)
         if (usable(e, f, &f->paths[slot]) &&
@@ -47,8 +55,8 @@ static unsigned most_owed(const struct engine *e, const struct flow *f) {
 static unsigned fastest(const struct engine *e, struct flow *f) {
     for (unsigned slot = 0; slot < f->slots; slot++) {
         const struct path *path = &f->paths[slot], *best = &f->paths[f->fastest];
-        if (usable(e, f, path) && (!usable(e, f, best) || (path->smooth_rtt && path->smooth_rtt + MS <
-                                                                  best->smooth_rtt * 4 / 5)))
+        bool faster = path->smooth_rtt && path->smooth_rtt + MS < best->smooth_rtt * 4 / 5;
+        if (usable(e, f, path) && (!usable(e, f, best) || faster))
             f->fastest = slot;
     }
     return f->fastest;
@@ -83,7 +91,7 @@ static unsigned choose(struct engine *e, struct flow *f, struct connection *c, u
     if (quiet)
         c->volume *= expf(-(float)quiet / SPARSE_TIME);
     c->volume += bytes;
-    bool in_flight = c->ordered && e->now - c->last_ordered < ORDER_MEMORY + f->longest_rtt;
+    bool in_flight = c->ordered && e->now - c->last_ordered < LONGEST_HOLD + f->longest_rtt;
     /* A routed flow has no fastest path to offer, so its bulk could overtake its first packets. */
     if (c->volume < SPARSE_BYTES && f->paths[0].tags[0] != ROUTED) {
         unsigned slot = fastest(e, f);
@@ -95,7 +103,7 @@ static unsigned choose(struct engine *e, struct flow *f, struct connection *c, u
     }
     c->ordered = true;
     c->last_ordered = e->now;
-    return most_owed(e, f);
+    return most_credit(e, f);
 }
 
 static void charge(const struct engine *e, struct flow *f, unsigned chosen, unsigned bytes) {
@@ -103,7 +111,7 @@ static void charge(const struct engine *e, struct flow *f, unsigned chosen, unsi
     f->paths[chosen].credit -= bytes;
     for (struct path *path = f->paths; path < f->paths + f->slots; path++) {
         double credit = usable(e, f, path) ? path->credit + part * path->rate : 0;
-        path->credit = MIN(MAX(credit, -MOST_CREDIT), MOST_CREDIT);
+        path->credit = MIN(MAX(credit, -MOST_PATH_CREDIT), MOST_PATH_CREDIT);
     }
 }
 

@@ -1,5 +1,12 @@
 /* A flow as its egress sees it. Stages: find it, drop duplicates, count, pass on to reorder.c. */
+#include "stream.h"
+
+#include "engine.h"
+#include "packet.h"
 #include "reorder.h"
+#include "timer.h"
+#include "transit.h"
+#include "wire.h"
 
 #define WINDOW (2 * RING) /* how far back a duplicate is recognised; older packets are dropped */
 #define FAR (1 << 22)     /* numbers start at random, so a jump this long is a new start */
@@ -26,7 +33,8 @@ struct stream {
 };
 
 static struct stream **chain_of(struct engine *e, uint32_t ingress, uint16_t flow) {
-    struct stream **place = &e->streams[mix(ingress ^ e->hash_seed, (uint64_t)flow << 32) % 1024];
+    uint32_t hash = mix(ingress ^ e->hash_seed, (uint64_t)flow << 32);
+    struct stream **place = &e->streams[hash % HASH_CHAINS];
     while (*place && ((*place)->ingress != ingress || (*place)->flow != flow))
         place = &(*place)->chain;
     return place;
@@ -44,7 +52,7 @@ static void forget(struct engine *e, struct stream *s) {
 }
 
 void streams_destroy(struct engine *e) {
-    for (unsigned i = 0; i < 1024; i++)
+    for (unsigned i = 0; i < HASH_CHAINS; i++)
         while (e->streams[i])
             forget(e, e->streams[i]);
 }

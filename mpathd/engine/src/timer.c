@@ -1,4 +1,6 @@
 /* A binary heap of the timers that links, flows and streams embed. */
+#include "timer.h"
+
 #include "engine.h"
 
 static void place(struct engine *e, struct timer *t, unsigned index) {

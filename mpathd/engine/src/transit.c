@@ -2,7 +2,9 @@
  * fairly, so each carries a stamp, and the egress tells every probe how much longer than it the
  * data took. The two clocks' offset cancels in that difference.
  */
-#include "engine.h"
+#include "transit.h"
+
+#include "wire.h"
 
 #define QUIET (200 * MS) /* a slow flow keeps its last figure over gaps shorter than this */
 

@@ -1,9 +1,10 @@
-/* Protocol constants and layouts, as in docs/internals/wire-format.md. Tuning is beside the code it tunes. */
+/* What nodes agree on, with each other (docs/internals/wire-format.md) and with Python.
+ * Tuning is beside the code that it tunes.
+ */
 #pragma once
 #include <endian.h>
-#include <stdbool.h>
-#include <stdint.h>
-#include <string.h>
+
+#include "base.h"
 
 #define WIRE_VERSION 1
 #define MAX_HOPS 32
@@ -13,6 +14,20 @@
 #define LEAST_MTU 1200 /* half of any datagram fits it */
 #define MAX_INNER 1472
 #define MASK_SPAN 64 /* the path mask covers this many packets before its own */
+#define TAG_VALUES 256 /* a tag is a byte; a table of this size takes any without a check */
+#define ROUTED 255     /* the one tag of a path that leaves the choice to each node */
+#define PRICE_SLOTS 4  /* the laws that a link can keep prices for */
+
+#define FULL_PACKET 1500 /* outer bytes, on Ethernet */
+#define IPV4_OVERHEAD 28 /* the outer IP and UDP headers */
+#define IPV6_OVERHEAD 48
+/* What a packet is taken to gain, until it has a path. */
+#define USUAL_OVERHEAD (IPV4_OVERHEAD + ROUTED_HEADER)
+
+#define TICK (20 * MS)             /* Python publishes prices this often */
+#define IDLE_AFTER SECOND          /* without data, for a flow or a link */
+#define IDLE_INTERVAL (5 * SECOND) /* between an idle flow's probes */
+#define LONGEST_HOLD (300 * MS)    /* of a packet at the egress, to put it in order */
 
 enum type { DATA = 1, PROBE = 2, REPLY = 3, HEARTBEAT = 4, CONTROL = 5, FRAGMENT = 6 };
 
@@ -32,7 +47,7 @@ enum {
     H_SEQUENCE = 20,
     H_TAGS = 24,
 };
-/* With no hops, a packet is routed by destination: H_HOP counts down, and these replace the tags. */
+/* With no hops, a packet is routed by destination: H_HOP counts down; these replace the tags. */
 enum { H_DESTINATION = 24, H_CONNECTION = 28, H_STAMP = 30, ROUTED_HEADER = 32 };
 #define HOP_LIMIT 64
 #define STAMP_UNIT 16384 /* ns */

@@ -1,6 +1,15 @@
 /* The methods by which Python decides: links, prices, tables, paths and rates. */
 #include "module.h"
 
+#include "../classify.h"
+#include "../engine.h"
+#include "../flow.h"
+#include "../heartbeat.h"
+#include "../link.h"
+#include "../routed.h"
+#include "../routes.h"
+#include "../wire.h"
+
 #define MOST_RATE 1e15 /* bytes per second */
 
 static PyObject *invalid(const char *what) {
@@ -126,7 +135,7 @@ METHOD(set_prices) {
     struct engine *e = io_enter(self->io);
     for (struct price *p = prices; p < prices + count; p++) {
         if (e->links[p->tag])
-            memcpy(e->links[p->tag]->prices[p->slot], p->values, sizeof p->values);
+            memcpy(e->links[p->tag]->prices.values[p->slot], p->values, sizeof p->values);
         else
             missing = p->tag;
     }
@@ -301,7 +310,7 @@ METHOD(set_paces) {
             f->paths[slot].rate = p->rates[slot] < 1 ? 0 : p->rates[slot];
             f->paths[slot].mass = (float)MIN(p->masses[slot], 1e30);
         }
-        f->interval = MIN(MAX(p->interval, MS), 5 * SECOND);
+        f->interval = MIN(MAX(p->interval, MS), IDLE_INTERVAL);
         f->lag = p->lag;
         flow_changed(e, f);
     }

@@ -1,6 +1,16 @@
 /* Virtual time: Python feeds the stages and collects what they put out. There is no thread. */
 #include "module.h"
 
+#include "../control.h"
+#include "../engine.h"
+#include "../forward.h"
+#include "../ip.h"
+#include "../link.h"
+#include "../packet.h"
+#include "../segment.h"
+#include "../sink.h"
+#include "../vnet.h"
+
 enum kind { ON_LINK, ON_TUN, ON_CONTROL, ON_NEWS };
 
 /* The interpreter's lock is held throughout, so one variable serves every engine. */
@@ -28,7 +38,7 @@ static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
     return collect(ON_TUN, 0, frame, length, 0);
 }
 
-static bool tell(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
+static bool pass_control(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
     (void)e;
     return collect(ON_CONTROL, tag, message, length, 0);
 }
@@ -38,7 +48,7 @@ static void notify(struct engine *e) {
     collect(ON_NEWS, 0, NULL, 0, 0);
 }
 
-static const struct sink COLLECTOR = {send_packets, write_tun, tell, notify};
+static const struct sink COLLECTOR = {send_packets, write_tun, pass_control, notify};
 
 METHOD(make_virtual) {
     if (self->io->buffers || self->outputs)
@@ -78,7 +88,7 @@ METHOD(feed) {
     else if (e && kind == ON_TUN)
         segment_input(e, copy + 1, length);
     else if (e)
-        forward_control(e, copy, 1 + length);
+        control_send(e, copy, 1 + length);
     collecting = NULL;
     free(copy);
     return PyErr_Occurred() ? NULL : none();

@@ -1,6 +1,15 @@
 /* The methods by which Python looks. The order of the fields is that of samples.py. */
 #include "module.h"
 
+#include "../counters.h"
+#include "../engine.h"
+#include "../flow.h"
+#include "../link.h"
+#include "../path.h"
+#include "../price.h"
+#include "../shaper.h"
+#include "../wire.h"
+
 #define FLAG(value) ((value) ? Py_True : Py_False)
 #define U(value) ((unsigned long long)(value))
 #define L(value) ((long long)(value))
@@ -13,21 +22,21 @@ METHOD(failure) {
 }
 
 METHOD(activated) {
-    uint32_t news[MAX_FLOWS][3];
+    uint32_t flows[MAX_FLOWS][3];
     unsigned count = 0;
     struct engine *e = io_enter(self->io);
-    e->news_sent = false;
+    e->notified = false;
     for (unsigned i = 0; i < MAX_FLOWS; i++) {
         struct flow *f = e->flows[i];
         if (f && f->activated) {
             f->activated = false;
-            memcpy(news[count++], (uint32_t[]){i, f->class_id, f->egress}, sizeof news[0]);
+            memcpy(flows[count++], (uint32_t[]){i, f->class_id, f->egress}, sizeof flows[0]);
         }
     }
     io_leave(self->io);
     PyObject *list = PyList_New(0);
     for (unsigned i = 0; list && i < count; i++)
-        if (!append(list, Py_BuildValue("III", news[i][0], news[i][1], news[i][2])))
+        if (!append(list, Py_BuildValue("III", flows[i][0], flows[i][1], flows[i][2])))
             Py_CLEAR(list);
     return list;
 }
@@ -42,11 +51,12 @@ static PyObject *build_link(const struct link_sample *s) {
     const struct link *l = &s->link;
     const struct link_counts *c = &l->count;
     return Py_BuildValue(
-        "(iOOOOOiiKKKKKKKKKKKK(dddd))(LLLLLL)", l->tag, FLAG(l->up), FLAG(l->hears),
-        FLAG(s->active), FLAG(l->gso), FLAG(l->gro), l->error, l->peer_version, U(c->downs),
-        U(c->tx_bytes), U(c->tx_packets), U(c->rx_bytes), U(c->rx_packets), U(c->arrived),
-        U(c->dropped), U(c->drops), U(l->queue.bytes), U(c->waits), U(c->confirmed_sent),
-        U(c->confirmed_received), c->masses[0], c->masses[1], c->masses[2], c->masses[3],
+        "(iOOOOOiiKKKKKKKKKKKK(dddd))(LLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
+        FLAG(s->active), FLAG(l->socket.gso), FLAG(l->socket.gro), l->socket.error, l->peer_version,
+        U(c->downs), U(c->tx_bytes), U(c->tx_packets), U(c->rx_bytes), U(c->rx_packets),
+        U(c->arrived), U(c->dropped), U(c->drops), U(l->shaper.queue.bytes), U(c->waits),
+        U(c->confirmed_sent), U(c->confirmed_received),
+        c->masses[0], c->masses[1], c->masses[2], c->masses[3],
         L(c->confirmed_time), L(c->waited), L(s->queue_delay), L(c->rtt), L(c->one_way), L(s->lag));
 }
 
@@ -59,8 +69,8 @@ METHOD(links) {
     for (unsigned tag = 0; tag < MAX_LINKS; tag++) {
         struct link *l = e->links[tag];
         if (l)
-            samples[count++] = (struct link_sample){*l, e->now - l->last_data < IDLE_AFTER,
-                                                    link_queue_delay(e, l), link_lag(e, l)};
+            samples[count++] = (struct link_sample){
+                *l, link_active(e, l), shaper_delay(e, l), price_lag(e, &l->prices)};
     }
     io_leave(self->io);
     PyObject *list = PyList_New(0);

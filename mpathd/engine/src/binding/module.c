@@ -1,4 +1,4 @@
-/* The module, the type's life, and the methods that hand over descriptors. */
+/* The module, its type, and the helpers that the methods share. */
 #include "module.h"
 
 #include <linux/if_tun.h>
@@ -22,48 +22,11 @@ bool append(PyObject *list, PyObject *item) {
     return done;
 }
 
-static PyObject *none_or_errno(int error) {
+PyObject *none_or_errno(int error) {
     if ((errno = error))
         return PyErr_SetFromErrno(PyExc_OSError);
     return none();
 }
-
-METHOD(start) {
-    int tun, control;
-    if (!PyArg_ParseTuple(args, "ii", &tun, &control))
-        return NULL;
-    return none_or_errno(io_start(self->io, tun, control));
-}
-
-METHOD(stop) {
-    io_stop(self->io);
-    return none();
-}
-
-METHOD(set_socket) {
-    unsigned char tag;
-    int descriptor, offloads;
-    if (!PyArg_ParseTuple(args, "bip", &tag, &descriptor, &offloads))
-        return NULL;
-    struct link *l = io_enter(self->io)->links[tag];
-    int error = l ? io_set_socket(self->io, l, descriptor, offloads) : 0;
-    io_leave(self->io);
-    return l ? none_or_errno(error) : none_if_found(false, "link", tag);
-}
-
-METHOD(add_catch_all) {
-    int descriptor;
-    if (!PyArg_ParseTuple(args, "i", &descriptor))
-        return NULL;
-    io_enter(self->io);
-    int error = io_add_catch_all(self->io, descriptor);
-    io_leave(self->io);
-    return none_or_errno(error);
-}
-
-METHOD(news) { return PyLong_FromLong(self->io->news); }
-
-METHOD(poke) { return PyLong_FromUnsignedLongLong(io_poke(self->io)); }
 
 static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     (void)keywords;
@@ -97,7 +60,8 @@ static void core_free(Core *self) {
 static PyMethodDef methods[] = {METHODS(ENTRY){0}};
 static PyType_Slot slots[] = {
     {Py_tp_new, core_new}, {Py_tp_dealloc, core_free}, {Py_tp_methods, methods}, {0}};
-static PyType_Spec spec = {"mpathd.engine._engine.Core", sizeof(Core), 0, Py_TPFLAGS_DEFAULT, slots};
+static PyType_Spec spec = {
+    "mpathd.engine._engine.Core", sizeof(Core), 0, Py_TPFLAGS_DEFAULT, slots};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_engine", .m_size = -1};
 
 /* Numbers that differ between architectures, and that Python's own modules lack. */

@@ -8,7 +8,7 @@
 #include <Python.h>
 #include <errno.h>
 
-#include "io.h"
+#include "../io.h"
 
 typedef struct {
     PyObject_HEAD
@@ -19,12 +19,16 @@ typedef struct {
 #define METHOD(name) PyObject *core_##name(Core *self, PyObject *args __attribute__((unused)))
 
 #define METHODS(X)                                                                                 \
-    X(start) X(stop) X(set_socket) X(add_catch_all) X(news) X(poke)       /* module.c */           \
-    X(set_coalescing) X(set_link) X(remove_link) X(set_cookie) X(set_laws) /* module_set.c */      \
-    X(set_prices) X(set_routes) X(set_rules) X(open_flow) X(close_flow) X(set_paths) X(set_paces)  \
+    /* thread.c */                                                                                 \
+    X(start) X(stop) X(set_socket) X(add_catch_all) X(news) X(poke)                                \
+    /* set.c */                                                                                    \
+    X(set_coalescing) X(set_link) X(remove_link) X(set_cookie) X(set_laws) X(set_prices)           \
+    X(set_routes) X(set_rules) X(open_flow) X(close_flow) X(set_paths) X(set_paces)                \
     X(set_splits) X(set_mtu)                                                                       \
-    X(failure) X(activated) X(links) X(flows) X(drops) X(counters)          /* module_get.c */       \
-    X(make_virtual) X(feed) X(advance)                                    /* module_virtual.c */
+    /* get.c */                                                                                    \
+    X(failure) X(activated) X(links) X(flows) X(drops) X(counters)                                 \
+    /* virtual.c */                                                                                \
+    X(make_virtual) X(feed) X(advance)
 #define DECLARE(name) METHOD(name);
 METHODS(DECLARE)
 
@@ -39,6 +43,8 @@ int as_bytes(PyObject *, void *out);
 
 /* None if the thing was found, else KeyError. */
 PyObject *none_if_found(bool found, const char *what, long number);
+/* None for 0, else OSError. */
+PyObject *none_or_errno(int error);
 /* Append and release `item`, which may be NULL with an exception set. */
 bool append(PyObject *list, PyObject *item);
 

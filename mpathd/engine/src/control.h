@@ -1,0 +1,14 @@
+/* Control messages between Python and a neighbour. */
+#pragma once
+#include "base.h"
+
+struct engine;
+struct link;
+
+struct control_budget {
+    ns next_free[2]; /* for messages without and with the cookie */
+};
+
+void control_receive(struct engine *, struct link *, bool trusted, const uint8_t *message,
+                     size_t length);
+void control_send(struct engine *, const uint8_t *tagged, size_t length); /* a link's tag first */

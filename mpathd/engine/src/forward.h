@@ -1,0 +1,9 @@
+/* The way in from a link. */
+#pragma once
+#include "ip.h"
+
+struct engine;
+struct link;
+
+void forward_input(struct engine *, struct link *, const uint8_t *datagram, size_t length,
+                   enum ecn outer);

@@ -1,0 +1,69 @@
+/* A link to a neighbour. Each stage keeps its own part of the state. */
+#pragma once
+#include "control.h"
+#include "fragment.h"
+#include "heartbeat.h"
+#include "meter.h"
+#include "packet.h"
+#include "price.h"
+#include "shaper.h"
+#include "timer.h"
+#include "udp.h"
+
+struct engine;
+
+struct link_counts {
+    uint64_t downs, tx_bytes, tx_packets, rx_bytes, rx_packets, arrived, dropped, drops, waits;
+    uint64_t tx_probe_bytes, rx_probe_bytes; /* the MTU probes among tx_bytes and rx_bytes */
+    uint64_t confirmed_sent, confirmed_received;
+    ns confirmed_time, waited, rtt, one_way;
+    double masses[PRICE_SLOTS];
+};
+
+struct link_settings {
+    double rate, capacity; /* bytes per second; a rate of 0 is unshaped */
+    ns delay, buffer, heartbeat;
+    double loss;
+    bool fair, ipv6, copy_dscp;
+};
+
+struct delay_line { /* holds packets for the emulated delay */
+    struct queue packets;
+    struct timer timer;
+};
+
+struct link {
+    uint8_t tag;
+    bool up;
+    uint8_t peer_version; /* if it is not ours; else 0 */
+    uint64_t cookie;
+    unsigned overhead; /* the outer IP and UDP headers */
+    unsigned mtu;      /* of outer IP packets */
+    ns last_data;
+    struct link_settings set;
+    struct link_counts count;
+
+    struct shaper shaper;
+    struct fragments fragments;
+    struct delay_line delay_line;
+    struct udp socket;
+    struct heartbeat heartbeat;
+    struct meter meter;
+    struct prices prices;
+    struct control_budget control;
+
+    struct queue outbox; /* sent at the end of the batch */
+    bool dirty;          /* in the engine's list for links_send */
+    struct link *next_dirty;
+};
+
+struct link *link_set(struct engine *, uint8_t tag, const struct link_settings *);
+void link_remove(struct engine *, struct link *);
+bool link_active(const struct engine *, const struct link *);
+void link_enqueue(struct engine *, uint8_t tag, struct packet *);
+void link_express(struct engine *, struct link *, struct packet *); /* skips the queue */
+void links_send(struct engine *);
+
+/* For the shaper. */
+void link_mark_dirty(struct engine *, struct link *);
+void link_transmit(struct engine *, struct link *, struct packet *);
