@@ -86,26 +86,26 @@ class NodeSimulation(Simulation):
             self._outgoing[name].append(number)
 
         params: Any = self._params
-        self._routers = Routers(
+        self._network = Routers(
             self._links, self._numbers, Gains(params.beta, params.nu, params.period)
         )
         self._every = max(round(params.period / TICK), 1)
         first, *later = self._phases
         self._detections = deque((x.start + DETECTION_TIME, x.state.up) for x in later)
-        self._routers.detect(first.state.up, 0.0)
+        self._network.detect(first.state.up)
         ticks = math.ceil((_WARM_UP + sum([link.delay for link in self._links])) / TICK)
         self._epoch = ticks * TICK  # the routers' clock at the start of the run
         for tick in range(ticks):
-            self._routers.deliver(tick * TICK)
-            self._routers.run(tick * TICK, tick % self._every == 0)
+            self._network.run_until(tick * TICK)
+            self._network.tick(tick % self._every == 0)
 
     def _tick(self, tick: int) -> None:
-        now, fluid, routers = tick * TICK, self._fluid, self._routers
+        now, fluid, network = tick * TICK, self._fluid, self._network
         frame = step_links(self._links, fluid, tick)
-        routers.deliver(self._epoch + now)
+        network.run_until(self._epoch + now)
         while self._detections and self._detections[0][0] <= now + 1e-9:
-            routers.detect(self._detections.popleft()[1], self._epoch + now)
-        routers.run(self._epoch + now, tick % self._every == 0)
+            network.detect(self._detections.popleft()[1])
+        network.tick(tick % self._every == 0)
         if not self._flows:
             return
         self._copy_splits()
@@ -124,18 +124,18 @@ class NodeSimulation(Simulation):
         fluid.tick(np.array(self._rates))
 
     def _copy_splits(self) -> None:
-        for node, destination in self._routers.changed:
+        for node, destination in self._network.changed:
             row = self._shares[self._rows[destination]]
             row[self._outgoing[node]] = 0.0
-            for hop in self._routers.at[node].next_hops(destination):
+            for hop in self._network.routers[node].next_hops(destination):
                 row[self._numbers[node, hop.tag]] = hop.share
-        self._routers.changed.clear()
+        self._network.changed.clear()
 
     def _route(self, flow: SimFlow, lane: RoutedLane) -> None:
         """The flow has its pseudo-path for as long as its ingress has a route."""
         source, target = lane.key.nodes
-        price = self._routers.at[source].price(target)
-        capacity = 0.0 if price is None else self._routers.capacity(source)
+        price = self._network.routers[source].price(target)
+        capacity = 0.0 if price is None else self._network.capacity(source)
         lane.price = price or 0.0
         if capacity != lane.capacity:
             lane.capacity = capacity
@@ -147,7 +147,7 @@ class NodeSimulation(Simulation):
         for flow, bits in zip(self._flows, self._fluid.delivered.tolist(), strict=True):
             trace.flows[flow.name].delivered.add(now, bits * self._efficiency / 8)
         for destination in dict.fromkeys(flow.to for flow in self._scenario.flows):
-            for node, router in self._routers.at.items():
+            for node, router in self._network.routers.items():
                 for hop in router.next_hops(destination):
                     route = trace.routes.setdefault(RouteKey(node, destination), {})
                     direction = self._links[self._numbers[node, hop.tag]].direction

@@ -4,7 +4,6 @@ Each network is a ring with half as many random chords as nodes, and 1 ms on eve
 """
 
 import argparse
-import json
 import random
 import statistics
 import time
@@ -18,7 +17,8 @@ from verdicts import Verdicts
 
 from mpathd.config.errors import RunError
 from mpathd.routing.paths import Graph
-from mpathd.routing.vector.router import MAX_DESTINATIONS, Gains, Router
+from mpathd.routing.vector.router import MAX_DESTINATIONS, Gains
+from mpathd.sim.vector_network import VectorNetwork
 
 STEP = 0.001  # of virtual time, and every link's delay
 PATIENCE = 10.0
@@ -38,14 +38,12 @@ class Converging(Protocol):
     def agreed(self) -> bool: ...
 
 
-class VectorNetwork:
+class Lockstep(VectorNetwork[str]):
     """Distance-vector routers in lockstep, at zero prices. A link's tag is its index."""
 
     def __init__(self, pairs: Pairs) -> None:
-        self.now, self.sent = 0.0, 0
+        super().__init__(dict.fromkeys(node for node, _ in pairs), Gains(0.25, 15, 0.02))
         self._links = pairs
-        self._routers = {node: Router(node, Gains(0.25, 15, 0.02)) for node, _ in pairs}
-        self._flying: list[tuple[str, int, str]] = []
         self._due: dict[str, float] = {}
         for tag in range(len(pairs)):
             self.cut(tag, False)
@@ -53,39 +51,41 @@ class VectorNetwork:
     def cut(self, tag: int, cut: bool = True) -> None:
         """Both ends notice at once. Call it only while nothing is in flight."""
         for node in self._links[tag]:
-            router = self._routers[node]
-            (router.link_down if cut else router.link_up)(tag, self.now)
+            self.set_link(node, tag, not cut)
             self._due[node] = self.now
 
     def run(self, duration: float) -> None:
         for _ in range(round(duration / STEP)):
-            self.now += STEP
-            arrived, self._flying = self._flying, []
-            for node, tag, text in arrived:
-                self._routers[node].receive(tag, json.loads(text), self.now)
-                self._due[node] = self.now
-            for node, router in self._routers.items():
-                if self._due[node] > self.now:
-                    continue
-                router.poll(self.now)
-                for tag, body in router.drain()[0]:
-                    self._flying.append((self._peer(node, tag), tag, json.dumps(body)))
-                self._due[node] = router.poll(self.now)
-            self.sent += len(self._flying)
+            self.run_until(self.now + STEP)
+            for node in self.routers:
+                if self._due[node] <= self.now:
+                    self.serve(node)
+
+    def set_timer(self, node: str, due: float) -> None:
+        self._due[node] = due
+
+    def transmit(self, node: str, tag: int, text: str) -> None:
+        peer = self._peer(node, tag)
+        self.schedule(self.now + STEP, peer, self._arrive, peer, tag, text)
+
+    def _arrive(self, node: str, tag: int, text: str) -> None:
+        """A node answers once for all that arrived in a step."""
+        self.receive(node, tag, text)
+        self._due[node] = self.now
 
     def agreed(self) -> bool:
         """Whether every node has a next hop to every other, and no hops form a loop."""
-        if self._flying:
+        if not self.idle:
             return False
-        for target in self._routers:
+        for target in self.routers:
             hops = nx.DiGraph(
                 (node, self._peer(node, hop.tag))
-                for node, router in self._routers.items()
+                for node, router in self.routers.items()
                 for hop in router.next_hops(target)
                 if hop.share
             )
             routed = sum(degree > 0 for _, degree in hops.out_degree)
-            if routed < len(self._routers) - 1 or not nx.is_directed_acyclic_graph(hops):
+            if routed < len(self.routers) - 1 or not nx.is_directed_acyclic_graph(hops):
                 return False
         return True
 
@@ -110,7 +110,7 @@ def cpu_time(action: Callable[..., object], *arguments: object) -> float:
     return time.process_time() - start
 
 
-def cold_start(name: str, network: Network | VectorNetwork, size: int, links: int) -> None:
+def cold_start(name: str, network: Network | Lockstep, size: int, links: int) -> None:
     took, spent = converge(network)
     network.run(AFTERMATH)
     print(
@@ -120,7 +120,7 @@ def cold_start(name: str, network: Network | VectorNetwork, size: int, links: in
     )
 
 
-def fail(network: Network | VectorNetwork, links: list[int]) -> float:
+def fail(network: Network | Lockstep, links: list[int]) -> float:
     """Cut and repair each link in turn. Returns the mean number of messages that a cut caused."""
     counts, times = [], []
     for link in links:
@@ -168,7 +168,7 @@ def link_state(size: int) -> tuple[int, float]:
 
 def distance_vector(size: int) -> None:
     pairs = ring(size, size // 2)
-    network = VectorNetwork(pairs)
+    network = Lockstep(pairs)
     cold_start("distance vector", network, size, len(pairs))
     fail(network, chords(size))
 

@@ -1,55 +1,43 @@
 """Routers joined by unreliable links in virtual time, checked for loops after every event."""
 
-import heapq
 import itertools
-import json
 import random
 from graphlib import TopologicalSorter
 
 from mpathd.routing.vector.router import Gains, Router
+from mpathd.sim.vector_network import VectorNetwork
 
 GAINS = Gains(0.25, 15, 0.01)
 
 
-class Network:
+class Network(VectorNetwork):
     """Nodes are numbers, and a link's tag is the number of the node at its far end."""
 
     def __init__(self, edges, seed=0, gains=GAINS):
+        super().__init__(dict.fromkeys(n for edge in edges for n in edge), gains)
         self.random = random.Random(seed)
         self.gains = gains
-        self.now = 0.0
         self.loss = self.copies = self.jitter = self.lag = 0.0
         self.delay = 0.01
-        self.sent = self.wakeups = 0
-        self.routers = {n: Router(str(n), gains) for edge in edges for n in edge}
+        self.wakeups = 0
         self.prices = {n: {} for n in self.routers}
         self.tables = {n: {} for n in self.routers}  # as installed from `drain`
         self.session = {}  # (node, neighbour): the session of the link
         self.joined = {}  # (node, neighbour): the session for which the node called link_up
         self.alarms = {}
         self.stepping = set()
-        self.paused_until = dict.fromkeys(self.routers, 0.0)
-        self.events = []
-        self.ids = itertools.count()
+        self.sessions = itertools.count()
         for a, b in edges:
             self.connect(a, b)
 
-    def later(self, delay, action, *args):
-        heapq.heappush(self.events, (self.now + delay, next(self.ids), action, args))
+    def later(self, delay, action, node, *args):
+        self.schedule(self.now + delay, node, action, node, *args)
 
     def run(self, seconds):
-        end = self.now + seconds
-        while self.events and self.events[0][0] <= end:
-            self.now, _, action, args = heapq.heappop(self.events)
-            node = args[1] if action == self._deliver else args[0]
-            if self.paused_until.get(node, 0.0) > self.now:
-                heapq.heappush(self.events, (self.paused_until[node], next(self.ids), action, args))
-            else:
-                action(*args)
-        self.now = end
+        self.run_until(self.now + seconds)
 
     def connect(self, a, b):
-        self._change(a, b, next(self.ids))
+        self._change(a, b, next(self.sessions))
 
     def cut(self, a, b):
         self._change(a, b, None)
@@ -86,17 +74,16 @@ class Network:
     def _notice(self, a, b, session):
         if self.session[a, b] == session:
             self.joined[a, b] = session
-            router = self.routers[a]
-            (router.link_down if session is None else router.link_up)(b, self.now)
-            self._serve(a)
+            self.set_link(a, b, session is not None)
+            self.serve(a)
             self._check(self.tables[a])
 
-    def _deliver(self, a, b, session, text):
+    def _deliver(self, b, a, session, text):
         # Messages get through even if one end has yet to notice the session.
         if self.session[a, b] == session:
-            self.routers[b].receive(a, json.loads(text), self.now)
+            self.receive(b, a, text)
             assert "malformed" not in self.routers[b].drops
-            self._serve(b)
+            self.serve(b)
 
     def _keep_stepping(self, node):
         if node not in self.stepping:
@@ -107,43 +94,39 @@ class Network:
         self.stepping.remove(node)
         self.wakeups += 1
         self.routers[node].step(self.now, self.prices[node])
-        self._serve(node)
+        self.serve(node)
 
     def _ring(self, node, due):
         if self.alarms.get(node) == due:
             del self.alarms[node]
             self.wakeups += 1
             self.now = max(self.now, due)
-            self._serve(node)
+            self.serve(node)
 
-    def _serve(self, node):
-        router = self.routers[node]
-        due = router.poll(self.now)
+    def set_timer(self, node, due):
         assert due > self.now
         if due < self.alarms.get(node, float("inf")):
             self.alarms[node] = due
             self.later(due - self.now, self._ring, node, due)
-        if router.busy:
+        if self.routers[node].busy:
             self._keep_stepping(node)
-        messages, changed = router.drain()
-        grown = []
-        for dest in changed:
+
+    def install(self, node, destinations):
+        router, grown = self.routers[node], []
+        for dest in destinations:
             split = {hop.tag: hop.share for hop in router.next_hops(dest) if hop.share}
             assert not split or abs(sum(split.values()) - 1) < 1e-9
             if split.keys() - self.split(node, dest).keys():
                 grown.append(dest)
             self.tables[node][dest] = split
         self._check(grown)  # only a new edge can close a loop
-        for tag, body in messages:
-            self._send(node, tag, json.dumps(body))
 
-    def _send(self, a, b, text):
+    def transmit(self, a, b, text):
         assert len(text) < 1000
-        self.sent += 1
         for _ in range(1 + (self.random.random() < self.copies)):
             if self.session[a, b] is not None and self.random.random() >= self.loss:
                 delay = self.delay + self.jitter * self.random.random() ** 4
-                self.later(delay, self._deliver, a, b, self.session[a, b], text)
+                self.later(delay, self._deliver, b, a, self.session[a, b], text)
 
     def _check(self, dests):
         for dest in dests:
