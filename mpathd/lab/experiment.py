@@ -1,16 +1,18 @@
 """Plays a scenario's timeline on a network and measures it."""
 
 import math
-import os
 import time
 from collections import deque
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 
-from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES, State, phases
+from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES, Phase, State, phases
 from mpathd.experiment.trace import SAMPLE_INTERVAL, HostTrace, Trace
+from mpathd.lab.cpu import sample_cpu
 from mpathd.lab.network import Network
+from mpathd.lab.playback import Clock, Timer, initial_state, play
 from mpathd.lab.recorder import Recorder
+from mpathd.lab.sources import Source, TcpSource, UdpSource
 from mpathd.lab.traffic import Traffic
 
 # A sample costs the daemons CPU by the link and by the flow, so larger labs take fewer.
@@ -30,38 +32,39 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     size = max(len(nodes) / _NODES_PER_INTERVAL, len(scenario.flows) / _FLOWS_PER_INTERVAL)
     interval = SAMPLE_INTERVAL * math.ceil(size)
 
-    state = State((True,) * len(scenario.links), tuple(x.capacity for x in scenario.links), {})
-    state = _change_links(network, state, timeline[0].state)
+    state = _change_links(network, initial_state(scenario), timeline[0].state)
     for node in nodes:
         recorder.add_sample(node, 0.0, network.call(node, "readings"))
 
-    with Traffic(network, timeline) as traffic:
+    # The nodes take turns, so that they do not all want the CPU at once.
+    queue, step = deque(nodes), interval / len(nodes)
+    open_sources = partial(_open_sources, network)
+    with Traffic(scenario, network.controller, timeline, open_sources) as traffic:
+        clock = Clock(time.monotonic())
+        traffic.start(clock)
 
-        def clock() -> float:
-            return time.monotonic() - traffic.origin
+        def begin(phase: Phase) -> None:
+            nonlocal state
+            state = _change_links(network, state, phase.state)
+
+        def watch(now: float) -> float:
+            traffic.check()
+            sample_cpu(host, now)
+            report(now)
+            return clock() + SAMPLE_INTERVAL
 
         def sample(node: str) -> None:
             reply = network.call(node, "readings")
             recorder.add_sample(node, clock(), reply)
 
+        def sample_next(now: float) -> float:
+            sample(queue[0])
+            queue.rotate(-1)
+            return max(sampling.due + step, now - interval)
+
+        sampling: Timer = Timer(sample_next, step)
         sample_cpu(host, clock())
-        # The nodes take turns, so that they do not all want the CPU at once.
-        queue, step = deque(nodes), interval / len(nodes)
-        next_node, next_tick = step, SAMPLE_INTERVAL
-        for phase in timeline:
-            state = _change_links(network, state, phase.state)
-            while (now := clock()) < phase.end:
-                if now >= next_tick:
-                    traffic.check()
-                    sample_cpu(host, now)
-                    report(now)
-                    next_tick = clock() + SAMPLE_INTERVAL
-                elif now >= next_node:
-                    sample(queue[0])
-                    queue.rotate(-1)
-                    next_node = max(next_node + step, now - interval)
-                else:
-                    time.sleep(min(next_tick, next_node, phase.end) - now)
+        play(timeline, clock, begin, [Timer(watch, SAMPLE_INTERVAL), sampling])
         sample_cpu(host, clock())
         for node in queue:
             sample(node)
@@ -85,14 +88,13 @@ def _change_links(network: Network, old: State, new: State) -> State:
     return new
 
 
-def sample_cpu(host: HostTrace, now: float) -> None:
-    """Busy is all time that is not idle, on the cores that the lab may use.
-
-    The kernel times idleness exactly but only samples work on its tick, and so can miss work
-    that runs on a timer of its own, as paced traffic does.
-    """
-    cores = {f"cpu{core}" for core in os.sched_getaffinity(0)}
-    rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
-    idle = [int(row[4]) + int(row[5]) for row in rows if row and row[0] in cores]
-    host.total.add(now, now * len(idle))
-    host.busy.add(now, now * len(idle) - sum(idle) / os.sysconf("SC_CLK_TCK"))
+def _open_sources(network: Network) -> dict[str, Source]:
+    return {
+        flow.name: (TcpSource if flow.traffic == "tcp" else UdpSource)(
+            partial(network.open_socket, flow.source),
+            partial(network.open_socket, flow.to),
+            (network.layout.address(flow.to), network.layout.ports[flow.name]),
+            flow.streams,
+        )
+        for flow in network.scenario.flows
+    }

@@ -1,19 +1,13 @@
 """Anonymous network namespaces: each lives only while a descriptor or a process holds it."""
 
-import ctypes
 import errno
 import os
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from mpathd.config.errors import RunError
-
-_CLONE_NEWUSER = 0x10000000
-_CLONE_NEWNET = 0x40000000
-_PR_SET_PDEATHSIG = 1
-_libc = ctypes.CDLL(None, use_errno=True)
+from mpathd.lab.syscalls import CLONE_NEWNET, CLONE_NEWUSER, setns, unshare
 
 # Settings that forbid user namespaces, each with the value that does so.
 _RESTRICTIONS = {
@@ -24,12 +18,6 @@ _RESTRICTIONS = {
 }
 
 
-def _call(function: str, *arguments: int) -> None:
-    if getattr(_libc, function)(*map(ctypes.c_ulong, arguments)) != 0:
-        code = ctypes.get_errno()
-        raise OSError(code, os.strerror(code))
-
-
 def isolate() -> None:
     """Leave the host's network for good, through a user namespace if that takes one.
 
@@ -37,15 +25,15 @@ def isolate() -> None:
     """
     try:
         try:
-            _call("unshare", _CLONE_NEWNET)
+            unshare(CLONE_NEWNET)
         except PermissionError:
             user, group = os.geteuid(), os.getegid()
-            _call("unshare", _CLONE_NEWUSER | _CLONE_NEWNET)
+            unshare(CLONE_NEWUSER | CLONE_NEWNET)
             Path("/proc/self/setgroups").write_text("deny")
             Path("/proc/self/uid_map").write_text(f"0 {user} 1")
             Path("/proc/self/gid_map").write_text(f"0 {group} 1")
             # AppArmor can grant the namespace and withhold its capabilities.
-            _call("unshare", _CLONE_NEWNET)
+            unshare(CLONE_NEWNET)
     except OSError as error:
         raise RunError(f"cannot make a network namespace: {_explain(error)}") from None
 
@@ -73,20 +61,13 @@ def require_tun() -> None:
         ) from None
 
 
-def die_with_parent(parent: int) -> None:
-    """Have the kernel kill this process when `parent` ends, even by SIGKILL."""
-    _call("prctl", _PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
-    if os.getppid() != parent:
-        os._exit(1)
-
-
 @contextmanager
 def _returning() -> Iterator[None]:
     home = _current()
     try:
         yield
     finally:
-        _call("setns", home, _CLONE_NEWNET)
+        setns(home, CLONE_NEWNET)
         os.close(home)
 
 
@@ -95,10 +76,15 @@ def _current() -> int:
 
 
 class Namespace:
-    def __init__(self) -> None:
+    """A new namespace, or the one that `process` is in."""
+
+    def __init__(self, process: int | None = None) -> None:
+        if process is not None:
+            self.descriptor = os.open(f"/proc/{process}/ns/net", os.O_RDONLY)
+            return
         with _returning():
             try:
-                _call("unshare", _CLONE_NEWNET)
+                unshare(CLONE_NEWNET)
             except OSError as error:
                 raise RunError(f"cannot make a network namespace: {_explain(error)}") from None
             self.descriptor = _current()
@@ -107,7 +93,7 @@ class Namespace:
     def entered(self) -> Iterator[None]:
         """Sockets and processes made in this block belong to the namespace, and stay in it."""
         with _returning():
-            _call("setns", self.descriptor, _CLONE_NEWNET)
+            setns(self.descriptor, CLONE_NEWNET)
             yield
 
     def close(self) -> None:

@@ -21,6 +21,7 @@ from mpathd.config.scenario import Scenario
 from mpathd.daemon.client import Client
 from mpathd.experiment.nodefiles import KEY_FILE, Layout, link_name
 from mpathd.lab import namespaces
+from mpathd.lab.syscalls import die_with_parent
 from mpathd.lab.underlay import Underlay
 
 _READY_TIME = 30.0
@@ -137,7 +138,7 @@ class Network:
         parent = os.getpid()
 
         def start() -> None:
-            namespaces.die_with_parent(parent)
+            die_with_parent(parent)
             prepare()
 
         with self._underlay.namespaces[node].entered():

@@ -1,6 +1,5 @@
 """Running a user's commands on the nodes of a network."""
 
-import ctypes
 import os
 import re
 import shutil
@@ -14,12 +13,10 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from mpathd.lab.namespaces import _call
 from mpathd.lab.network import Network
 from mpathd.lab.supervisor import exit_status
+from mpathd.lab.syscalls import CLONE_NEWNS, CLONE_NEWUTS, mount, unshare
 
-_CLONE_NEWNS = 0x20000
-_CLONE_NEWUTS = 0x4000000
 _MS_BIND = 0x1000
 _MS_REC_SLAVE = 0x4000 | 0x80000
 _LONGEST_HOST = 56  # leaves room in a label of 63 for a number
@@ -65,9 +62,9 @@ class Commands:
         file = self._network.directory / "hosts"
         file.write_text("\n".join(lines) + "\n")
         file.chmod(0o644)  # tcpdump reads it as another user
-        _call("unshare", _CLONE_NEWNS)
-        _mount(b"none", b"/", _MS_REC_SLAVE)  # or the next mount would reach the host
-        _mount(os.fsencode(file), b"/etc/hosts", _MS_BIND)
+        unshare(CLONE_NEWNS)
+        mount(b"none", b"/", _MS_REC_SLAVE)  # or the next mount would reach the host
+        mount(os.fsencode(file), b"/etc/hosts", _MS_BIND)
 
     def run(self, node: str, command: str) -> int:
         """Run a line of shell on a node, and return its exit status."""
@@ -79,7 +76,7 @@ class Commands:
 
         def prepare() -> None:
             with suppress(OSError):  # only for the prompt of a shell on the node
-                _call("unshare", _CLONE_NEWUTS)
+                unshare(CLONE_NEWUTS)
                 socket.sethostname(self._hosts[node])
             if self._interactive:
                 _take_terminal()
@@ -118,8 +115,3 @@ def _take_terminal() -> None:
             os.tcsetpgrp(0, os.getpgrp())
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-def _mount(source: bytes, target: bytes, flags: int) -> None:
-    if ctypes.CDLL(None, use_errno=True).mount(source, target, None, ctypes.c_ulong(flags), None):
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

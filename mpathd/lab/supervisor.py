@@ -17,10 +17,8 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from mpathd.lab.namespaces import _call, die_with_parent
+from mpathd.lab.syscalls import adopt_orphans, die_with_parent, signal_at_parent_death
 
-_PR_SET_PDEATHSIG = 1
-_PR_SET_CHILD_SUBREAPER = 36
 _STOP_TIME = 5.0
 _GRACE = 2.0
 _ENDINGS = signal.SIGTERM, signal.SIGHUP
@@ -32,8 +30,8 @@ def run_kept(body: Callable[[], int], directory: Path, interruptible: bool) -> i
     `body` runs in the caller's process group with a single thread, and gets SystemExit when it
     must end. Every other child of the caller is ended too.
     """
-    _call("prctl", _PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    supervisor = _fork(partial(_keep, body, directory, os.getpid(), os.getpgrp()))
+    adopt_orphans()
+    supervisor = _fork(partial(_supervise, body, directory, os.getpid(), os.getpgrp()))
     caught: list[int] = []
 
     def end(number: int, _: object) -> None:
@@ -78,12 +76,12 @@ def _fork(body: Callable[[], int]) -> int:
         os._exit(status)
 
 
-def _keep(body: Callable[[], int], directory: Path, caller: int, group: int) -> int:
+def _supervise(body: Callable[[], int], directory: Path, caller: int, group: int) -> int:
     awaited = {*_ENDINGS, signal.SIGCHLD, signal.SIGALRM}
     signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
     os.setpgid(0, 0)
-    _call("prctl", _PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    _call("prctl", _PR_SET_PDEATHSIG, signal.SIGTERM, 0, 0, 0)
+    adopt_orphans()
+    signal_at_parent_death(signal.SIGTERM)
     if os.getppid() != caller:
         return 1
     supervisor = os.getpid()

@@ -2,22 +2,25 @@
 
 import gc
 import heapq
+import math
 import multiprocessing
 import os
-import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any, Self
 
-from mpathd.config.errors import RunError
+from mpathd.config.errors import RunError, UserError
+from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.experiment.offers import offered_rates
 from mpathd.experiment.timeline import Phase
 from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter
-from mpathd.lab.namespaces import die_with_parent
-from mpathd.lab.network import Network
-from mpathd.lab.sources import Source, TcpSource, UdpSource
+from mpathd.lab.playback import Clock, Timer, play
+from mpathd.lab.sources import Source, TcpSource
+from mpathd.lab.syscalls import die_with_parent
+
+_ENDED = "the traffic generator ended before the run did"
 
 
 @dataclass
@@ -29,25 +32,47 @@ class Received:
 
 
 class Traffic:
-    """Entering starts the flows; `origin` is then the run's start on the monotonic clock."""
+    """Entering starts the process, which calls `open_sources` and then waits for `start`.
 
-    def __init__(self, network: Network, phases: list[Phase]) -> None:
-        self._pipe, self._child_pipe = multiprocessing.Pipe(duplex=False)
-        # Forking hands over the namespaces' descriptors. A network's process has one thread.
-        self._process = multiprocessing.get_context("fork").Process(
-            target=_main, args=(network, phases, self._child_pipe, os.getpid()), daemon=True
-        )
+    The sources are keyed by flow, and may be those of only some of the scenario's flows.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        controller: str,
+        phases: list[Phase],
+        open_sources: Callable[[], dict[str, Source]],
+    ) -> None:
+        self._scenario, self._controller, self._phases = scenario, controller, phases
+        self._open_sources = open_sources
 
     def __enter__(self) -> Self:
+        self._pipe, child_pipe = multiprocessing.Pipe()
+        # Forking hands over the namespaces' descriptors. The caller has one thread.
+        self._process = multiprocessing.get_context("fork").Process(
+            target=self._main, args=(child_pipe, os.getpid()), daemon=True
+        )
         self._process.start()
-        self._child_pipe.close()
-        self.origin: float = self._next()
+        child_pipe.close()
+        try:
+            self._next()
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
         self._process.kill()
         self._process.join()
         self._pipe.close()
+
+    def start(self, clock: Clock) -> None:
+        """The flows start when the clock reads zero."""
+        try:
+            self._pipe.send(clock)
+        except ConnectionError:
+            raise RunError(_ENDED) from None
 
     def check(self) -> None:
         """Raise RunError if the generator has failed."""
@@ -62,47 +87,32 @@ class Traffic:
     def _next(self) -> Any:
         try:
             message = self._pipe.recv()
-        except EOFError:
-            raise RunError("the traffic generator ended before the run did") from None
-        if isinstance(message, OSError):
+        except (EOFError, ConnectionError):
+            raise RunError(_ENDED) from None
+        if isinstance(message, OSError | UserError):
             raise RunError(f"the traffic generator failed: {message}")
         return message
 
-
-def _main(network: Network, phases: list[Phase], pipe: Connection, parent: int) -> None:
-    die_with_parent(parent)
-    try:
-        mode = registry.lookup(network.controller).mode
-        offers = [offered_rates(network.scenario, phase.state, mode) for phase in phases]
-        sources = _open_sources(network)
-        gc.freeze()  # a full collection of the inherited heap would stall the pacing
-        origin = time.monotonic()
-        pipe.send(origin)
-        pipe.send(generate(sources, phases, offers, origin))
-    except OSError as error:
-        pipe.send(error)
-        raise SystemExit(1) from None
+    def _main(self, pipe: Connection, parent: int) -> None:
+        die_with_parent(parent)
+        try:
+            mode = registry.lookup(self._controller).mode
+            offers = [offered_rates(self._scenario, phase.state, mode) for phase in self._phases]
+            sources = self._open_sources()
+            gc.freeze()  # a full collection of the inherited heap would stall the pacing
+            pipe.send(None)  # ready
+            pipe.send(_generate(sources, self._phases, offers, pipe.recv()))
+        except (OSError, UserError) as error:
+            pipe.send(error)
+            raise SystemExit(1) from None
 
 
-def _open_sources(network: Network) -> dict[str, Source]:
-    return {
-        flow.name: (TcpSource if flow.traffic == "tcp" else UdpSource)(
-            partial(network.open_socket, flow.source),
-            partial(network.open_socket, flow.to),
-            (network.layout.address(flow.to), network.layout.ports[flow.name]),
-            flow.streams,
-        )
-        for flow in network.scenario.flows
-    }
-
-
-def generate(
-    sources: dict[str, Source], phases: list[Phase], offers: list[dict[str, float]], origin: float
+def _generate(
+    sources: dict[str, Source], phases: list[Phase], offers: list[dict[str, float]], clock: Clock
 ) -> Received:
     received = Received({name: Counter() for name in sources})
-
-    def clock() -> float:
-        return time.monotonic() - origin
+    coming = iter(offers)
+    turns: list[tuple[int, int, Source]] = []  # a heap, by the millisecond at which each is due
 
     def sample() -> None:
         for name, source in sources.items():
@@ -111,30 +121,34 @@ def generate(
         received.due.add(clock(), sum(source.due for source in sources.values()))
         received.missed.add(clock(), sum(source.missed for source in sources.values()))
 
-    sample()
-    for phase, rates in zip(phases, offers, strict=True):
+    def begin(phase: Phase) -> None:
+        sample()
+        rates = next(coming)
         for name, source in sources.items():
             source.offer(rates.get(name, 0.0), phase.start)
         # Turns fall on whole milliseconds: spread out, but many flows share one wake-up.
-        active = [sources[name] for name in rates]
+        active = [sources[name] for name in rates if name in sources]
         first = int(phase.start * 1000) + 1
-        turns = [(first + n % source.turn_ms, n) for n, source in enumerate(active)]
+        turns[:] = [(first + n % source.turn_ms, n, source) for n, source in enumerate(active)]
         heapq.heapify(turns)
-        next_sample = phase.start + SAMPLE_INTERVAL
-        while (now := clock()) < phase.end:
-            next_turn = turns[0][0] / 1000 if turns else phase.end
-            if now >= next_sample:
-                sample()
-                next_sample += SAMPLE_INTERVAL * (1 + (now - next_sample) // SAMPLE_INTERVAL)
-            elif now >= next_turn:
-                due, number = turns[0]
-                source = active[number]
-                source.take_turn(now)
-                skipped = max(0, int(now * 1000) - due) // source.turn_ms
-                heapq.heapreplace(turns, (due + (1 + skipped) * source.turn_ms, number))
-            else:
-                time.sleep(min(next_turn, next_sample, phase.end) - now)
+        sampling.due = phase.start + SAMPLE_INTERVAL
+        sending.due = turns[0][0] / 1000 if turns else math.inf
+
+    def take_sample(now: float) -> float:
         sample()
+        return sampling.due + SAMPLE_INTERVAL * (1 + (now - sampling.due) // SAMPLE_INTERVAL)
+
+    def take_turn(now: float) -> float:
+        due, number, source = turns[0]
+        source.take_turn(now)
+        skipped = max(0, int(now * 1000) - due) // source.turn_ms
+        heapq.heapreplace(turns, (due + (1 + skipped) * source.turn_ms, number, source))
+        return turns[0][0] / 1000
+
+    sampling: Timer = Timer(take_sample)
+    sending = Timer(take_turn)
+    play(phases, clock, begin, [sampling, sending])
+    sample()
 
     for name, source in sources.items():
         if source.overflows():

@@ -5,12 +5,12 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from rig import wait_for
 
 from mpathd.config.scenario import load_scenario
 from mpathd.lab.run import run_lab
@@ -34,13 +34,6 @@ defaults = {capacity = "4Mbit", delay = "2ms"}
 link = [{ends = ["a", "d"], capacity = "2Mbit"}, {ends = ["a", "c"]}, {ends = ["c", "d"]}]
 flow = [{name = "wide", from = "a", to = "d"}, {name = "plain", from = "c", to = "d"}]
 """
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
 
 
 class Lab:
@@ -78,7 +71,7 @@ class Lab:
     def finish(self):
         out, err = self.process.communicate(timeout=90)
         # The namespaces have no names, so they and their interfaces go with the last process.
-        wait_for(lambda: not self.processes())
+        wait_for(lambda: not self.processes(), "the lab's processes to end", 30)
         assert list(self.temp.iterdir()) == []
         assert socket.if_nameindex() == self.interfaces
         assert "Traceback" not in err, err
@@ -154,14 +147,14 @@ def test_an_interrupted_lab_leaves_nothing(start, tmp_path, how, step):
 def test_a_process_that_dies_is_reported(start, tmp_path, module, message):
     lab = start(pair(tmp_path, "300s"))
     lab.reach("waiting for routes")
-    wait_for(lambda: lab.processes(module))
+    wait_for(lambda: lab.processes(module), module, 30)
     os.kill(lab.processes(module)[0], signal.SIGKILL)
     code, _, err = lab.finish()
     assert code == 1
     assert message in " ".join(err.split())
 
 
-def test_two_labs_do_not_meet(start, tmp_path):
+def test_two_labs_do_not_interfere(start, tmp_path):
     other = start(pair(tmp_path, "300s"))
     other.reach("running")
 

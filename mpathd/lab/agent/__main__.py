@@ -23,7 +23,7 @@ def ready(node_file: Path, patience: float = 60) -> None:
 
 @app.command()
 def play(scenario: Path, node_file: Path, record: Path, patience: float = 120) -> None:
-    """Meet the other nodes, play this one's traffic and events, and write its record."""
+    """Wait for the other nodes, play this one's traffic and events, and write its record."""
     from mpathd.lab.agent.play import play_node
 
     for number in signal.SIGTERM, signal.SIGHUP:  # so that the links are restored

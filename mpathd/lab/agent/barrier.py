@@ -46,24 +46,24 @@ class _Line:
 
 def lead(address: tuple[str, int], others: Collection[str], digest: str, patience: float) -> Start:
     deadline = time.monotonic() + patience
-    met: dict[str, tuple[_Line, float, float]] = {}
+    arrived: dict[str, tuple[_Line, float, float]] = {}
     with ExitStack() as stack:
         server = stack.enter_context(socket.create_server(address, backlog=len(others)))
-        while missing := [node for node in others if node not in met]:
+        while missing := [node for node in others if node not in arrived]:
             left = max(0.001, deadline - time.monotonic())
             server.settimeout(left)
             try:
                 line = _Line(server.accept()[0], left, stack)
                 match line.receive():
                     case [str(node), theirs] if node in missing and theirs == digest:
-                        met[node] = line, *_measure(line)
+                        arrived[node] = line, *_measure(line)
                     case hello:
                         raise RunError(f"a node has another scenario or version: {shown(hello)}")
             except TimeoutError:
                 names = ", ".join(map(shown, missing))
                 raise RunError(f"{names} did not join the run in {patience:g} s") from None
-        start = time.time() + _NOTICE + 4 * max(error for _, _, error in met.values())
-        for line, offset, error in met.values():
+        start = time.time() + _NOTICE + 4 * max(error for _, _, error in arrived.values())
+        for line, offset, error in arrived.values():
             line.send(Start(start + offset, start, offset, error))
     return Start(start, start, 0.0, 0.0)
 

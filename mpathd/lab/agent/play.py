@@ -3,19 +3,15 @@
 Its record is gzipped JSON lines: ["start", ...], many ["sample", time, readings], ["end", ...].
 """
 
-import gc
 import gzip
 import hashlib
 import json
 import math
-import multiprocessing
-import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import networkx as nx
 
@@ -26,14 +22,13 @@ from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.daemon.client import Client
 from mpathd.experiment.nodefiles import Layout, link_name
-from mpathd.experiment.offers import offered_rates
 from mpathd.experiment.timeline import Phase, State, phases
 from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter, HostTrace
 from mpathd.lab.agent import barrier
 from mpathd.lab.agent.flows import open_ends
-from mpathd.lab.experiment import sample_cpu
-from mpathd.lab.namespaces import die_with_parent
-from mpathd.lab.traffic import Received, generate
+from mpathd.lab.cpu import sample_cpu
+from mpathd.lab.playback import Clock, Timer, initial_state, play
+from mpathd.lab.traffic import Traffic
 
 _MOST_SAMPLES = 6000
 _POLL = 0.2
@@ -82,7 +77,7 @@ def play_node(scenario: Scenario, config: NodeConfig, record: Path, patience: fl
     wait_for_links(config, patience, routes=len(layout.directions) - 1)
 
     with (
-        _generator(layout, node, timeline) as pipe,
+        Traffic(scenario, wanted, timeline, partial(open_ends, layout, node)) as traffic,
         gzip.open(record, "xt", compresslevel=1, encoding="utf-8") as file,
     ):
 
@@ -90,15 +85,15 @@ def play_node(scenario: Scenario, config: NodeConfig, record: Path, patience: fl
             file.write(json.dumps(entry) + "\n")
 
         start = _await_start(layout, node, patience)
-        origin = time.monotonic() + start.time - time.time()
-        if origin < time.monotonic():
+        clock = Clock(time.monotonic() + start.time - time.time())
+        if clock() > 0:
             raise RunError("word of the start came too late; is the host overloaded?")
-        pipe.send(origin)
+        traffic.start(clock)
         write("start", {"node": node, "digest": digest(scenario), **start._asdict()})
         with Client(config.socket) as client, _events(client, layout, node) as apply:
-            host = _follow_timeline(client, timeline, origin, apply, write)
+            host = _record_run(client, timeline, clock, apply, write)
             status = client.call("status")
-        received: Received = _answer(pipe)
+        received = traffic.result()
         own = [flow.name for flow in scenario.flows if flow.to == node]
         counters = {
             "busy": host.busy,
@@ -128,32 +123,32 @@ def _await_start(layout: Layout, node: str, patience: float) -> barrier.Start:
     return barrier.follow(address, node, digest(layout.scenario), patience)
 
 
-def _follow_timeline(
+def _record_run(
     client: Client,
     timeline: list[Phase],
-    origin: float,
+    clock: Clock,
     apply: Callable[[State], None],
     write: Callable[..., None],
 ) -> HostTrace:
     host = HostTrace()
     interval = SAMPLE_INTERVAL * math.ceil(timeline[-1].end / SAMPLE_INTERVAL / _MOST_SAMPLES)
 
-    def clock() -> float:
-        return time.monotonic() - origin
-
     def sample() -> None:
         readings = client.call("readings")
         write("sample", clock(), readings)
         sample_cpu(host, clock())
 
-    apply(timeline[0].state)
-    time.sleep(max(0.0, -clock()))
-    for phase in timeline:
+    def take_sample(_: float) -> float:
+        sample()
+        return (clock() // interval + 1) * interval
+
+    def begin(phase: Phase) -> None:
         apply(phase.state)
-        while clock() < phase.end:
-            sample()
-            now = clock()
-            time.sleep(max(0.0, min(interval - now % interval, phase.end - now)))
+        sampling.due = phase.start
+
+    sampling = Timer(take_sample)
+    apply(timeline[0].state)
+    play(timeline, clock, begin, [sampling])
     sample()
     return host
 
@@ -171,7 +166,7 @@ def _events(client: Client, layout: Layout, node: str) -> Iterator[Callable[[Sta
             found[f"{stem}.loss"] = str(links[number].loss if state.up[number] else 1.0)
         return found
 
-    usual = State((True,) * len(links), tuple(link.capacity for link in links), {})
+    usual = initial_state(layout.scenario)
     current = settings(usual)
 
     def apply(state: State) -> None:
@@ -186,49 +181,3 @@ def _events(client: Client, layout: Layout, node: str) -> Iterator[Callable[[Sta
         # On a new connection, since an interruption may have left a reply unread on the old.
         with suppress(RunError), Client(client.path) as fresh:
             fresh.call("set", settings=settings(usual))
-
-
-@contextmanager
-def _generator(layout: Layout, node: str, timeline: list[Phase]) -> Iterator[Connection]:
-    """A process with the flows' sockets open. Send it the origin; it answers after the run."""
-    pipe, far_end = multiprocessing.Pipe()
-    process = multiprocessing.get_context("fork").Process(
-        target=_send_and_receive, args=(layout, node, timeline, far_end, os.getpid()), daemon=True
-    )
-    process.start()
-    far_end.close()
-    try:
-        _answer(pipe)
-        yield pipe
-    finally:
-        process.kill()
-        process.join()
-        pipe.close()
-
-
-def _answer(pipe: Connection) -> Any:
-    try:
-        message = pipe.recv()
-    except EOFError:
-        raise RunError("the traffic generator ended before the run did") from None
-    if isinstance(message, OSError | UserError):
-        raise RunError(f"the traffic generator failed: {message}")
-    return message
-
-
-def _send_and_receive(
-    layout: Layout, node: str, timeline: list[Phase], pipe: Connection, parent: int
-) -> None:
-    die_with_parent(parent)
-    try:
-        ends = open_ends(layout, node)
-        mode = registry.lookup(layout.scenario.controller).mode
-        everyone = (offered_rates(layout.scenario, phase.state, mode) for phase in timeline)
-        offers = [{name: rates[name] for name in ends if name in rates} for rates in everyone]
-        gc.freeze()  # a full collection of the inherited heap would stall the pacing
-        pipe.send("ready")
-        origin = pipe.recv()
-        time.sleep(max(0.0, origin - time.monotonic()))
-        pipe.send(generate(ends, timeline, offers, origin))
-    except (OSError, UserError) as error:
-        pipe.send(error)
