@@ -6,12 +6,13 @@
         a.start_daemon(addresses=["10.200.0.1/32"], link=[{"peer": "b", "remote": "10.0.1.2"}])
         ...
 
-A supervisor process holds the anonymous namespaces and commands join them through nsenter, so the
-caller stays on its own network. Every process dies with the thread that started it.
+A supervisor process builds and holds the lab's `Topology`, and commands join its namespaces through
+nsenter, so the caller stays on its own network. Every process dies with the thread that started it.
 """
 
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -19,7 +20,7 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -29,7 +30,8 @@ from mpathd.config.errors import RunError, UserError
 from mpathd.config.keys import generate_key
 from mpathd.daemon.client import Client
 from mpathd.daemon.faults import LOG_PREFIX
-from mpathd.lab.namespaces import Namespace, isolate, require_tun
+from mpathd.lab.namespaces import isolate, require_tun
+from mpathd.lab.topology import Interface, Topology
 
 Json = dict[str, Any]
 Word = str | int | float | Path
@@ -83,7 +85,6 @@ class Node:
         self, name: str, folder: Path, namespace: str, enter: list[str], cleanup: ExitStack
     ) -> None:
         self.name = name
-        self.namespace = namespace
         self.config = folder / f"{name}.toml"
         self.socket = folder / f"{name}.sock"
         self.log = folder / f"{name}.log"
@@ -181,9 +182,6 @@ class Node:
         return listener.communicate(timeout=timeout)[0].strip()
 
 
-_End = tuple[Node, str, str]  # a node, its interface, and the address to give it
-
-
 class Rig:
     """Nodes, their links and a folder for their files, all gone when the block ends."""
 
@@ -201,7 +199,6 @@ class Rig:
                     [sys.executable, __file__],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    text=True,
                     start_new_session=True,
                 )
             )
@@ -209,7 +206,7 @@ class Rig:
             self._cleanup = cleanup.pop_all()
         return self
 
-    def __exit__(self, error: object, *_: object) -> None:
+    def __exit__(self, error: object, *details: object) -> None:
         with self._cleanup:
             # A daemon survives its own bugs, which must not pass unnoticed for that.
             for log in self.folder.glob("*.log") if error is None else ():
@@ -217,26 +214,29 @@ class Rig:
                 if found:
                     raise RunError(f"{log.stem} {found}{rest}")
 
-    def node(self, name: str) -> Node:
-        assert self._supervisor.stdin is not None and self._supervisor.stdout is not None
-        print(file=self._supervisor.stdin, flush=True)
-        reply = self._supervisor.stdout.readline().strip()
-        if not reply.isdigit():
-            raise RunError(reply or "the process that holds the namespaces ended")
+    def node(self, name: str, process: int | None = None) -> Node:
+        """A node in a new namespace, or in that of `process`, such as a container's first."""
+        descriptor = self._build(Topology.add_node, name, process)
         supervisor = f"/proc/{self._supervisor.pid}"
         enter = ["nsenter"]
         if not os.path.samefile(f"{supervisor}/ns/user", "/proc/self/ns/user"):
             enter += [f"--user={supervisor}/ns/user", "--preserve-credentials"]
-        node = Node(name, self.folder, f"{supervisor}/fd/{reply}", enter, self._cleanup)
-        node.run("ip", "link", "set", "lo", "up")
-        return node
+        return Node(name, self.folder, f"{supervisor}/fd/{descriptor}", enter, self._cleanup)
 
     def connect(
-        self, a: Node, a_address: str, b: Node, b_address: str, rate: float | None = None
+        self,
+        a: Node,
+        a_address: str,
+        b: Node,
+        b_address: str,
+        rate: float | None = None,
+        name: str | None = None,
     ) -> str:
         """Join two nodes by a veth pair, limited to `rate` bit/s; return both ends' name."""
-        name = self._cable(a, b)
-        self._raise_ends((a, name, a_address), (b, name, b_address), rate)
+        name = self._cable(a, a_address, b, b_address, name)
+        _limit(a, name, rate)
+        _limit(b, name, rate)
+        _wait_for_ipv6(a, b_address)
         return name
 
     def connect_through(
@@ -249,37 +249,43 @@ class Rig:
         rate: float | None = None,
     ) -> tuple[str, str]:
         """As `connect`, by way of a new bridge in `middle`; return the names of both cables."""
-        near, far = self._cable(a, middle), self._cable(b, middle)
-        bridge = f"bridge{self._links}"
-        middle.run("ip", "link", "add", bridge, "up", "type", "bridge", "mcast_snooping", 0)
-        for port in near, far:
-            middle.run("ip", "link", "set", port, "master", bridge, "up")
-        self._raise_ends((a, near, a_address), (b, far, b_address), rate)
+        near, far = self._cable(a, a_address, middle), self._cable(b, b_address, middle)
+        self.bridge(middle, f"bridge{self._links}", near, far)
+        _limit(a, near, rate)
+        _limit(b, far, rate)
+        _wait_for_ipv6(a, b_address)
         return near, far
 
-    def _cable(self, a: Node, b: Node) -> str:
-        self._links += 1
-        name = f"veth{self._links}"
-        a.run("ip", "link", "add", name, "type", "veth", "peer", name, "netns", b.namespace)
+    def bridge(self, node: Node, name: str, *ports: str, address: str | None = None) -> None:
+        self._build(Topology.add_bridge, Interface(node.name, name, address), ports)
+
+    def _cable(
+        self,
+        a: Node,
+        a_address: str,
+        b: Node,
+        b_address: str | None = None,
+        name: str | None = None,
+    ) -> str:
+        if name is None:
+            self._links += 1
+            name = f"veth{self._links}"
+        ends = Interface(a.name, name, a_address), Interface(b.name, name, b_address)
+        self._build(Topology.add_veth, *ends)
         return name
 
-    def _raise_ends(self, near: _End, far: _End, rate: float | None) -> None:
-        for node, name, address in near, far:
-            flags = ["nodad"] if ":" in address else []
-            node.run("ip", "address", "add", address, "dev", name, *flags)
-            if ":" in address:
-                # Neighbour discovery would wait a second or two for the link-local address.
-                node.sysctl(f"ipv6/conf/{name}/accept_dad", 0)
-            node.run("ip", "link", "set", name, "up")
-            if rate is not None:
-                bucket = ("rate", f"{rate:.0f}bit", "burst", max(16000, int(rate / 8 * 0.004)))
-                node.run(
-                    "tc", "qdisc", "add", "dev", name, "root", "tbf", *bucket, "latency", "50ms"
-                )
-        (a, name, _), (_, _, b_address) = near, far
-        if ":" in b_address:
-            # IPv6 starts only once the kernel has noticed the carrier, up to a second later.
-            wait_for(lambda: a.ping(b_address.partition("/")[0], "-W0.1"), f"IPv6 on {name}")
+    def _build(self, method: Callable[..., object], *arguments: object) -> object:
+        """Call a method of the supervisor's topology."""
+        assert self._supervisor.stdin is not None and self._supervisor.stdout is not None
+        try:
+            pickle.dump((method, arguments), self._supervisor.stdin)
+            self._supervisor.stdin.flush()
+            reply = pickle.load(self._supervisor.stdout)
+        except (EOFError, BrokenPipeError):
+            raise RunError("the process that holds the namespaces ended") from None
+        if isinstance(reply, Exception):
+            raise RunError(str(reply))
+        return reply
 
     def diamond(self, limited: bool = False) -> tuple[dict[str, Node], dict[str, Json]]:
         """The network of configs/a.toml to d.toml, and their settings; no daemon runs yet.
@@ -297,6 +303,18 @@ class Rig:
         return nodes, files
 
 
+def _limit(node: Node, interface: str, rate: float | None) -> None:
+    if rate is not None:
+        bucket = ("rate", f"{rate:.0f}bit", "burst", max(16000, int(rate / 8 * 0.004)))
+        node.run("tc", "qdisc", "add", "dev", interface, "root", "tbf", *bucket, "latency", "50ms")
+
+
+def _wait_for_ipv6(node: Node, address: str) -> None:
+    """IPv6 starts only once the kernel has noticed the carrier, up to a second later."""
+    if ":" in address:
+        wait_for(lambda: node.ping(address.partition("/")[0], "-W0.1"), f"IPv6 to {address}")
+
+
 def run_benchmark(main: Callable[[], None]) -> None:
     """Run a benchmark, turning its failure into a message and an exit status."""
     try:
@@ -308,17 +326,21 @@ def run_benchmark(main: Callable[[], None]) -> None:
         sys.exit(130)
 
 
-def _keep() -> None:
-    """Make a namespace for each line of input, and hold them all until the input ends."""
-    for number, _ in enumerate(sys.stdin):
-        try:
-            if number == 0:
-                isolate()
-            print(Namespace().descriptor, flush=True)
-        except RunError as error:
-            print(error, flush=True)
-            return
+def _supervise() -> None:
+    """Answer `Rig._build`, and hold the namespaces until the input ends."""
+    topology = Topology()
+    with suppress(EOFError):
+        while True:
+            method, arguments = pickle.load(sys.stdin.buffer)
+            try:
+                if not topology.namespaces:
+                    isolate()  # not sooner, so that a refusal is the answer to a request
+                reply = method(topology, *arguments)
+            except (RunError, OSError) as error:
+                reply = error
+            pickle.dump(reply, sys.stdout.buffer)
+            sys.stdout.flush()
 
 
 if __name__ == "__main__":
-    _keep()
+    _supervise()

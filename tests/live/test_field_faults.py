@@ -168,11 +168,7 @@ def test_a_flapped_interface_and_a_deleted_one_return_twenty_times(field):
             a.run("ip", "link", "set", flapped, "down")
             z.run("ip", "link", "delete", deleted)
             wait_until_down(field, "ab", "zb")
-            z.run(
-                "ip", "link", "add", deleted, "type", "veth", "peer", deleted, "netns", b.namespace
-            )
-            for node, hop in (z, "zb"), (b, "bz"):
-                node.run("ip", "address", "add", f"{field.underlay[hop]}/24", "dev", deleted)
-                node.run("ip", "link", "set", deleted, "up")
+            near, far = (f"{field.underlay[hop]}/24" for hop in ("zb", "bz"))
+            field.rig.connect(z, near, b, far, name=deleted)
             a.run("ip", "link", "set", flapped, "up")
             wait_for_reply(field)

@@ -64,6 +64,13 @@ def until(condition, what, seconds=30):
     return value
 
 
+def private_mounts(node, setup=":"):
+    """A prefix for commands on a rig's node that share mounts of their own, which end with it."""
+    holder = node.start("unshare", "--mount", "sh", "-ec", f"{setup}; echo; exec sleep infinity")
+    assert holder.stdout.readline(), holder.stderr.read()
+    return ["nsenter", f"--target={holder.pid}", "--net", "--mount"]
+
+
 @contextmanager
 def own_cgroups(name):
     """A cgroup of this name in each hierarchy, removed with its children if anything made it."""

@@ -10,17 +10,9 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from ingredients import run
+from ingredients import private_mounts, run
+from rig import Rig
 
-_SWITCH = """
-mount -t tmpfs tmpfs /run
-ip link set lo up
-ip link add switch type bridge
-ip address add 192.0.2.1/24 dev switch
-ip link set switch up
-echo ready
-exec cat
-"""
 _NETWORK = """[Service]
 ExecStartPre=ip address replace {}/24 dev host0
 ExecStartPre=ip link set host0 up
@@ -35,9 +27,9 @@ exec systemd-nspawn --quiet --boot --directory root --machine "$NAME" --register
 
 
 class Site:
-    def __init__(self, folder, holder):
+    def __init__(self, folder, enter):
         self.folder = folder
-        self.enter = ["nsenter", f"--target={holder.pid}", "--net", "--mount"]
+        self.enter = enter
         self.ssh_options = [
             *("-F", "/dev/null", "-o", f"IdentityFile={folder}/id", "-o", "User=root"),
             *("-o", f"UserKnownHostsFile={folder}/known_hosts", "-o", "BatchMode=yes"),
@@ -95,11 +87,10 @@ def _host(site, base, number, address):
 def booted(folder, base, addresses):
     run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / "id")
     with ExitStack() as stack:
-        command = "unshare", "--net", "--mount", "sh", "-ec", _SWITCH
-        holder = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        stack.enter_context(holder)
-        assert holder.stdout.readline() == b"ready\n"
-        site = Site(folder, holder)
+        rig = stack.enter_context(Rig())
+        switch = rig.node("switch")
+        rig.bridge(switch, "switch", address="192.0.2.1/24")
+        site = Site(folder, private_mounts(switch, "mount -t tmpfs tmpfs /run"))
         hosts = [stack.enter_context(_host(site, base, *each)) for each in enumerate(addresses)]
         deadline = time.monotonic() + 120
         for number, (host, address) in enumerate(zip(hosts, addresses, strict=True)):

@@ -10,7 +10,8 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from ingredients import ROOT, copy_sources, own_cgroups, run, until
+from ingredients import ROOT, copy_sources, own_cgroups, private_mounts, run, until
+from rig import Rig
 
 from mpathd.config.keys import generate_key
 
@@ -36,34 +37,30 @@ def node_file(node):
 
 
 @pytest.fixture(scope="module")
-def podman():
-    """Podman with a store of its own, whose mounts are in a namespace that ends with the tests."""
+def store():
     # Podman refuses a run folder with a path as long as pytest's.
     folder = Path(tempfile.mkdtemp(prefix="mpathd-"))
-    holder = subprocess.Popen(
-        ["unshare", "--mount", "--net", "sh", "-c", "echo; exec cat"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-    )
-    holder.stdout.readline()
-    prefix = (
-        *("nsenter", "--target", holder.pid, "--mount", "--net", "podman", "--runtime", "runc"),
-        *("--root", folder / "root", "--runroot", folder / "run", "--tmpdir", folder / "tmp"),
-        *("--cgroup-manager", "cgroupfs", "--events-backend", "none"),
-    )
+    yield folder
+    run("rm", "-rf", "--one-file-system", folder)
 
-    def podman(*arguments, **options):
-        return run(*prefix, *arguments, **options)
 
-    try:
-        with own_cgroups(CGROUP):
-            try:
-                yield podman
-            finally:
-                podman("rm", "--all", "--force", "--time", "0")
-    finally:
-        holder.communicate()
-        run("rm", "-rf", "--one-file-system", folder)
+@pytest.fixture(scope="module")
+def podman(store):
+    """Podman with a store of its own, whose mounts are in a namespace that ends with the tests."""
+    with Rig() as rig, own_cgroups(CGROUP):
+        prefix = (
+            *(*private_mounts(rig.node("host")), "podman", "--runtime", "runc"),
+            *("--root", store / "root", "--runroot", store / "run", "--tmpdir", store / "tmp"),
+            *("--cgroup-manager", "cgroupfs", "--events-backend", "none"),
+        )
+
+        def podman(*arguments, **options):
+            return run(*prefix, *arguments, **options)
+
+        try:
+            yield podman
+        finally:
+            podman("rm", "--all", "--force", "--time", "0")
 
 
 @pytest.fixture(scope="module")
@@ -100,13 +97,10 @@ def triangle(podman, image, tmp_path_factory):
             *("--cap-drop", "ALL", "--cap-add", "NET_ADMIN", "--device", "/dev/net/tun", image),
         )
         pids[node] = podman("inspect", "--format", "{{.State.Pid}}", node).stdout.strip()
-    for one, other in LINKS:
-        ends = f"to-{other} netns {pids[one]} type veth peer name to-{one} netns {pids[other]}"
-        run("nsenter", "--net", "--target", pids[one], "ip", "link", "add", *ends.split())
-        for node, peer in (one, other), (other, one):
-            ip = "nsenter", "--net", "--target", pids[node], "ip"
-            run(*ip, "address", "add", f"{address(node, peer)}/24", "dev", f"to-{peer}")
-            run(*ip, "link", "set", f"to-{peer}", "up")
+    with Rig() as rig:  # the links last as long as the containers' namespaces
+        nodes = {node: rig.node(node, int(pid)) for node, pid in pids.items()}
+        for a, b in LINKS:
+            rig.connect(nodes[a], f"{address(a, b)}/24", nodes[b], f"{address(b, a)}/24")
     for node in NUMBERS:
         until(lambda node=node: healthy(podman, node), f"{node} to be healthy", 60)
     return pids

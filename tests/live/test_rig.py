@@ -1,0 +1,27 @@
+import pytest
+from rig import Rig
+
+from mpathd.config.errors import RunError
+
+
+@pytest.mark.parametrize("stem, length", [("10.0.1.", 24), ("fd01::", 64)])
+def test_a_bridge_joins_a_new_namespace_to_that_of_a_process(stem, length):
+    with Rig() as rig:
+        process = rig.node("host").start("unshare", "--net", "sh", "-c", "echo; exec sleep 60")
+        process.stdout.readline()
+        a, b = rig.node("a"), rig.node("b", process.pid)
+        rig.connect_through(rig.node("middle"), a, f"{stem}1/{length}", b, f"{stem}2/{length}")
+        assert a.ping(f"{stem}2")
+        with open(f"/proc/{process.pid}/net/dev") as interfaces:
+            assert "veth2" in interfaces.read()
+
+
+def test_a_refused_request_is_reported_and_the_rig_carries_on():
+    with Rig() as rig:
+        a, b = rig.node("a"), rig.node("b")
+        name = rig.connect(a, "10.0.1.1/24", b, "10.0.1.2/24")
+        with pytest.raises(RunError, match="links of node a"):
+            rig.connect(a, "10.0.2.1/24", b, "10.0.2.2/24", name=name)
+        with pytest.raises(RunError, match="node a already"):
+            rig.node("a")
+        assert a.ping("10.0.1.2")
