@@ -7,6 +7,8 @@ import signal
 import socket
 import time
 
+from udp_roles import run_role
+
 _UDP_SEGMENT = 103
 _QUIET = 0.35  # longer than the egress holds any packet
 
@@ -56,22 +58,13 @@ def receive(udp: socket.socket, options: argparse.Namespace) -> None:
     print(json.dumps({"intact": intact, "damaged": damaged}))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    roles = parser.add_subparsers(required=True)
-    for role in receive, send:
-        command = roles.add_parser(role.__name__)
-        command.set_defaults(role=role)
-        command.add_argument("address")
+def add_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("port", type=int)
     command.add_argument("--rate", type=float, required=True, help="bit/s of payload")
     command.add_argument("--seconds", type=float, required=True)
     command.add_argument("--sizes", type=int, nargs="+", default=[1200], help="taken in turn")
     command.add_argument("--batch", type=int, default=1, help="datagrams in one send, by UDP GSO")
-    options = parser.parse_args()
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
-        options.role(udp, options)
 
 
 if __name__ == "__main__":
-    main()
+    run_role(__doc__, receive, send, add_options)

@@ -6,6 +6,8 @@ import socket
 import struct
 import time
 
+from udp_roles import run_role
+
 PORT = 5301
 _UDP_SEGMENT = 103
 _SO_MEMINFO = 55
@@ -47,20 +49,11 @@ def receive(udp: socket.socket, options: argparse.Namespace) -> None:
         print(arrived)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    roles = parser.add_subparsers(required=True)
-    for role in receive, send:
-        command = roles.add_parser(role.__name__)
-        command.set_defaults(role=role)
-        command.add_argument("address")
+def add_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seconds", type=float, required=True)
     command.add_argument("--size", type=int, default=1200, help="bytes of payload")
     command.add_argument("--rate", type=float, default=float("inf"), help="bit/s of payload")
-    options = parser.parse_args()
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
-        options.role(udp, options)
 
 
 if __name__ == "__main__":
-    main()
+    run_role(__doc__, receive, send, add_options)
