@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+# A container copies the mode of the host's device, which only udev opens to all users.
+OPEN_TUN = "rm /dev/net/tun && mknod -m 666 /dev/net/tun c 10 200"
 SUITE = "bookworm"
 PACKAGES = (
     "systemd,systemd-sysv,dbus,python3,python3-venv,python3-dev,gcc,libc6-dev,"

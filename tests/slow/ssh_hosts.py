@@ -10,18 +10,19 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from ingredients import private_mounts, run
+from ingredients import OPEN_TUN, private_mounts, run
 from rig import Rig
 
 _NETWORK = """[Service]
 ExecStartPre=ip address replace {}/24 dev host0
 ExecStartPre=ip link set host0 up
+ExecStartPre=sh -c '{}'
 """
 _BOOT = """
 for group in "$@"; do echo $$ > "$group/cgroup.procs"; done
 mount -t overlay overlay -o "lowerdir=$BASE,upperdir=upper,workdir=work" root
 exec systemd-nspawn --quiet --boot --directory root --machine "$NAME" --register=no --keep-unit \
-    --network-bridge switch --bind /dev/net/tun --console=pipe --link-journal=no \
+    --network-bridge switch --console=pipe --link-journal=no \
     --resolv-conf=off --timezone=off --kill-signal=SIGKILL
 """
 
@@ -65,7 +66,7 @@ def _host(site, base, number, address):
         (folder / name).mkdir(parents=True)
     (folder / "upper/root/.ssh/authorized_keys").write_text((site.folder / "id.pub").read_text())
     (folder / "upper/etc/systemd/system/ssh.service.d/net.conf").write_text(
-        _NETWORK.format(address)
+        _NETWORK.format(address, OPEN_TUN)
     )
     name = f"mpathd-{os.getpid()}-{number}"
     with _cgroups(name) as groups, (folder / "log").open("w") as log:

@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from ingredients import ROOT, own_cgroups, run, until
+from ingredients import OPEN_TUN, ROOT, own_cgroups, run, until
 
 from mpathd.config.keys import generate_key
 
@@ -135,6 +135,7 @@ def booted(installed, tmp_path_factory):
             machine = Machine(init)
             state = "systemctl", "is-active", "basic.target"
             until(lambda: machine(*state, check=False).returncode == 0, "the boot", 60)
+            machine("sh", "-c", OPEN_TUN)
             yield machine
         finally:
             if init and Path("/proc", str(init)).exists():
