@@ -26,7 +26,7 @@ from mpathd.experiment.nodefiles import link_name
 from mpathd.experiment.trials import admit, expand
 from mpathd.lab.network import Network
 from mpathd.lab.shell import Commands, host_names
-from mpathd.lab.supervisor import run_kept
+from mpathd.lab.supervisor import run_supervised
 
 _WORDS = ("link", "links", "nodes", "help", "exit", "quit")
 _FIRST_WORD = re.compile(r"""((?:"[^"]*"|'[^']*'|\\.|[^\s"'\\])+)(?:\s+(.*))?""", re.DOTALL)
@@ -60,7 +60,9 @@ def open_shell(scenario: str, controller: str | None) -> int:
     interactive = os.isatty(0)
     modes = termios.tcgetattr(0) if interactive else None
     try:
-        return run_kept(partial(_session, network, interactive), network.directory, not interactive)
+        return run_supervised(
+            partial(_session, network, interactive), network.directory, not interactive
+        )
     finally:
         if modes is not None:
             with suppress(OSError, termios.error):

@@ -115,7 +115,7 @@ class Controller(ABC):
     mode: ClassVar[str] = "paths"
     Link: ClassVar["type[LinkLaw] | None"] = None
     honours: ClassVar[frozenset[str]] = frozenset()  # of "weight" and "min_rate"
-    settles: ClassVar[bool] = False  # its rates come to rest, so movement earns faster probes
+    settles: ClassVar[bool] = False  # its rates come to rest, so probes may follow their movement
 
     def __init__(self, params: Any) -> None:
         self.params = params

@@ -12,7 +12,8 @@ from mpathd.config.errors import UserError
 from mpathd.config.files import locate_controller
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
-from mpathd.experiment.timeline import PACKET_BYTES, Direction, directions
+from mpathd.experiment.timeline import Direction, directions
+from mpathd.wire.constants import INNER_MTU
 
 MAX_NODES = 1000
 KEY_FILE = "mesh.key"
@@ -60,7 +61,7 @@ class Layout:
             "socket": self.file_name(node, "sock"),
             "metrics": "off",
             "interface": "mpath0",
-            "mtu": PACKET_BYTES,
+            "mtu": INNER_MTU,
             "max_paths": self.scenario.max_paths,
             "controllers": {k: v for k, v in self.scenario.controllers.items() if k in known},
             "link": [self._link(direction) for direction in self.directions[node]],

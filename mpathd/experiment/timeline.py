@@ -8,9 +8,7 @@ from typing import NamedTuple
 from mpathd.config.scenario import Event, Flow, Scenario
 from mpathd.config.units import format_rate
 from mpathd.routing.paths import Edge, Graph, Path
-
-PACKET_BYTES = 1420  # every flow sends inner IP packets of this size
-OVERHEAD_BYTES = 60  # outer IPv4, UDP and the data header
+from mpathd.wire.constants import INNER_MTU
 
 
 class Direction(NamedTuple):
@@ -111,7 +109,7 @@ def _describe(event: Event) -> str:
 def edges(scenario: Scenario, state: State) -> list[Edge]:
     """Both directions of every link that is up."""
     return [
-        Edge(d.source, d.target, tag, state.capacities[d.link], PACKET_BYTES, False)
+        Edge(d.source, d.target, tag, state.capacities[d.link], INNER_MTU, False)
         for outgoing in directions(scenario).values()
         for tag, d in enumerate(outgoing)
         if state.up[d.link]

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES, Phase, State, phases
+from mpathd.experiment.timeline import Phase, State, phases
 from mpathd.experiment.trace import SAMPLE_INTERVAL, HostTrace, Trace
 from mpathd.lab.cpu import sample_cpu
 from mpathd.lab.network import Network
@@ -14,6 +14,7 @@ from mpathd.lab.playback import Clock, Timer, initial_state, play
 from mpathd.lab.recorder import Recorder
 from mpathd.lab.sources import Source, TcpSource, UdpSource
 from mpathd.lab.traffic import Traffic
+from mpathd.wire.constants import EFFICIENCY
 
 # A sample costs the daemons CPU by the link and by the flow, so larger labs take fewer.
 _NODES_PER_INTERVAL = 16
@@ -26,8 +27,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     nodes = list(network.layout.directions)
     timeline = phases(scenario)
     host = HostTrace()
-    efficiency = PACKET_BYTES / (PACKET_BYTES + OVERHEAD_BYTES)
-    trace = Trace(network.controller, "live", efficiency, host=host)
+    trace = Trace(network.controller, "live", EFFICIENCY, host=host)
     recorder = Recorder(network.layout, trace)
     size = max(len(nodes) / _NODES_PER_INTERVAL, len(scenario.flows) / _FLOWS_PER_INTERVAL)
     interval = SAMPLE_INTERVAL * math.ceil(size)

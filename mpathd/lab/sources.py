@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from mpathd.experiment.timeline import PACKET_BYTES
+from mpathd.wire.constants import INNER_MTU
 
 Opener = Callable[[socket.SocketKind], socket.socket]
 
@@ -17,8 +17,8 @@ _UDP_SEGMENT = 103
 _UDP_GRO = 104
 _SO_RCVBUFFORCE = 33
 _SO_MEMINFO = 55
-_UDP_PAYLOAD = PACKET_BYTES - 28
-_TCP_PAYLOAD = PACKET_BYTES - 52  # IP, TCP and the timestamp option
+_UDP_PAYLOAD = INNER_MTU - 28
+_TCP_PAYLOAD = INNER_MTU - 52  # IP, TCP and the timestamp option
 _SEGMENTS = 65_507 // _UDP_PAYLOAD
 _BUFFER = 8 * 2**20
 _ZEROS = memoryview(bytes(2**20))
@@ -47,7 +47,7 @@ class Source(ABC):
         self._clock = 0.0
 
     def offer(self, rate: float, now: float) -> None:
-        packets = rate / 8 / PACKET_BYTES
+        packets = rate / 8 / INNER_MTU
         if packets != self._rate:
             self._rate, self._credit, self._clock = packets, 0.0, now
             wanted = 1000 * _PACKETS_PER_TURN / packets if packets else math.inf
@@ -110,8 +110,8 @@ class UdpSource(Source):
 
     def send(self, now: float) -> None:
         packets, earned, late = self._earn(now)
-        self.due += earned * PACKET_BYTES
-        self.missed += late * PACKET_BYTES
+        self.due += earned * INNER_MTU
+        self.missed += late * INNER_MTU
         packets = min(packets, _MOST_CALLS * _SEGMENTS)
         self._unread += packets
         while packets:
@@ -140,7 +140,7 @@ class UdpSource(Source):
                 payload += self._receiver.recv_into(_SINK, 1, socket.MSG_TRUNC)
         except BlockingIOError:
             pass
-        self.delivered += payload * PACKET_BYTES / _UDP_PAYLOAD
+        self.delivered += payload * INNER_MTU / _UDP_PAYLOAD
 
     def overflows(self) -> int:
         counts = self._receiver.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36)
@@ -227,7 +227,7 @@ class TcpSource(Source):
                 break
             except OSError:
                 return False
-            self.delivered += payload * PACKET_BYTES / _TCP_PAYLOAD
+            self.delivered += payload * INNER_MTU / _TCP_PAYLOAD
             if payload < len(_SINK):
                 return payload > 0
         return True

@@ -24,7 +24,7 @@ _GRACE = 2.0
 _ENDINGS = signal.SIGTERM, signal.SIGHUP
 
 
-def run_kept(body: Callable[[], int], directory: Path, interruptible: bool) -> int:
+def run_supervised(body: Callable[[], int], directory: Path, interruptible: bool) -> int:
     """The exit status of `body`, once its descendants and `directory` have gone.
 
     `body` runs in the caller's process group with a single thread, and gets SystemExit when it

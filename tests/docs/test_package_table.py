@@ -23,6 +23,6 @@ def test_the_table_is_in_import_order():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     contracts = project["tool"]["importlinter"]["contracts"]
     layers = next(item["layers"] for item in contracts if item.get("containers") == ["mpathd"])
-    depth = {name.strip(): n for n, layer in enumerate(layers) for name in layer.split("|")}
+    depth = {name: n for n, layer in enumerate(layers) for name in re.findall(r"\w+", layer)}
     depths = [depth[name.partition(".")[0]] for name in listed()]
     assert depths == sorted(depths)

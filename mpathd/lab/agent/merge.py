@@ -11,16 +11,17 @@ from mpathd.config.errors import UserError, shown
 from mpathd.config.scenario import Scenario
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.result import Json, build_result, build_run, plans
-from mpathd.experiment.timeline import OVERHEAD_BYTES, PACKET_BYTES, Phase, phases
+from mpathd.experiment.timeline import Phase, phases
 from mpathd.experiment.trace import Counter, HostTrace, Trace
 from mpathd.experiment.trials import admit, expand
 from mpathd.lab.agent.play import digest
 from mpathd.lab.recorder import Recorder
+from mpathd.wire.constants import EFFICIENCY
 
 
 def merge_records(scenario: Scenario, records: Sequence[Path]) -> Json:
     [(trial, reviewed)], _ = admit(expand(scenario, [], None))
-    trace = Trace(trial.controller, "live", PACKET_BYTES / (PACKET_BYTES + OVERHEAD_BYTES))
+    trace = Trace(trial.controller, "live", EFFICIENCY)
     recorder = Recorder(Layout(scenario), trace)
     starts: dict[str, Json] = {}
     hosts = []
