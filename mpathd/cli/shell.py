@@ -13,10 +13,10 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from mpathd.cli.cells import mbit, ms, state_text
 from mpathd.cli.experiment import split_controllers
 from mpathd.cli.output import console, table
 from mpathd.cli.plain import complain, printable, say
-from mpathd.cli.views import _mbit, _ms, _state
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.files import validate
 from mpathd.config.scenario import LinkDefaults, load_scenario
@@ -227,8 +227,8 @@ class Shell:
             there, back = (seen[node, link_name(number)] for node in link.ends)
             state = min(there["state"], back["state"], key=("down", "degraded", "up").index)
             rows.append(
-                (link_name(number), *link.ends, _state(state), _mbit(there["capacity_bps"]))
-                + (_mbit(there["load_bps"]), _mbit(back["load_bps"]), _ms(there["rtt_s"]))
+                (link_name(number), *link.ends, state_text(state), mbit(there["capacity_bps"]))
+                + (mbit(there["load_bps"]), mbit(back["load_bps"]), ms(there["rtt_s"]))
             )
         rates = (">Limit\nMbit/s", ">A to B\nMbit/s", ">B to A\nMbit/s")
         console.print(table(("Link", "A", "B", "State", *rates, ">RTT\nms"), rows))

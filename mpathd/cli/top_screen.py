@@ -15,9 +15,9 @@ from pathlib import Path
 
 from rich.console import Group
 
+from mpathd.cli.cells import Json
 from mpathd.cli.output import console
 from mpathd.cli.top_view import View
-from mpathd.cli.views import Json
 from mpathd.config.errors import UserError
 from mpathd.daemon.client import Client
 

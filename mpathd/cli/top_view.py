@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
+from mpathd.cli.cells import STATE_STYLES, Json, figure, mbit, ms, route_text
 from mpathd.cli.plain import printable
-from mpathd.cli.views import _STYLES, Json, _mbit, _ms, _number, _route
 from mpathd.daemon.faults import describe_faults
 
 _BAR = 10
@@ -52,7 +52,7 @@ class Section:
     def _line(self, cells: Sequence[str], widths: Sequence[int]) -> Text:
         parts = []
         for heading, cell, width in zip(self.headings, cells, widths, strict=False):
-            style = _STYLES.get(cell, "") if heading == "State" else "" if heading else "cyan"
+            style = STATE_STYLES.get(cell, "") if heading == "State" else "" if heading else "cyan"
             parts.append(
                 Text(cell.rjust(width) if heading[:1] == ">" else _fit(cell, width), style)
             )
@@ -85,9 +85,9 @@ def _links(links: list[Json]) -> Section:
     return Section(
         ("Link", "Peer", "State", ">Mbit/s", ">Limit", ">Queue ms", ">RTT ms", ">Loss %", ""),
         [
-            (link["name"], link["peer"] or "-", link["state"], _mbit(link["load_bps"]))
-            + (_mbit(link["shaper_bps"]), _ms(link["queue_delay_s"]), _ms(link["rtt_s"]))
-            + (_number(link["loss"], 100), _bar(link["utilisation"]))
+            (link["name"], link["peer"] or "-", link["state"], mbit(link["load_bps"]))
+            + (mbit(link["shaper_bps"]), ms(link["queue_delay_s"]), ms(link["rtt_s"]))
+            + (figure(link["loss"], 100), _bar(link["utilisation"]))
             for link in sorted(links, key=lambda link: link["state"] == "up")
         ],
         "No links.",
@@ -98,8 +98,8 @@ def _flows(flows: list[Json]) -> Section:
     return Section(
         ("Flow", "To", "Controller", ">Mbit/s", ">Demand", ">Allowed", ">Paths", ">Drops"),
         [
-            (flow["name"], flow["to"], flow["controller"], _mbit(flow["rate_bps"]))
-            + (_mbit(flow["demand_bps"]), _mbit(flow["allowed_bps"]))
+            (flow["name"], flow["to"], flow["controller"], mbit(flow["rate_bps"]))
+            + (mbit(flow["demand_bps"]), mbit(flow["allowed_bps"]))
             + (f"{sum(p['state'] == 'active' for p in flow['paths'])}/{len(flow['paths'])}",)
             + (str(flow["drops"]),)
             for flow in flows
@@ -112,8 +112,8 @@ def _paths(flows: list[Json]) -> Section:
     return Section(
         ("Split of", "Path", "State", ">Mbit/s", ">RTT ms", ">Share %", ""),
         [
-            (flow["name"], _route(path), path["state"], _mbit(path["rate_bps"]))
-            + (_ms(path["rtt_s"]), _percent(path["share"]), _bar(path["share"]))
+            (flow["name"], route_text(path), path["state"], mbit(path["rate_bps"]))
+            + (ms(path["rtt_s"]), _percent(path["share"]), _bar(path["share"]))
             for flow in flows
             for path in flow["paths"]
         ],

@@ -1,36 +1,12 @@
 """A daemon's replies as tables that fit 80 columns. `--json` has every field."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
-from rich.text import Text
-
+from mpathd.cli.cells import Json, figure, mbit, ms, route_text, state_text
 from mpathd.cli.output import console, safe, table
 from mpathd.daemon.faults import describe_faults
 
-Json = dict[str, Any]
-
 _NAMED = 3
-_STYLES = {"up": "green", "active": "green", "degraded": "yellow", "down": "red"}
-
-
-def _number(value: float | None, scale: float) -> str:
-    if value is None:
-        return "-"
-    value *= scale
-    return f"{value:.{0 if value >= 100 or value == 0 else 1 if value >= 10 else 2}f}"
-
-
-def _mbit(rate: float | None) -> str:
-    return _number(rate, 1e-6)
-
-
-def _ms(seconds: float | None) -> str:
-    return _number(seconds, 1e3)
-
-
-def _state(state: str) -> Text:
-    return safe(state, _STYLES.get(state, ""))
 
 
 def _pairs(values: Json) -> str:
@@ -82,13 +58,13 @@ def _links(result: Json) -> None:
             (
                 link["name"],
                 link["remote"],
-                _state(link["state"]),
-                _mbit(link["load_bps"]),
-                _mbit(link["capacity_bps"]),
-                _mbit(link.get("discovered_bps")),
-                _ms(link["queue_delay_s"]),
-                _ms(link["rtt_s"]),
-                _number(link["loss"], 100),
+                state_text(link["state"]),
+                mbit(link["load_bps"]),
+                mbit(link["capacity_bps"]),
+                mbit(link.get("discovered_bps")),
+                ms(link["queue_delay_s"]),
+                ms(link["rtt_s"]),
+                figure(link["loss"], 100),
                 link["mtu"],
             )
             for link in links
@@ -96,10 +72,6 @@ def _links(result: Json) -> None:
         "No links. Add a [[link]] table to the node file.",
     )
     _notes(f"{link['name']}: {link['reason']}" for link in links if link["reason"])
-
-
-def _route(path: Json) -> str:
-    return (" > ... > " if path.get("routed") else " > ").join(path["nodes"])
 
 
 def _paths(result: Json) -> None:
@@ -110,13 +82,13 @@ def _paths(result: Json) -> None:
         [
             (
                 path["flow"],
-                _route(path),
-                _state(path["state"]),
-                _number(path["share"], 100),
-                _mbit(path["rate_bps"]),
-                _mbit(path["capacity_bps"]),
-                _ms(path["queue_delay_s"]),
-                _ms(path["rtt_s"]),
+                route_text(path),
+                state_text(path["state"]),
+                figure(path["share"], 100),
+                mbit(path["rate_bps"]),
+                mbit(path["capacity_bps"]),
+                ms(path["queue_delay_s"]),
+                ms(path["rtt_s"]),
             )
             for path in paths
         ],
@@ -125,7 +97,7 @@ def _paths(result: Json) -> None:
     # An idle mesh has standby paths by the hundred, all for one reason, which is said once.
     standby: dict[str, list[str]] = {}
     for path in paths:
-        name = f"{path['flow']}, {_route(path)}"
+        name = f"{path['flow']}, {route_text(path)}"
         if path["reason"] and path["state"] == "standby":
             standby.setdefault(path["reason"], []).append(name)
         elif path["reason"]:
@@ -144,9 +116,9 @@ def _flows(result: Json) -> None:
                 flow["name"],
                 flow["to"],
                 flow["controller"],
-                _mbit(flow["demand_bps"]),
-                _mbit(flow["allowed_bps"]),
-                _mbit(flow["rate_bps"]),
+                mbit(flow["demand_bps"]),
+                mbit(flow["allowed_bps"]),
+                mbit(flow["rate_bps"]),
                 f"{sum(path['state'] == 'active' for path in flow['paths'])}/{len(flow['paths'])}",
                 flow["drops"],
             )
@@ -158,7 +130,7 @@ def _flows(result: Json) -> None:
 
 def _next_hop(hop: Json) -> tuple[object, ...]:
     price = None if hop.get("price") is None else f"{hop['price']:.3g}"
-    return hop["link"], _number(hop["share"], 100), price, "yes" if hop["blocked"] else "no"
+    return hop["link"], figure(hop["share"], 100), price, "yes" if hop["blocked"] else "no"
 
 
 def _routes(result: Json) -> None:
