@@ -3,11 +3,14 @@
 import asyncio
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Self
 
 import asyncio_dgram
 
 _MAX_WAITING = 4096
+_BATCH = 64
+_LONGEST = 2048
 
 
 class Channel:
@@ -18,6 +21,7 @@ class Channel:
         self.engine_end.bind("")
         self.engine_end.setblocking(False)
         self._stream = await asyncio_dgram.from_socket(own)
+        self._own = own
         self._outbox: asyncio.Queue[bytes] = asyncio.Queue(_MAX_WAITING)
         self.drops = 0
         return self
@@ -40,6 +44,10 @@ class Channel:
         # The stream's queue has no bound. It gains one datagram per turn of the loop, and this
         # empties it in the next, so a flood backs up in the kernel's bounded buffer.
         while True:
-            data, _ = await self._stream.recv()
-            if data:
+            batch = [(await self._stream.recv())[0]]
+            # On a busy host turns are few, and one message a turn would fall ever further behind.
+            with suppress(BlockingIOError):
+                while len(batch) < _BATCH:
+                    batch.append(self._own.recv(_LONGEST))
+            for data in filter(None, batch):
                 handle(data[0], data[1:])

@@ -13,6 +13,8 @@ GUESSES = 7
 RECHECK = 2.0
 UPWARD_RECHECK = 30.0
 _ROUND = 0.02
+_PATIENCE = 8  # rounds with no answer; then each waits longer, or a busy peer would fall behind
+_LONGEST_ROUND = 0.5
 _SEARCH_SHARE = 0.1  # of the link's capacity
 _RECHECK_SHARE = 0.001
 
@@ -28,7 +30,7 @@ class MtuSearch:
         self._fits = least
         self._exceeds = ETHERNET_MTU + 1
         self._guesses: list[int] = []
-        self._stage = self._witnesses = 0
+        self._stage = self._witnesses = self._unanswered = 0
         self._probed = -math.inf  # when the last round left
         self._round_bits = 0  # its size, if the next must wait for it
 
@@ -43,7 +45,7 @@ class MtuSearch:
         """The link is down, and may come back over another route."""
         self.deadline, self._guesses = math.inf, []
         self._recheck = self._upward = 0.0
-        self._probed = -math.inf
+        self._probed, self._unanswered = -math.inf, 0
 
     def check(self, now: float) -> None:
         """Start a search, if the last one is old enough."""
@@ -61,10 +63,12 @@ class MtuSearch:
             return []
         sizes = [size for size in self._guesses if size > self._fits] + [self.least]
         self._probed, self._round_bits = now, 8 * sum(sizes)
+        self._unanswered += 1
         self._pace(capacity)
         return [(self._stage, size) for size in sizes]
 
     def answered(self, stage: int, size: int, now: float) -> None:
+        self._unanswered = 0
         if not self._guesses or stage != self._stage or size not in (self.least, *self._guesses):
             return
         self._fits = max(self._fits, size)
@@ -85,7 +89,8 @@ class MtuSearch:
             return
         self._recheck = self._probed + max(RECHECK, 16 * ETHERNET_MTU / (_RECHECK_SHARE * capacity))
         if self._guesses and self._round_bits:
-            wait = max(_ROUND, self._round_bits / (_SEARCH_SHARE * capacity))
+            least = min(_ROUND * max(self._unanswered / _PATIENCE, 1) ** 4, _LONGEST_ROUND)
+            wait = max(least, self._round_bits / (_SEARCH_SHARE * capacity))
             self.deadline = self._probed + wait
 
     def _begin(self, guesses: list[int], now: float) -> None:

@@ -53,3 +53,11 @@ def test_a_dip_of_the_capacity_does_not_put_off_later_probes(answered):
     assert search.poll(1.01, 100e6) == []
     search.check(3.0)
     assert [size for _, size in search.poll(3.0, 100e6)] == [1500, 1200]
+
+
+def test_a_peer_that_falls_behind_is_not_buried_in_probes():
+    search, rounds = MtuSearch(1200), []
+    search.check(1.0)
+    while search.deadline < 6:
+        rounds.append(search.poll(search.deadline, 100e6))
+    assert len(rounds) < 30
