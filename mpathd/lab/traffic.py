@@ -6,6 +6,7 @@ import math
 import multiprocessing
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any, Self
@@ -20,6 +21,7 @@ from mpathd.lab.playback import Clock, Timer, play
 from mpathd.lab.sources import Source, TcpSource
 from mpathd.lab.syscalls import die_with_parent
 
+_NICENESS = -10  # as that of the packet thread
 _ENDED = "the traffic generator ended before the run did"
 
 
@@ -95,6 +97,9 @@ class Traffic:
 
     def _main(self, pipe: Connection, parent: int) -> None:
         die_with_parent(parent)
+        # Packets are due at set times, and decisions can wait. Only root may say so.
+        with suppress(PermissionError):
+            os.setpriority(os.PRIO_PROCESS, 0, _NICENESS)
         try:
             mode = registry.lookup(self._controller).mode
             offers = [offered_rates(self._scenario, phase.state, mode) for phase in self._phases]
