@@ -23,7 +23,7 @@ class Codel:
 
     def __init__(self) -> None:
         self._count = self._last_count = self._above = 0.0
-        self._dropping = False
+        self.dropping = False
         self._drop_next = -math.inf
 
     def drops(
@@ -32,18 +32,18 @@ class Codel:
         """The bits dropped in one tick."""
         excess = backlog - max(allowed * target(rtt, spare_rtt), 2 * MAX_DATAGRAM)
         if excess <= 0:
-            self._above, self._dropping = 0.0, False
+            self._above, self.dropping = 0.0, False
             return 0.0
         self._above += TICK
         interval = max(CODEL_INTERVAL, 2 * rtt)
-        if not self._dropping:
+        if not self.dropping:
             if self._above <= interval:
                 return 0.0
             # Section 5.5: resume at the rate that last brought the queue under control.
             recent = now - self._drop_next < CODEL_MEMORY * interval
             delta = self._count - self._last_count
             self._count = self._last_count = delta if recent and delta > 1 else 1.0
-            self._dropping = True
+            self.dropping = True
         gap = interval / math.sqrt(self._count)
         self._count += TICK / gap
         self._drop_next = now + gap

@@ -8,13 +8,14 @@ from typing import Any
 from mpathd.config.scenario import Flow
 from mpathd.controllers.agents import Feedback, FlowAgent, PathSpec
 from mpathd.controllers.interface import TICK, Hop
-from mpathd.experiment.trace import PathKey
+from mpathd.routing.paths import PathKey
 from mpathd.sim import codel
 from mpathd.sim.engine_constants import (
     AFTER_TICK,
     IDLE_AFTER,
     IDLE_INTERVAL,
     LEAST_QUEUE,
+    LEAST_STANDING,
     LONGEST_TIME,
     LONGEST_WAIT,
     MOST_QUEUE,
@@ -182,7 +183,8 @@ class SimFlow:
         self._offered += offer * TICK
         waiting = self._backlog + offer * TICK
         sent = min(waiting, allowed * TICK)
-        limit = min(max(allowed * (QUEUE_TIME + rtt), LEAST_QUEUE), MOST_QUEUE)
+        least = LEAST_STANDING if self._codel.dropping else LEAST_QUEUE
+        limit = min(max(allowed * (QUEUE_TIME + rtt), least), MOST_QUEUE)
         self._backlog = min(waiting - sent, limit, allowed * LONGEST_WAIT)
         if not self._tcp:
             self._backlog -= self._codel.drops(now, self._backlog, allowed, rtt, spare)

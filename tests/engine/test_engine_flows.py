@@ -168,3 +168,20 @@ def test_codel_resumes_at_the_rate_of_its_last_cycle_within_16_intervals(pause, 
     assert first[1] - first[0] == pytest.approx(0.1, abs=0.005)
     gap = 0.1 / (len(first) - 1) ** 0.5 if remembered else 0.1
     assert second[1] - second[0] == pytest.approx(gap, abs=0.005)
+
+
+def test_a_slow_flow_that_stops_drains_in_a_tenth_of_a_second_and_a_round_trip():
+    net = chain("ab", wire_delay=0.02)
+    net.flow(["ab"], [2e6])
+    net.offer("a", 20e6, 0.5)
+    stop = net.now + 0.5
+    net.run(2)
+    assert net.tun["b"][-1][0] - stop == approx(0.1 + 0.04, abs=0.025)
+
+
+def test_one_burst_is_kept_whole_however_slow_the_flow():
+    net = chain("ab")
+    net.flow(["ab"], [2e6])
+    packets = net.offer("a", 1e9, 0.001, tos=2)
+    net.run(1)
+    assert len(net.delivered("b")) == len(packets) > 80

@@ -18,7 +18,7 @@ MACROS = re.findall(r"^#define ([A-Z]\w*) +(.+)$", CODE, re.MULTILINE)
 ENUMS = ",".join(re.findall(r"\benum (?:\w+ )?\{(.*?)\}", CODE, re.DOTALL))
 CONSTANTS = MACROS + re.findall(r"(\w+)(?: = (\w+))?", ENUMS)
 SECONDS = {"US": 1e-6, "MS": 1e-3, "SECOND": 1.0}
-SIZES = {"FULL_PACKET", "LEAST_QUEUE", "MAX_DATAGRAM", "MOST_QUEUE"}
+SIZES = {"FULL_PACKET", "LEAST_QUEUE", "LEAST_STANDING", "MAX_DATAGRAM", "MOST_QUEUE"}
 SHARED = {name: value for name, value in vars(engine_constants).items() if name.isupper()} | {
     "TICK": TICK,
     "USUAL_OVERHEAD": constants.OVERHEAD[4],

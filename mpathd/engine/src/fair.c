@@ -15,7 +15,7 @@ bool fair_init(struct fair *f, unsigned size) {
     return f->buckets;
 }
 
-static struct bucket *find(struct fair *f, uint32_t key) {
+struct bucket *fair_find(struct fair *f, uint32_t key) {
     struct bucket *set = f->buckets + (key & (f->size - WAYS)), *spare = NULL;
     for (struct bucket *b = set; b < set + WAYS; b++) {
         if (b->key == key)
@@ -35,8 +35,7 @@ static void join(struct round *round, struct bucket *b) {
     round->tail = b;
 }
 
-bool fair_push(struct fair *f, uint32_t key, struct packet *p) {
-    struct bucket *b = find(f, key);
+bool fair_push(struct fair *f, struct bucket *b, struct packet *p) {
     queue_push(&b->packets, p);
     b->bytes += p->cost;
     f->bytes += p->cost;

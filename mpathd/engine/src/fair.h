@@ -31,7 +31,8 @@ struct fair {
 };
 
 bool fair_init(struct fair *, unsigned size);
-bool fair_push(struct fair *, uint32_t key, struct packet *); /* true if the queue is new */
+struct bucket *fair_find(struct fair *, uint32_t key);
+bool fair_push(struct fair *, struct bucket *, struct packet *); /* true if the queue is new */
 struct packet *fair_pop(struct fair *, struct bucket **from);
 struct bucket *fair_longest(struct fair *);
 struct packet *fair_take(struct fair *, struct bucket *, struct packet *after);

@@ -15,6 +15,7 @@
 
 #define CONNECTIONS 128
 #define LEAST_QUEUE (192 * 1024) /* three whole TSO frames */
+#define LEAST_STANDING (12 * 1024) /* of one connection, once it has outlasted a burst */
 #define MOST_QUEUE (16 << 20)
 #define QUEUE_TIME (100 * MS)
 #define LONGEST_WAIT SECOND /* for senders that ignore every signal, and flows with no path */
@@ -108,6 +109,22 @@ bool flow_active(const struct engine *e, const struct flow *f) {
     return f->queue.bytes || e->now - f->last_offer < IDLE_AFTER;
 }
 
+/* LEAST_QUEUE is for bursts: a slow flow that kept it full would drain long after it has stopped.
+ * Returns whether the queue is full. The oldest packets stay, or CoDel would see no wait.
+ */
+static bool trim(struct engine *e, struct flow *f, struct bucket *b, double most) {
+    if (b->bytes > 2 * most) {
+        struct packet *last = b->packets.head;
+        for (double kept = last->cost; kept < most; kept += last->cost)
+            last = last->next;
+        while (last->next) {
+            f->count.drops++;
+            DROP(e, fair_take(&f->queue, b, last), flow_queue);
+        }
+    }
+    return b->bytes >= most;
+}
+
 void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct packet *p) {
     bool woke = !flow_active(e, f), empty = !f->queue.bytes;
     f->last_offer = e->now;
@@ -120,11 +137,18 @@ void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct 
         f->next_free = MAX(f->next_free, e->now - PACER_IDLE_CREDIT);
     p->cost = p->length + USUAL_OVERHEAD;
     f->count.offered += p->cost;
-    if (fair_push(&f->queue, connection, p) || empty)
+    struct bucket *b = fair_find(&f->queue, connection);
+    double timely = f->rate * (QUEUE_TIME + f->longest_rtt) / SECOND;
+    if (b->connection.signalling && timely > 0 && timely < LEAST_QUEUE &&
+        trim(e, f, b, MAX(timely, LEAST_STANDING))) {
+        f->count.drops++;
+        DROP(e, p, flow_queue);
+        return;
+    }
+    if (fair_push(&f->queue, b, p) || empty)
         timer_by(e, &f->pacer, e->now);
 
-    double limit =
-        MIN(MAX(f->rate * (QUEUE_TIME + f->longest_rtt) / SECOND, LEAST_QUEUE), MOST_QUEUE);
+    double limit = MIN(MAX(timely, LEAST_QUEUE), MOST_QUEUE);
     while (f->queue.bytes > limit) {
         f->count.drops++;
         DROP(e, fair_take(&f->queue, fair_longest(&f->queue), NULL), flow_queue);

@@ -82,7 +82,7 @@ void shaper_enqueue(struct engine *e, struct link *l, struct packet *p) {
     if (l->set.fair)
         key = mix(get32(header + H_INGRESS), (uint64_t)get16(header + H_FLOW) << 40 |
                                                  (uint64_t)(header[H_FLAGS] & F_SLOT) << 32);
-    fair_push(&l->shaper.queue, key, p);
+    fair_push(&l->shaper.queue, fair_find(&l->shaper.queue, key), p);
     while (l->set.fair && !probe && shaper_delay(e, l) > limit)
         if (!drop_from_longest(e, l)) {
             struct bucket *b; /* the longest queue holds only probes */
