@@ -38,7 +38,7 @@ $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recom
 endef
 
 .PHONY: venv dev demo papers bench bench-scale test test-live test-virtual test-slow fuzz
-.PHONY: test-minimum chaos lint sanitize clean
+.PHONY: bench-routes test-minimum chaos lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -49,6 +49,7 @@ dev: venv $(VENV)/.dev
 
 demo: venv
 	$(BIN)/mpathd lab run abilene --controller shortest,pool
+	$(BIN)/mpathd lab run detour --controller ecmp,pool
 
 papers: venv
 	$(BIN)/python testbed/benchmarks/papers.py $(ARGS)
@@ -58,6 +59,10 @@ bench: venv
 	$(call install-packages,$(BENCH_PACKAGES))
 	status=0; $(BIN)/python testbed/benchmarks/tunnels.py $(ARGS) || status=$$?; \
 	[ $$status -gt 1 ] || $(BIN)/python testbed/benchmarks/shaper.py || status=$$?; exit $$status
+
+bench-routes: venv
+	$(PIP_INSTALL) -e '.[bench]'
+	OMP_NUM_THREADS=1 $(BIN)/python testbed/benchmarks/routes.py $(ARGS)
 
 bench-scale: dev
 	status=0; for name in cost lab_scale sim_scale routing_scale; do \

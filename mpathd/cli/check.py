@@ -47,10 +47,8 @@ def check_file(name: str) -> str:
 def _review(scenario: Scenario, source: str) -> list[str]:
     warnings = review(scenario, scenario.controller, source).warnings
     if any(flow.min_rate for flow in scenario.flows):
-        from mpathd.experiment.result import (  # the solver takes a second to load
-            optimum_warnings,
-            plan,
-        )
+        # The solver takes a second to load.
+        from mpathd.experiment.plan import optimum_warnings, plan
 
         warnings += optimum_warnings(plan(scenario))
     return warnings

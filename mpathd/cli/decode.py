@@ -76,7 +76,7 @@ def _open(file: str) -> BufferedReader:
 
 def _known_ids(sources: list[str]) -> dict[int, str]:
     from mpathd.controllers import registry
-    from mpathd.engine.wrapper import name_id
+    from mpathd.wire.names import name_id
 
     names = [*registry.names(), *(name for source in sources for name in _names_in(source))]
     return {name_id(name): name for name in names}

@@ -14,6 +14,7 @@ from mpathd.cli import output
 from mpathd.cli.output import errors, safe
 from mpathd.report.stored import Phase, Run, Stored
 from mpathd.report.summary import Unit, comparable, entries, percent, summarise, unit_of
+from mpathd.wire.constants import MAX_PATHS
 
 Json = dict[str, Any]
 
@@ -142,7 +143,7 @@ def _phase_table(phase: Json, unit: Unit) -> Table:
         elif not flow["paths"]:
             table.add_row(*cells, "hop by hop" if rate else "no path")
         else:
-            for path in flow["paths"]:
+            for path in _worth_showing(flow):
                 table.add_row(
                     *cells,
                     safe("-".join(path["nodes"])),
@@ -153,6 +154,15 @@ def _phase_table(phase: Json, unit: Unit) -> Table:
     rate, best = phase["throughput_bps"], phase["optimum"]["throughput_bps"]
     table.add_row("total", unit(rate), unit(best), _percent(rate, best), style="bold")
     return table
+
+
+def _worth_showing(flow: Json) -> list[Json]:
+    """Routes that tie can be dozens, among which the optimum is spread thin."""
+    paths: list[Json] = flow["paths"]
+    if len(paths) <= MAX_PATHS:
+        return paths
+    largest = sorted(paths, key=lambda path: (path["rate_bps"], path["optimum_bps"]))[-MAX_PATHS:]
+    return [path for path in paths if path in largest]
 
 
 def _show_routes(phase: Json, console: Console) -> None:
@@ -189,6 +199,11 @@ def _phase_summary(phase: Json, unit: Unit) -> Text:
         f" usage {unit(phase['usage_bps'])} (optimum {unit(phase['optimum']['usage_bps'])}), "
         + settle
     )
+    if fixed := phase.get("fixed_paths_optimum"):
+        most, best = fixed["throughput_bps"], phase["optimum"]["throughput_bps"]
+        if abs(most - best) > _LEVEL * best:
+            share = _percent(phase["throughput_bps"], most)
+            summary.append(f"\n on its fixed paths the optimum is {unit(most)}: it has {share}")
     if cpu := phase["cpu"]:
         summary.append(f", CPU {cpu['busy']:.0%}")
         if cpu["saturated"]:

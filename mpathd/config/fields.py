@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -110,3 +110,9 @@ def check_paths(key: str, paths: Sequence[list[str]], source: str, target: str) 
             )
         if path in paths[: number - 1]:
             raise ValueError(f"{key}[{number}]: repeats an earlier path")
+
+
+def limit_search(data: Any) -> Any:
+    """Whoever gives a valid `max_paths` means it for found paths too, unless they say otherwise."""
+    most = data.get("max_paths") if isinstance(data, dict) else None
+    return {"search_paths": most} | data if type(most) is int and 0 < most <= MAX_PATHS else data

@@ -27,6 +27,7 @@ from mpathd.config.fields import (
     Weight,
     check_paths,
     check_rate_limits,
+    limit_search,
     repeated,
 )
 from mpathd.config.files import locate_controller, read_toml, validate
@@ -41,7 +42,7 @@ from mpathd.config.network import (
     Protocol,
 )
 from mpathd.config.units import Rate
-from mpathd.wire.constants import INNER_MTU, MAX_LINKS, PORT
+from mpathd.wire.constants import INNER_MTU, MAX_LINKS, MAX_PATHS, PORT
 
 RUN_DIRECTORY = Path("/run/mpathd")
 MAX_SOCKET_BYTES = 107
@@ -158,7 +159,11 @@ class NodeConfig(Model):
     port: Port = Field(default=PORT, description="The UDP port for data and control messages.")
     interface: Device | None = Field(default=None, description="The name of the TUN interface.")
     mtu: int = Field(default=INNER_MTU, strict=True, ge=1280, le=1440, description="The TUN's MTU.")
-    max_paths: PathCount = Field(default=3, description="How many paths each flow keeps.")
+    max_paths: PathCount = Field(default=3, description="How many shortest paths a flow gets.")
+    search_paths: PathCount = Field(
+        default=MAX_PATHS,
+        description="The most paths under a law that searches; `max_paths` if only that is given.",
+    )
     offloads: Flag = Field(default=True, description="Use segmentation offload and coalescing.")
     sticky: Flag = Field(default=False, description="Keep each connection on one path.")
     links: list[LinkConfig] = Field(
@@ -178,6 +183,8 @@ class NodeConfig(Model):
     controllers: dict[str, dict[str, Any]] = Field(
         default={}, description="Parameters, in one table per controller."
     )
+
+    _search_paths = model_validator(mode="before")(limit_search)
 
     def named_links(self) -> dict[str, LinkConfig]:
         """The links in file order, by name: the given one, else "peer", "peer#2" and so on."""

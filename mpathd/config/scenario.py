@@ -35,12 +35,13 @@ from mpathd.config.fields import (
     Weight,
     check_paths,
     check_rate_limits,
+    limit_search,
     repeated,
     within,
 )
 from mpathd.config.files import locate_controller, names_file, read_toml, validate
 from mpathd.config.units import Rate, Time, format_rate, format_time
-from mpathd.wire.constants import MAX_LINKS
+from mpathd.wire.constants import MAX_LINKS, MAX_PATHS
 
 MAX_ENTRIES = 10_000
 
@@ -165,7 +166,11 @@ class Scenario(Model):
         default="pool", description="The control law of every node: a name, or a .py file."
     )
     seed: int = Field(default=1, strict=True, ge=0, lt=1 << 63, description="The random seed.")
-    max_paths: PathCount = Field(default=3, description="How many paths each flow keeps.")
+    max_paths: PathCount = Field(default=3, description="How many shortest paths a flow gets.")
+    search_paths: PathCount = Field(
+        default=MAX_PATHS,
+        description="The most paths under a law that searches; `max_paths` if only that is given.",
+    )
     defaults: LinkDefaults = Field(default=LinkDefaults(), description="Settings for every link.")
     links: list[Link] = Field(
         min_length=1,
@@ -194,6 +199,8 @@ class Scenario(Model):
     positions: dict[Name, tuple[Coordinate, Coordinate]] = Field(
         default={}, description="Where to draw each node: [x, y]."
     )
+
+    _search_paths = model_validator(mode="before")(limit_search)
 
     @property
     def nodes(self) -> list[str]:

@@ -19,12 +19,14 @@ from mpathd.controllers.interface import (
 )
 from mpathd.controllers.laws.shortest import Shortest
 from mpathd.controllers.lending import copied, in_order, refresh
+from mpathd.routing.paths import Path, cost, path_key
 from mpathd.wire.constants import PACKET_BITS
 
 DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
 MAX_OVERLOAD = 2.0  # a path's rate over its capacity; laws that learn from loss must exceed 1
 FLOOR_RATE = PACKET_BITS  # a packet a second, or FLOOR_SHARE of the best path if that is less
 FLOOR_SHARE = 1e-3
+FEW_PATHS = 3
 PROBE_BYTES = 108
 PROBE_HOP_BYTES = 26
 MAX_VALUE = 1e38  # prices and masses travel as 32-bit floats
@@ -57,6 +59,11 @@ class Feedback(NamedTuple):
     loss: float
     congested: int
     hops: Sequence[Hop]
+
+
+def path_spec(path: Path) -> PathSpec:
+    key = path_key(path)
+    return PathSpec(key, key.nodes, cost(path), min(edge.capacity for edge in path))
 
 
 def probe_bits(hops: int) -> int:
@@ -127,6 +134,9 @@ class FlowAgent:
             self.rates, self.masses, self._running = [], [], False
             return
         probe_time = max(probe_bits(len(p.nodes) - 1) / p.capacity for p in paths)
+        if self._law.searches:
+            # Found paths share links, so together they get the probes of a few.
+            probe_time *= max(len(paths) / FEW_PATHS, 1.0)
         self._cadence.set_paths(probe_time, self._running)
         self.interval = self._cadence.interval
         self._measure_lag()
@@ -169,6 +179,21 @@ class FlowAgent:
         self._cadence.observe(self.paths, dt)
         self.interval = self._cadence.interval
 
+    def bid(self) -> float:
+        """The law's bid for another path. If it fails, `shortest` takes over."""
+        try:
+            return _bounded(self._law.bid(self._report(TICK, _NO_NOTES, 0.0)), "bid")
+        except _FAULTS:
+            self._fail()
+            return 0.0
+
+    def wake(self, prices: Sequence[float]) -> None:
+        """Start again from each path's advertised price, since an idle flow's probes are old."""
+        for path, price in zip(self.paths, prices, strict=True):
+            path.price = price
+        if self.paths:
+            self._run(starting=True)
+
     def rest(self) -> None:
         """The flow went idle: `rates` become those that it should wake up with."""
         self.demand = 0.0
@@ -179,7 +204,9 @@ class FlowAgent:
             self._run(starting=True)
 
     def _measure_lag(self) -> None:
-        self.lag = max([path.rtt for path in self.paths]) + max(self.interval, self._period)
+        # A search keeps spare paths that are long or congested, and these must not slow the loop.
+        rtts = [path.rtt for path in self.paths if path.rate or not self._law.searches]
+        self.lag = max(rtts, default=0.0) + max(self.interval, self._period)
 
     def _report(self, dt: float, notes: Mapping[str, Any], backlog: float) -> FlowReport:
         for lent, path in zip(self._lent, self.paths, strict=True):

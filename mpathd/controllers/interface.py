@@ -116,6 +116,7 @@ class Controller(ABC):
     Link: ClassVar["type[LinkLaw] | None"] = None
     honours: ClassVar[frozenset[str]] = frozenset()  # of "weight" and "min_rate"
     settles: ClassVar[bool] = False  # its rates come to rest, so probes may follow their movement
+    searches: ClassVar[bool] = False  # its flows look for cheaper paths, by its links' prices
 
     def __init__(self, params: Any) -> None:
         self.params = params
@@ -132,6 +133,16 @@ class Controller(ABC):
     def mass(self, path: PathReport) -> float:
         """What the path adds to `LinkReport.mass`."""
         return 1.0
+
+    def bid(self, flow: FlowReport) -> float:
+        """The path price below which a search takes a path up; 0 if the flow wants none.
+
+        This is the marginal utility of weight * log(rate), or the price paid if that is more.
+        """
+        allowed = sum([path.rate for path in flow.paths])
+        paid = sum([path.price * path.rate for path in flow.paths]) / allowed
+        wants_more = min(flow.demand, flow.max_rate) > 1.001 * allowed
+        return max(paid, flow.weight / allowed) if wants_more else paid
 
     @classmethod
     def review(cls, params: Any, flows: Sequence[FlowOutline]) -> Review:

@@ -22,6 +22,7 @@ from mpathd.daemon.host.kernel import Kernel
 from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.host.tun import Tun
 from mpathd.daemon.links import mtu
+from mpathd.daemon.links.adverts import Adverts
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.prices import Prices
 from mpathd.daemon.links.table import Links
@@ -30,6 +31,7 @@ from mpathd.daemon.settings import Settings, differences, edited, reloaded
 from mpathd.daemon.vector import KIND, Vector
 from mpathd.engine.wrapper import Engine
 from mpathd.routing.mesh import Changed, Cookie, Event, Mesh, Message, Transmit
+from mpathd.wire import adverts
 
 log = logging.getLogger(__name__)
 
@@ -59,11 +61,12 @@ class Node:
         self.start_warnings: list[str] = []
         self.mesh = Mesh(config.name, settings.keys)
         self.links = Links(engine, self.mesh, port, config.offloads, faults)
-        self.prices = Prices(engine, faults)
+        self.adverts = Adverts(self.mesh, self.links)
+        self.prices = Prices(engine, faults, adverts=self.adverts)
         self._mtus = mtu.Mtus(self.mesh, self.links, faults)
         self._notes = Notes(config.name)
         self.vector = Vector(engine, self.mesh, self.links, faults)
-        self.flows = Flows(engine, settings, self._notes, self.vector, faults)
+        self.flows = Flows(engine, settings, self._notes, self.vector, self.adverts, faults)
         self.vector.on_reach = self.flows.invalidate
         self.flows.on_wake = self._keep_ticking
         self.table = RouteTable()
@@ -73,6 +76,7 @@ class Node:
         self._ticker = Alarm(self._tick)
         self._stepper = Alarm(self._step)
         self._pump = Alarm(self._run_mesh)
+        self._advertiser = Alarm(self._advertise)
         self._reader = Alarm(self._read_news)
         self._relearner = Alarm(self._relearn)
         self._tun_lost = asyncio.Event()
@@ -107,6 +111,7 @@ class Node:
             "tick": self._ticker.run,
             "splits": self._stepper.run,
             "mesh": self._pump.run,
+            "prices": self._advertiser.run,
             "relearn": self._relearner.run,
             "reconnect": self.links.retry.run,
             "reroute": self.flows.reroute.run,
@@ -222,11 +227,17 @@ class Node:
         self.read_links(now)
         self.prices.tick(now)
         self.flows.tick(now)
+        self._advertise(now)
         if self._mtus.due(now):
             self._pump.soon()
         if self._notes.unsent and now >= self._next_notes:
             self._announce(now)
         self._keep_ticking(now)
+
+    def _advertise(self, now: float) -> None:
+        if self.adverts.poll(now):
+            self._run_mesh(now)
+        self._advertiser.at(self.adverts.deadline(now))
 
     def _step(self, now: float) -> None:
         self.links.read(now)
@@ -304,6 +315,9 @@ class Node:
             case Message(tag, kind, body) if kind == mtu.KIND:
                 self._mtus.receive(tag, body, now)
                 self._pump.soon()
+            case Message(tag, kind, body) if kind == adverts.KIND:
+                self.adverts.receive(tag, body, now)
+                self._advertiser.at(self.adverts.deadline(now))
             case Changed(topology):
                 self._learn(now, topology)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from mpathd.config.errors import shown
 from mpathd.config.network import IPNetwork
 from mpathd.config.node import NodeConfig
-from mpathd.engine.wrapper import name_id
+from mpathd.wire.names import name_id
 
 
 class Route(NamedTuple):

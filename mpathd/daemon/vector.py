@@ -10,9 +10,10 @@ from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.prices import Prices
 from mpathd.daemon.links.table import Links
 from mpathd.daemon.settings import Settings
-from mpathd.engine.wrapper import Engine, name_id
+from mpathd.engine.wrapper import Engine
 from mpathd.routing.mesh import Mesh
 from mpathd.routing.vector.router import Gains, NextHop, Router
+from mpathd.wire.names import name_id
 
 KIND = "vector"  # of the mesh's messages that carry announcements
 _WAYS = {"paths": "over paths", "nodes": "node by node"}

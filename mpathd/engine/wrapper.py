@@ -1,6 +1,5 @@
 """The one face of the C engine, in seconds and bit/s."""
 
-import hashlib
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from mpathd.config.network import IPNetwork
 from mpathd.engine import _engine
 from mpathd.engine.samples import FlowId, FlowSample, LinkSample, PathSample
 from mpathd.wire.constants import MAX_PATHS
+from mpathd.wire.names import name_id
 
 MAX_FLOWS = 4096
 PRICE_SLOTS = 4
@@ -23,11 +23,6 @@ SO_SNDBUFFORCE, SO_RCVBUFFORCE = _engine.SO_SNDBUFFORCE, _engine.SO_RCVBUFFORCE
 _NS = 1e9
 _KINDS = "link", "tun", "control", "news"
 _LEAST_SHARE = 1e-12
-
-
-def name_id(name: str) -> int:
-    """The 32 bits, never all zero, that stand for a node's or a law's name in packets."""
-    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4]) or 1
 
 
 class Rule(NamedTuple):

@@ -63,6 +63,7 @@ class Layout:
             "interface": "mpath0",
             "mtu": INNER_MTU,
             "max_paths": self.scenario.max_paths,
+            "search_paths": self.scenario.search_paths,
             "controllers": {k: v for k, v in self.scenario.controllers.items() if k in known},
             "link": [self._link(direction) for direction in self.directions[node]],
             "class": [

@@ -8,24 +8,20 @@ import numpy as np
 
 from mpathd import __version__
 from mpathd.config.scenario import Scenario
-from mpathd.controllers import registry
-from mpathd.experiment.any_route import any_route_optimum
-from mpathd.experiment.optimum import Optimum, optimum
+from mpathd.experiment.plan import Plan, Planned, optimum_warnings
 from mpathd.experiment.review import Reviewed
-from mpathd.experiment.timeline import Direction, Phase, phases
+from mpathd.experiment.timeline import Direction, Phase
 from mpathd.experiment.trace import (
     SAMPLE_INTERVAL,
     FlowTrace,
     HostTrace,
     LinkTrace,
     NextHopTrace,
-    PathKey,
     Trace,
 )
-from mpathd.routing.paths import nodes
+from mpathd.routing.paths import PathKey, path_key
 
 Json = dict[str, Any]
-Plan = list[tuple[Phase, Optimum]]
 # Gets a run's label, the step that it is in, and the seconds of the scenario done.
 Progress = Callable[[str, str, float], None]
 
@@ -34,21 +30,9 @@ SETTLE_WINDOW = 0.5
 SETTLE_BAND = 0.1
 BUSY_LIMIT = 0.9
 MISSED_LIMIT = 0.01
+_LISTED = 1e-4  # of a flow; less on a path is the rounding of the solver
 _SERIES_POINTS = 600
 _SERIES_CELLS = 100_000
-
-
-def plan(scenario: Scenario, mode: str = "paths") -> Plan:
-    """Every phase with its optimum, which is the same for all controllers of one mode."""
-    solve = any_route_optimum if mode == "nodes" else optimum
-    return [(phase, solve(scenario, phase.state)) for phase in phases(scenario)]
-
-
-def plans(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Plan]:
-    """Each controller's plan."""
-    modes = {name: registry.lookup(name).mode for name in controllers}
-    solved = {mode: plan(scenario, mode) for mode in set(modes.values())}
-    return {name: solved[mode] for name, mode in modes.items()}
 
 
 def build_result(scenario: Scenario, runs: list[Json], skipped: Sequence[Json] = ()) -> Json:
@@ -65,8 +49,8 @@ def build_result(scenario: Scenario, runs: list[Json], skipped: Sequence[Json] =
 def build_run(planned: Plan, trace: Trace, reviewed: Reviewed | None = None) -> Json:
     warnings, theories = reviewed or Reviewed([], [None] * len(planned))
     measured = [
-        _phase(phase, best, trace) | {"theory": theory}
-        for (phase, best), theory in zip(planned, theories, strict=True)
+        _phase(each, trace) | {"theory": theory}
+        for each, theory in zip(planned, theories, strict=True)
     ]
     loads = [phase["cpu"] for phase in measured if phase["cpu"]]
     cpu = None
@@ -85,26 +69,14 @@ def build_run(planned: Plan, trace: Trace, reviewed: Reviewed | None = None) -> 
         "warnings": [*warnings, *optimum_warnings(planned), *trace.warnings],
         "failures": trace.failures,
         "phases": measured,
-        "series": _series(trace, planned[-1][0].end),
+        "series": _series(trace, planned[-1].phase.end),
     }
 
 
-def optimum_warnings(planned: Plan) -> list[str]:
-    """The flows that no controller could serve as they ask."""
-    found = []
-    for number, (_, best) in enumerate(planned, 1):
-        if best.unreachable:
-            found.append(f"phase {number}: no path for {', '.join(best.unreachable)}")
-        if best.unmet:
-            found.append(
-                f"phase {number}: the links cannot carry the min_rate of {', '.join(best.unmet)}"
-            )
-    return found
-
-
-def _phase(phase: Phase, best: Optimum, trace: Trace) -> Json:
+def _phase(planned: Planned, trace: Trace) -> Json:
+    phase, best, fixed = planned
     traces = {name: trace.flows.get(name, FlowTrace()) for name in phase.state.offered}
-    flows = {name: _flow(name, flow, phase, best) for name, flow in traces.items()}
+    flows = {name: _flow(name, flow, planned, bool(trace.routes)) for name, flow in traces.items()}
     links = [_link(direction, link, phase) for direction, link in sorted(trace.links.items())]
     if all(flow["paths"] or not flow["rate_bps"] for flow in flows.values()):
         usage = sum(
@@ -130,23 +102,27 @@ def _phase(phase: Phase, best: Optimum, trace: Trace) -> Json:
             "unreachable": list(best.unreachable),
             "unmet_min_rate": list(best.unmet),
         },
+        "fixed_paths_optimum": fixed
+        and {"throughput_bps": round(fixed.throughput), "usage_bps": round(fixed.usage)},
         "flows": flows,
         "links": links,
         "routes": _routes(trace, phase),
     }
 
 
-def _flow(name: str, flow: FlowTrace, phase: Phase, best: Optimum) -> Json:
+def _flow(name: str, flow: FlowTrace, planned: Planned, hop_by_hop: bool) -> Json:
+    phase, best, fixed = planned
     window = phase.middle, phase.end
     rate = flow.delivered.rate(*window)
     shares = _shares(flow, *window) or _shares(flow, phase.start, phase.end)
     ideal = {
-        PathKey(tuple(nodes(path)), tuple(edge.tag for edge in path)): path_rate
-        for path, path_rate in best.paths[name]
+        path_key(path): path_rate
+        for n, (path, path_rate) in enumerate(best.paths[name])
+        if n < best.candidates[name] or path_rate > _LISTED * best.rates[name]
     }
     paths = []
-    if shares or not rate:
-        # The candidates, best first, then any other path that carried traffic.
+    if shares or not (rate or hop_by_hop):
+        # The shortest, best first, then those of the optimum, then any that carried traffic.
         for key in dict.fromkeys([*ideal, *shares]):
             path = flow.paths.get(key)
             paths.append(
@@ -162,6 +138,7 @@ def _flow(name: str, flow: FlowTrace, phase: Phase, best: Optimum) -> Json:
     return {
         "rate_bps": round(rate),
         "optimum_bps": round(best.rates[name]),
+        "fixed_paths_optimum_bps": fixed and round(fixed.rates[name]),
         "offered_bps": None if math.isinf(offered) else offered,
         "paths": paths,
     }

@@ -69,9 +69,8 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
         for warning in verdict.warnings:
             said.setdefault(warning, []).append(str(number))
         if isinstance(params, PrimalParams):
-            from mpathd.experiment.any_route import (
-                surplus_theory,  # the solver takes a second to load
-            )
+            # The solver takes a second to load.
+            from mpathd.experiment.surplus import surplus_theory
 
             verdict = verdict._replace(theory=surplus_theory(scenario, phase.state, params))
         theories.append(verdict.theory)

@@ -34,11 +34,13 @@ def _scalars(item: Json) -> Json:
 def _phases(run: Json) -> Iterator[Json]:
     keys = "start_s", "end_s", "throughput_bps", "usage_bps", "fairness", "settle_s"
     for number, phase in enumerate(run["phases"], 1):
+        fixed = phase.get("fixed_paths_optimum")
         yield {
             "phase": number,
             **{key: phase[key] for key in keys},
             "optimum_bps": phase["optimum"]["throughput_bps"],
             "optimum_usage_bps": phase["optimum"]["usage_bps"],
+            "fixed_paths_optimum_bps": fixed and fixed["throughput_bps"],
             "failed": bool(run["failures"]),
         }
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mpathd.experiment.timeline import Direction
+from mpathd.routing.paths import PathKey
 
 SAMPLE_INTERVAL = 0.1
 
@@ -57,11 +58,6 @@ class Counter(Series):
     def rate(self, start: float, end: float) -> float:
         """The mean bit/s of a count of bytes."""
         return 8 * self.increase(start, end) / (end - start) if end > start else 0.0
-
-
-class PathKey(NamedTuple):
-    nodes: tuple[str, ...]
-    tags: tuple[int, ...]  # they tell parallel links apart
 
 
 @dataclass

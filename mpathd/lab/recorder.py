@@ -9,11 +9,11 @@ from mpathd.experiment.trace import (
     FlowTrace,
     LinkTrace,
     NextHopTrace,
-    PathKey,
     PathTrace,
     RouteKey,
     Trace,
 )
+from mpathd.routing.paths import PathKey
 
 
 class Recorder:

@@ -10,7 +10,8 @@ from contextlib import suppress
 from mpathd.config.errors import RunError
 from mpathd.config.scenario import Scenario
 from mpathd.experiment.nodefiles import Layout
-from mpathd.experiment.result import Json, Progress, build_result, build_run, plans
+from mpathd.experiment.plan import plans
+from mpathd.experiment.result import Json, Progress, build_result, build_run
 from mpathd.experiment.trace import Trace
 from mpathd.experiment.trials import Sweep, Trial, admit, expand
 from mpathd.lab.namespaces import require_tun

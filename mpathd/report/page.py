@@ -145,10 +145,13 @@ def _figures(first: str, rows: Iterable[tuple[str, Sequence[Phase]]], unit: Unit
         fairness = "-" if s.fairness is None else f"{s.fairness:.3f}"
         rates = unit(s.throughput), unit(s.best_throughput), percent(s.share)
         usage = unit(s.usage), unit(s.best_usage)
-        return [name, *rates, percent(s.worst_flow), *usage, fairness, s.settled]
+        fixed = "-" if s.fixed_throughput is None else unit(s.fixed_throughput)
+        return [name, *rates, fixed, percent(s.worst_flow), *usage, fairness, s.settled]
 
-    headings = "Throughput", "Optimum", "Share", "Worst flow", "Usage", "At optimum"
-    return _table([first, *headings, "Fairness", "Settled"], (cells(*row) for row in rows))
+    headings = "Throughput", "Optimum", "Share", "On fixed paths", "Worst flow", "Usage"
+    return _table(
+        [first, *headings, "At optimum", "Fairness", "Settled"], (cells(*row) for row in rows)
+    )
 
 
 def _phase_name(number: int, phase: Phase) -> str:
@@ -164,8 +167,8 @@ def _comparison(runs: Sequence[Entry], unit: Unit) -> list[Html]:
     )
     if (efficiency := min(entry.run.efficiency for entry in runs)) < 1:
         method += f" Where tunnel headers count, a full link delivers {efficiency:.1%}."
-    if len({bool(entry.run.series.routes) for entry in runs}) > 1:
-        method += " The optimum of a node-based law may use any route, and so may differ."
+    if any(phase.fixed_paths_optimum for entry in runs for phase in entry.run.phases):
+        method += " On fixed paths: the optimum on the shortest paths that the law keeps to."
     pairs = list(zip(names, (entry.run.phases for entry in runs), strict=True))
     parts = [_figures("Controller", pairs, unit), tag("p", method, class_="aside")]
     if len(runs) > 1 and len(runs[0].run.phases) > 1 and comparable(runs):

@@ -10,7 +10,7 @@ from mpathd.report.text import cell
 
 _SUMMARY = (
     "run,controller,source,failed,phase,start_s,end_s,throughput_bps,optimum_throughput_bps,"
-    "usage_bps,optimum_usage_bps,worst_share,fairness,settle_s"
+    "usage_bps,optimum_usage_bps,worst_share,fairness,settle_s,fixed_paths_optimum_bps"
 )
 
 
@@ -52,6 +52,7 @@ def summary_csv(runs: Sequence[Entry]) -> str:
                     *(phase.throughput_bps, phase.optimum.throughput_bps),
                     *(phase.usage_bps, phase.optimum.usage_bps),
                     *(summarise([phase]).worst_flow, phase.fairness, phase.settle_s),
+                    phase.fixed_paths_optimum and phase.fixed_paths_optimum.throughput_bps,
                 ]
             )
     return _csv([_value(value) for value in row] for row in rows)

@@ -67,6 +67,7 @@ class Phase(Totals):
     fairness: Number | None = None
     cpu: Cpu | None = None
     optimum: Totals
+    fixed_paths_optimum: Totals | None = None
     flows: dict[str, FlowMean]
     links: list[LinkMean] = []
 

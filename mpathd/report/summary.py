@@ -86,6 +86,7 @@ class Summary:
     best_throughput: float
     usage: float
     best_usage: float
+    fixed_throughput: float | None  # the optimum on a law's fixed paths, if it keeps to any
     worst_flow: float | None
     fairness: float | None
     settle: float | None
@@ -114,6 +115,9 @@ def summarise(phases: Sequence[Phase]) -> Summary:
         best_throughput=mean(lambda phase: phase.optimum.throughput_bps),
         usage=mean(lambda phase: phase.usage_bps),
         best_usage=mean(lambda phase: phase.optimum.usage_bps),
+        fixed_throughput=mean(lambda p: (p.fixed_paths_optimum or p.optimum).throughput_bps)
+        if any(phase.fixed_paths_optimum for phase in phases)
+        else None,
         worst_flow=min((flow.rate_bps / flow.optimum_bps for flow in flows), default=None),
         fairness=min((p.fairness for p in phases if p.fairness is not None), default=None),
         settle=max(times) if len(times) == len(phases) else None,

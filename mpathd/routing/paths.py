@@ -5,19 +5,26 @@ parallel links nor a hop limit, so Yen's search for the next best path is done h
 those distances.
 """
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from heapq import heappop, heappush
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import networkx as nx
 
-from mpathd.wire.constants import MAX_HOPS
+from mpathd.wire.constants import MAX_HOPS, MAX_PATHS
+from mpathd.wire.names import name_id
 
 # Weights are integers, so that sums do not depend on their order.
 _SCALE = 1e21
 _HOP = 1000  # larger than any rounding: of two equal costs, the one with fewer hops wins
 _DEGRADED = 10**30  # larger than any sum of healthy weights
+# Below a weight's last unit, ties are broken: first against links already taken, then at random.
+_SCATTER = 1 << 16
+_REUSE = _SCATTER * MAX_HOPS
+_UNIT = _REUSE * MAX_HOPS * MAX_PATHS
 
 
 class Edge(NamedTuple):
@@ -32,6 +39,17 @@ class Edge(NamedTuple):
 
 
 Path = tuple[Edge, ...]
+
+
+class PathKey(NamedTuple):
+    """What makes a path the same path, whatever its capacities."""
+
+    nodes: tuple[str, ...]
+    tags: tuple[int, ...]  # they tell parallel links apart
+
+
+def path_key(path: Path) -> PathKey:
+    return PathKey(tuple(nodes(path)), tuple(edge.tag for edge in path))
 
 
 def cost(path: Path) -> float:
@@ -50,6 +68,21 @@ def disjoint(one: Path, other: Path) -> bool:
     return not any(edge in one or edge[:2] in back for edge in other)
 
 
+def scatter(edge: Edge, salt: int) -> float:
+    """A number from 0 to 1 that looks random, and is the same on every node and in every run."""
+    mixed = (_link_id(edge.source, edge.tag) ^ salt) * 0x9E3779B1 & 0xFFFFFFFF
+    return ((mixed ^ mixed >> 15) * 0x85EBCA6B & 0xFFFFFFFF) / 2**32
+
+
+@lru_cache(maxsize=1 << 16)
+def _link_id(node: str, tag: int) -> int:
+    return name_id(f"{node} {tag}")
+
+
+def _salt(source: str, target: str) -> int:
+    return name_id(source) ^ name_id(target) >> 1
+
+
 def _degraded(path: Path) -> int:
     return sum(edge.degraded for edge in path)
 
@@ -60,7 +93,8 @@ class Graph:
     def __init__(self, edges: Iterable[Edge]) -> None:
         self.edges = tuple(sorted(edge for edge in edges if edge.capacity > 0))
         self._weight = {
-            edge: round(_SCALE / max(edge.capacity, 1.0)) + _HOP + _DEGRADED * edge.degraded
+            edge: _UNIT
+            * (round(_SCALE / max(edge.capacity, 1.0)) + _HOP + _DEGRADED * edge.degraded)
             for edge in self.edges
         }
         self._out: dict[str, list[tuple[Edge, int]]] = {}
@@ -77,7 +111,8 @@ class Graph:
     def best_paths(self, source: str, target: str, k: int) -> list[Path]:
         """Up to k paths, best first, with a link-disjoint pair among them where one fits.
 
-        No path crosses more degraded edges than it takes to reach the target.
+        No path crosses more degraded edges than it takes to reach the target. Among paths of
+        equal cost, each pair of nodes takes its own, which overlap little.
         """
         if k < 1 or source == target or target not in self._reversed:
             return []
@@ -85,13 +120,40 @@ class Graph:
         best = self._search(source, target, distance)
         if best is None:
             return []
-        paths = self._yen(best, k, distance)
+        paths = self._equal(best, k, distance)
+        if len(paths) < k:
+            paths = list(dict.fromkeys(paths + self._yen(best, k, distance)))[:k]
         if len(paths) == k > 1 and not any(disjoint(*two) for two in combinations(paths, 2)):
             needed = self._disjoint_pair(best, distance)
             kept = list(dict.fromkeys([best, *needed]))
             if len(kept) <= k:
                 paths = list(dict.fromkeys(kept + paths))[:k]
         return [best, *sorted(paths[1:], key=self._rank)]
+
+    def cheapest(
+        self, source: str, target: str, link_cost: Callable[[Edge], float | None], below: float
+    ) -> Path | None:
+        """Dijkstra's path, if it costs less than `below`. A link whose cost is None is barred."""
+        heap: list[tuple[float, Path]] = [(0.0, ())]
+        done = set()
+        while heap:
+            spent, path = heappop(heap)
+            node = path[-1].target if path else source
+            if node == target:
+                return path
+            if node in done or len(path) == MAX_HOPS:
+                continue
+            done.add(node)
+            for edge, _ in self._out.get(node, ()):
+                more = None if edge.target in done else link_cost(edge)
+                if more is not None and spent + more < below:
+                    heappush(heap, (spent + more, (*path, edge)))
+        return None
+
+    def renew(self, path: Path) -> Path | None:
+        """A path of an earlier graph as it is in this one, if all its links are still there."""
+        links = [e for hop in path for e, _ in self._out.get(hop.source, ()) if e[:3] == hop[:3]]
+        return tuple(links) if len(links) == len(path) else None
 
     def resolve(self, nodes: Sequence[str]) -> Path | None:
         """The path through these nodes, on the best of any parallel links, if it exists."""
@@ -117,7 +179,19 @@ class Graph:
         return first
 
     def _rank(self, path: Path) -> tuple[int, Path]:
-        return sum(self._weight[edge] for edge in path), path
+        salt = _salt(path[0].source, path[-1].target)
+        return sum(self._weight[e] + int(_SCATTER * scatter(e, salt)) for e in path), path
+
+    def _equal(self, best: Path, k: int, distance: dict[str, float]) -> list[Path]:
+        """Paths that cost what `best` does, each sharing the least with those before it."""
+        paths = [best]
+        while len(paths) < k:
+            taken = Counter(edge for path in paths for edge in path)
+            path = self._search(best[0].source, best[-1].target, distance, taken=taken)
+            if not path or path in paths:
+                break
+            paths.append(path)
+        return paths
 
     def _yen(self, best: Path, k: int, distance: dict[str, float]) -> list[Path]:
         paths, seen = [best], {best}
@@ -145,9 +219,10 @@ class Graph:
         distance: dict[str, float],
         root: Path = (),
         banned: Iterable[Edge] = (),
+        taken: Counter[Edge] | None = None,
     ) -> Path | None:
         """The best path within the hop limit that starts with `root` and avoids `banned`."""
-        avoid = frozenset(banned)
+        avoid, salt = frozenset(banned), _salt(source, target)
         # A node is visited again only by a dearer path with fewer hops, and only if the hop
         # limit is what stopped the first pass.
         for revisit in (False, True):
@@ -170,7 +245,8 @@ class Graph:
                 for edge, weight in self._out.get(node, ()):
                     ahead = edge.target
                     if ahead in distance and (revisit or ahead not in hops) and edge not in avoid:
-                        total = spent + weight
+                        total = spent + weight + int(_SCATTER * scatter(edge, salt))
+                        total += _REUSE * taken[edge] if taken else 0
                         heappush(heap, (total + distance[ahead], (*path, edge), total))
             if not limited:
                 break

@@ -23,37 +23,51 @@ class Fluid:
     """
 
     def __init__(self, links: Sequence[Link], lanes: Sequence[Sequence[int]]) -> None:
-        self._link_of = link_of = np.array([n for lane in lanes for n in lane], dtype=np.intp)
-        lengths = np.array([len(lane) for lane in lanes], dtype=np.intp)
-        self._last = np.cumsum(lengths) - 1
-        self.first = self._last - lengths + 1  # each lane's first entry
-        self._hops = int(lengths.max(initial=0))
+        self._link_of, self._lengths = np.zeros((2, 0), dtype=np.intp)
         fair = np.array([link.queue != "fifo" for link in links], dtype=np.bool_)
-        self._queues = Queues(link_of, fair, STEP, IDLE_CREDIT)
+        self._queues = Queues(self._link_of, fair, STEP, IDLE_CREDIT)
         self._buffers = np.array([link.buffer for link in links])
-        self._survival = 1 - np.array([link.loss for link in links])[link_of]
+        self._link_survival = 1 - np.array([link.loss for link in links])
+        self._link_steps = np.array([link.delay for link in links]) / STEP
+        self._line = np.zeros((int(self._link_steps.max(initial=0)) + 2, 0))
+        self._steps = 0
+        self._owed, self._passing, self.waits = np.zeros((3, 0))
+        self.sent, self.lost, self.delivered = np.zeros((3, 0))
+        self.carried: Vector = np.zeros(len(links))
+        self.data, self.load, self.dropped, self.mean_wait = np.zeros((4, len(links)))
+        self.configure([link.capacity for link in links], [True] * len(links))
+        self.extend(lanes)
+
+    def extend(self, lanes: Sequence[Sequence[int]]) -> None:
+        """Add empty lanes. Those that exist keep their numbers and their entries."""
+        added = np.array([n for lane in lanes for n in lane], dtype=np.intp)
+        self._queues.extend(added)
+        self._link_of = link_of = np.concatenate((self._link_of, added))
+        lengths = np.array([len(lane) for lane in lanes], dtype=np.intp)
+        self._lengths = np.concatenate((self._lengths, lengths))
+        self._last = np.cumsum(self._lengths) - 1
+        self.first = self._last - self._lengths + 1  # each lane's first entry
+        self._hops = int(self._lengths.max(initial=0))
+        self._survival, self._up = self._link_survival[link_of], self._link_up[link_of]
 
         # A delay falls between two whole steps, and each of them gets its part of the fluid.
-        steps = np.array([link.delay for link in links])[link_of] / STEP
+        steps = self._link_steps[link_of]
         self._whole = steps.astype(np.intp)
         self._late = steps - self._whole
         self._entries = np.arange(len(link_of))
-        self._line = np.zeros((int(self._whole.max(initial=0)) + 2, len(link_of)))
         self._at_once = (self._whole == 0) * (1 - self._late) * self._survival
         self._at_once[self._last] = 0.0
-        self._owed: Vector = np.zeros(len(link_of))
-        self._passing: Vector = np.ones(len(link_of))
-        self._steps = 0
 
-        self.sent, self.lost, self.delivered = np.zeros((3, len(lanes)))
-        self.carried: Vector = np.zeros(len(links))
-        self.data, self.load, self.dropped, self.mean_wait = np.zeros((4, len(links)))
-        self.waits: Vector = np.zeros(len(link_of))
-        self.configure([link.capacity for link in links], [True] * len(links))
+        self._line = np.pad(self._line, ((0, 0), (0, len(added))))
+        self._owed, self.waits = np.pad([self._owed, self.waits], ((0, 0), (0, len(added))))
+        self._passing = np.concatenate((self._passing, np.ones(len(added))))
+        totals = self.sent, self.lost, self.delivered
+        self.sent, self.lost, self.delivered = np.pad(totals, ((0, 0), (0, len(lanes))))
 
     def configure(self, capacities: Sequence[float], up: Sequence[bool]) -> None:
         self._capacity = np.array(capacities, dtype=np.float64)
-        self._up = np.array(up, dtype=np.float64)[self._link_of]
+        self._link_up = np.array(up, dtype=np.float64)
+        self._up = self._link_up[self._link_of]
         self._queues.backlog *= self._up
         self.reserve(np.zeros(len(capacities)))
 

@@ -10,7 +10,8 @@ import numpy as np
 from mpathd.config.errors import UserError
 from mpathd.controllers.agents import PathSpec, probe_bits
 from mpathd.controllers.interface import TICK, Hop
-from mpathd.experiment.trace import NextHopTrace, PathKey, RouteKey
+from mpathd.experiment.trace import NextHopTrace, RouteKey
+from mpathd.routing.paths import PathKey
 from mpathd.routing.vector.router import Gains
 from mpathd.sim.hop_fluid import HopFluid
 from mpathd.sim.ingress import HOP_TIME, Lane, SimFlow

@@ -5,67 +5,97 @@ from collections import deque
 
 import numpy as np
 
-from mpathd.controllers.agents import PathSpec, probe_bits
+from mpathd.controllers.agents import path_spec, probe_bits
 from mpathd.controllers.interface import TICK
-from mpathd.experiment.timeline import State, candidate_paths
-from mpathd.experiment.trace import SAMPLE_INTERVAL, PathKey
-from mpathd.routing.paths import Path, cost, nodes
+from mpathd.controllers.search import PathSearch
+from mpathd.experiment.timeline import State, candidate_paths, edges
+from mpathd.experiment.trace import SAMPLE_INTERVAL, PathTrace
+from mpathd.routing.paths import Graph, Path, path_key
+from mpathd.sim.adverts import Adverts
 from mpathd.sim.fluid import Fluid
-from mpathd.sim.ingress import Lane
+from mpathd.sim.ingress import Lane, SimFlow
 from mpathd.sim.links import Frame, step_links
 from mpathd.sim.simulation import DETECTION_TIME, Simulation
-
-Routes = dict[str, list[Path]]
 
 
 class PathSimulation(Simulation):
     def _prepare(self) -> None:
         self._reroutes = self._plan_routes()
-        self._fluid = Fluid(self._settings, [lane.route for lane in self._lanes])
-        for lane, entry in zip(self._lanes, self._fluid.first.tolist(), strict=True):
-            lane.entry = entry
+        self._fluid = Fluid(self._settings, [])
         self._frames: dict[int, Frame] = {}
         self._oldest = 0
+        self._searches = {flow: PathSearch(flow.name) for flow in self._flows}
+        self._moved: list[SimFlow] = []  # those whose searches have other paths than they
+        self._adverts = Adverts(self._scenario, self._links) if self._law.searches else None
 
-    def _plan_routes(self) -> deque[tuple[float, Routes]]:
-        """When the paths change. Every path that is ever used gets its lane now."""
+    def _plan_routes(self) -> deque[tuple[float, State]]:
+        """When the ingresses learn of each change in the links."""
         everyone = {flow.name: math.inf for flow in self._flows}
-        planned: deque[tuple[float, Routes]] = deque()
-        before = None
+        planned: deque[tuple[float, State]] = deque()
         for phase in self._phases:
             state = State(phase.state.up, phase.state.capacities, everyone)
-            if state == before:
-                continue
-            routes, before = candidate_paths(self._scenario, state), state
-            planned.append((phase.start and phase.start + DETECTION_TIME, routes))
-            for flow in self._flows:
-                for path in routes[flow.name]:
-                    if (key := _key(path)) not in flow.known:
-                        route = [self._numbers[edge.source, edge.tag] for edge in path]
-                        flow.known[key] = Lane(key, len(self._lanes), route, self._links)
-                        self._lanes.append(flow.known[key])
+            if not planned or state != planned[-1][1]:
+                planned.append((phase.start and phase.start + DETECTION_TIME, state))
         return planned
 
     def _follow_timeline(self, now: float) -> None:
         super()._follow_timeline(now)
         while self._reroutes and self._reroutes[0][0] <= now:
-            routes = self._reroutes.popleft()[1]
-            for flow in self._flows:
-                paths = routes[flow.name]
-                specs = [
-                    PathSpec(_key(p), tuple(nodes(p)), cost(p), min(e.capacity for e in p))
-                    for p in paths
-                ]
-                flow.set_paths(specs, [flow.known[_key(path)] for path in paths], self._rates)
+            state = self._reroutes.popleft()[1]
+            graph = Graph(edges(self._scenario, state))
+            routes = candidate_paths(self._scenario, state)
+            for flow, settings in zip(self._flows, self._scenario.flows, strict=True):
+                limit = self._scenario.search_paths if self._adverts and not settings.paths else 0
+                self._searches[flow].set_graph(graph, routes[flow.name], limit)
+            self._moved = list(self._flows)
+        if self._moved:
+            self._install_paths(now)
+
+    def _install_paths(self, now: float) -> None:
+        """Before a tick's frame is made, since probes will look in it for the new lanes."""
+        first = len(self._lanes)
+        for flow in self._moved:
+            paths = self._searches[flow].paths
+            lanes = [self._lane(flow, path, now) for path in paths]
+            flow.set_paths(list(map(path_spec, paths)), lanes, self._rates)
+        self._moved = []
+        added = self._lanes[first:]
+        self._fluid.extend([lane.route for lane in added])
+        for lane, entry in zip(added, self._fluid.first[first:].tolist(), strict=True):
+            lane.entry = entry
+
+    def _lane(self, flow: SimFlow, path: Path, now: float) -> Lane:
+        key = path_key(path)
+        if key not in flow.known:
+            route = [self._numbers[edge.source, edge.tag] for edge in path]
+            flow.known[key] = Lane(key, len(self._lanes), route, self._links)
+            self._lanes.append(flow.known[key])
+            self._rates.append(0.0)
+            trace = self._trace.flows[flow.name].paths[key] = PathTrace()
+            trace.delivered.add(math.nextafter(round(now, 6), -1), 0.0)
+        return flow.known[key]
 
     def _tick(self, tick: int) -> None:
         if tick % round(SAMPLE_INTERVAL / TICK) == 0:
             self._drop_frames(tick)
         frame = self._frames[tick] = step_links(self._links, self._fluid, tick)
+        if self._adverts:
+            self._adverts.tick(tick * TICK, frame.hops)
         self._step_flows(tick, frame, self._frames)
         if self._efficiency < 1:
             self._charge_probes()
         self._fluid.tick(np.array(self._rates))
+
+    def _woken(self, flow: SimFlow) -> None:
+        if self._adverts:
+            flow.agent.wake(list(map(self._adverts.table.along, self._searches[flow].paths)))
+
+    def _stepped(self, flow: SimFlow, now: float) -> None:
+        search = self._searches[flow]
+        if self._adverts and (
+            search.step(now, flow.agent, self._adverts.table) if flow.active else search.rest()
+        ):
+            self._moved.append(flow)
 
     def _charge_probes(self) -> None:
         """Probes load their paths, and replies the way back."""
@@ -95,7 +125,3 @@ class PathSimulation(Simulation):
                 if lane.hops:
                     path.rtt.add(now, lane.rtt)
                     path.price.add(now, sum([hop.price for hop in lane.hops]))
-
-
-def _key(path: Path) -> PathKey:
-    return PathKey(tuple(nodes(path)), tuple(edge.tag for edge in path))

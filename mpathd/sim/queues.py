@@ -30,15 +30,22 @@ class Queues:
 
     def __init__(self, link_of: Index, fair: NDArray[np.bool_], step: float, burst: float) -> None:
         """`burst` is the unused sending time that a link may save up."""
-        self.backlog: Vector = np.zeros(len(link_of))
-        self._link_of, self._fair, self._step, self._burst = link_of, fair, step, burst
-        self._fair_entry = fair[link_of]
-        self._any_fair = bool(self._fair_entry.any())
-        self._nothing: Vector = np.zeros(len(link_of))
+        self.backlog: Vector = np.zeros(0)
+        self._link_of, self._fair, self._step, self._burst = link_of[:0], fair, step, burst
         self._credit: Vector = np.full(len(fair), np.inf)
         self._fair_rate: Vector = np.full(len(fair), np.inf)
         self._longest: Vector = np.full(len(fair), np.inf)
         self.configure(np.ones(len(fair)), np.ones(len(fair)))
+        self.extend(link_of)
+
+    def extend(self, link_of: Index) -> None:
+        """Add empty entries after the present ones."""
+        self._link_of = np.concatenate((self._link_of, link_of))
+        self.backlog = np.concatenate((self.backlog, np.zeros(len(link_of))))
+        self._fair_entry = self._fair[self._link_of]
+        self._any_fair = bool(self._fair_entry.any())
+        self._nothing: Vector = np.zeros(len(self._link_of))
+        self._negligible = _EMPTY * self._capacity[self._link_of]
 
     def configure(self, capacity: Vector, buffer: Vector) -> None:
         """Set each link's rate, and its buffer in bits."""

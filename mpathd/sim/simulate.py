@@ -5,7 +5,8 @@ from functools import partial
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
-from mpathd.experiment.result import Json, Progress, build_result, build_run, plans
+from mpathd.experiment.plan import plans
+from mpathd.experiment.result import Json, Progress, build_result, build_run
 from mpathd.experiment.trials import Sweep, admit, expand
 from mpathd.sim.node_simulation import NodeSimulation
 from mpathd.sim.path_simulation import PathSimulation

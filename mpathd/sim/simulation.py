@@ -33,7 +33,7 @@ class Simulation(ABC):
         self._scenario, self._efficiency = scenario, efficiency
         law = registry.lookup(controller)
         params = registry.parameters(controller, scenario.controllers, f"scenario {scenario.name}")
-        self._params, self._mode = params, law.mode
+        self._law, self._params, self._mode = law, params, law.mode
         self._trace = Trace(controller, "sim", efficiency, params.model_dump(mode="json"))
 
         tagged = {
@@ -78,10 +78,17 @@ class Simulation(ABC):
     @abstractmethod
     def _sample_flows(self, now: float) -> None: ...
 
+    def _woken(self, flow: SimFlow) -> None:  # noqa: B027
+        """The flow has traffic again, and is about to send."""
+
+    def _stepped(self, flow: SimFlow, now: float) -> None:  # noqa: B027
+        """The flow's law has run, or has come to rest."""
+
     def run(self, report: Callable[[float], None] = lambda elapsed: None) -> Trace:
         """`report` gets the time into the run."""
         duration, trace = self._scenario.duration, self._trace
-        samples = duration / SAMPLE_INTERVAL * (len(self._lanes) + len(self._links))
+        lanes = len(self._lanes) or len(self._flows) * self._scenario.max_paths
+        samples = duration / SAMPLE_INTERVAL * (lanes + len(self._links))
         every = round(SAMPLE_INTERVAL / TICK) * math.ceil(samples / _MOST_SAMPLES)
         last = math.ceil(duration / TICK - 1e-9)
         trace.links = {direction: LinkTrace() for direction in self._index}
@@ -123,7 +130,9 @@ class Simulation(ABC):
                 notes = exchange.lend(flow.source, flow.name)
                 flow.step(now, frame, notes, busy[flow.source] / STEPS_PER_SECOND)
                 exchange.put(flow.source, flow.name, flow.agent.note)
+                self._stepped(flow, now)
             if flow.offer and not flow.active:
+                self._woken(flow)
                 flow.wake(now)
             flow.probe(tick, frame)
             if flow.active:

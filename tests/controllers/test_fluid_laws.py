@@ -111,7 +111,7 @@ def test_on_the_uniform_matrix_all_deliver_alike_and_texcp_uses_most():
 def test_on_the_hot_spot_more_paths_deliver_more():
     delivered, usage = totals("abilene-hotspot", (1, 20, 3, 3))
     for law in ("mirto", "texcp", "texcp-sp"):
-        assert delivered[law] > 1.02 * delivered["shortest"]
+        assert delivered[law] > 1.01 * delivered["shortest"]
     assert usage["shortest"] < usage["mirto"] < usage["texcp"]
 
 

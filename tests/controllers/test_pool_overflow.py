@@ -4,7 +4,8 @@ import pytest
 
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
 from mpathd.controllers.interface import TICK, Hop
-from mpathd.controllers.laws.pool.law import Pool, PoolParams
+from mpathd.controllers.laws.pool.law import Pool
+from mpathd.controllers.laws.pool.params import PoolParams
 
 M = 1e6
 

@@ -9,7 +9,7 @@ from mpathd.config.keys import generate_key
 from mpathd.daemon.flows.classes import AUTOMATIC, Classes
 from mpathd.daemon.routes import build_table, engine_routes
 from mpathd.daemon.settings import differences, edited, load_settings, reloaded
-from mpathd.engine.wrapper import name_id
+from mpathd.wire.names import name_id
 
 NODE = """
 name = "a"

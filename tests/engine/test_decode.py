@@ -19,8 +19,9 @@ from scapy.utils import PcapNgWriter, RawPcapWriter
 from wires import COOKIE, EVERYWHERE, LAW, PLAIN, chain, numbered
 
 from mpathd.cli.main import main
-from mpathd.engine.wrapper import ROUTED, Pace, name_id
+from mpathd.engine.wrapper import ROUTED, Pace
 from mpathd.wire import control, layers
+from mpathd.wire.names import name_id
 
 MACS = {"src": "02:00:00:00:00:01", "dst": "02:00:00:00:00:02"}
 V4, V6 = IP(src="10.1.0.1", dst="10.1.0.2"), IPv6(src="fd01::1", dst="fd01::2")

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scapy.layers.inet import IP, UDP
 from wires import COOKIE, LAW, PLAIN, chain, numbered
 
-from mpathd.engine.wrapper import name_id
 from mpathd.wire import layers
 from mpathd.wire.layers import Control, Data, Datagram, Heartbeat, Probe, Record, Reply
+from mpathd.wire.names import name_id
 
 quick = settings(max_examples=50, deadline=None, derandomize=True, database=None)
 tag_lists = st.integers(1, 32).flatmap(

@@ -5,8 +5,9 @@ from collections import defaultdict
 import pytest
 from wires import EVERYWHERE, LAW, chain, fan
 
-from mpathd.engine.wrapper import ROUTED, Pace, name_id
+from mpathd.engine.wrapper import ROUTED, Pace
 from mpathd.wire.layers import DATA, Data
+from mpathd.wire.names import name_id
 
 
 def split(net, node, to, **shares):

@@ -12,8 +12,9 @@ from contextlib import ExitStack
 import pytest
 from wires import COOKIE, EVERYWHERE, LAW, PLAIN, numbered
 
-from mpathd.engine.wrapper import Engine, Pace, name_id
+from mpathd.engine.wrapper import Engine, Pace
 from mpathd.wire.constants import COMMON_HEADER
+from mpathd.wire.names import name_id
 
 UDP_GRO = 104
 

@@ -11,19 +11,20 @@ from mpathd.config.node import load_node
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.offers import offered_rates
-from mpathd.experiment.result import build_result, build_run, plan
+from mpathd.experiment.plan import plan
+from mpathd.experiment.result import build_result, build_run
 from mpathd.experiment.timeline import Direction, phases
 from mpathd.experiment.trace import (
     Counter,
     FlowTrace,
     HostTrace,
     LinkTrace,
-    PathKey,
     PathTrace,
     Trace,
 )
 from mpathd.lab.recorder import Recorder
 from mpathd.report import output
+from mpathd.routing.paths import PathKey
 
 WIDE = PathKey(("a", "b", "d"), (0, 1))
 NARROW = PathKey(("a", "c", "d"), (1, 1))

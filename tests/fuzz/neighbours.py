@@ -6,6 +6,7 @@ An input is lines. A line's first byte says what the rest is, and its second how
 import math
 import random
 import struct
+from contextlib import suppress
 from types import SimpleNamespace
 
 from mpathd.daemon.faults import Faults
@@ -13,8 +14,10 @@ from mpathd.daemon.flows.notes import Notes
 from mpathd.daemon.links.mtu import Mtus
 from mpathd.routing.linkstate.records import Section, make_record
 from mpathd.routing.mesh import Mesh, Message, Transmit
+from mpathd.routing.price_flood import PriceFlood
 from mpathd.routing.vector.router import Gains, Router
-from mpathd.wire import control
+from mpathd.wire import adverts, control
+from mpathd.wire.adverts import Advert, LinkPrice
 from mpathd.wire.control import Envelope, Kind
 
 KEY = bytes(32)
@@ -106,7 +109,7 @@ class Datagrams:
 
 
 class Messages:
-    """Distance-vector and MTU messages, through a mesh to the code that acts on them."""
+    """Distance-vector, MTU and price messages, through a mesh to the code that acts on them."""
 
     def __init__(self, folder):
         pass
@@ -122,11 +125,15 @@ class Messages:
         ]
         bodies = ["probe", 1, 1200], ["answer", 1, 1500], *[["answer", 1, 1200]] * 11
         sizes = [b"\0\x18" + control.encode_json(["mtu", body]) for body in bodies]
-        return [*offers, *map(END.join, (offers, sizes[:2], sizes[2:]))]
+        batch = [Advert(7, 1, 0.0, {0: LinkPrice(1e-8, True), 3: LinkPrice(0.0, True)})]
+        prices = b"\0\x18" + control.encode_json(["prices", [1, adverts.encode(batch)]])
+        return [*offers, prices, *map(END.join, (offers, sizes[:2], sizes[2:]))]
 
     def __call__(self, data):
         pair, router, links = _Pair(), Router("a", Gains(0.25, 15, 0.01)), _Links([_Link()])
         mtus = Mtus(pair.a, links, _Fatal())
+        flood = PriceFlood(1, 0)
+        flood.set_links({0: 1e7, 1: 1e7})
         for tag in range(3):
             router.link_up(tag, pair.now)
         for tag, pause, text in _lines(data):
@@ -138,6 +145,11 @@ class Messages:
                         router.receive(tag % 3, body, pair.now)
                     case Message(_, "mtu", body):
                         mtus.receive(0, body, pair.now)
+                    case Message(_, "prices", [_, str(batch)]):
+                        with suppress(control.Rejected):
+                            flood.receive(0, batch, pair.now)
+            for _, batch in flood.poll(pair.now):
+                adverts.decode(batch)
             router.step(pair.now, {0: pause, 1: 0.01})
             router.poll(pair.now)
             for _, body in router.drain()[0]:

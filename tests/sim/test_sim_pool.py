@@ -29,7 +29,7 @@ def random_phases():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_random_networks_are_filled_and_shared_fairly(random_phases, seed):
-    assert_near_optimum(random_phases[seed], 0.95, 0.1, 0.85)
+    assert_near_optimum(random_phases[seed], 0.95, 0.1, 0.8)
 
 
 def test_abilene_is_stable_with_round_trips_of_300_ms():

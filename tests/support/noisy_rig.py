@@ -9,7 +9,8 @@ from itertools import pairwise
 from mpathd.controllers import registry
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, LinkAgent, PathSpec
 from mpathd.controllers.interface import TICK, Hop, LinkReport
-from mpathd.experiment.optimum import Demand, allocate
+from mpathd.experiment.optimum import allocate
+from mpathd.experiment.path_program import Demand
 from mpathd.routing import paths as routes
 from mpathd.routing.paths import Edge, Graph
 

@@ -1,5 +1,6 @@
 """Scenarios for the simulator's tests."""
 
+import itertools
 import random
 
 from mpathd.config.files import read_toml, validate
@@ -62,3 +63,16 @@ def run(setup, controller="pool", **options):
 def rates(phase):
     """In Mbit/s."""
     return [flow["rate_bps"] / M for flow in phase["flows"].values()]
+
+
+def fat_tree(k, seconds=1, **settings):
+    """Each edge switch sends to its like in the opposite pod."""
+    half, ends = range(k // 2), []
+    for pod, a, n in itertools.product(range(k), half, half):
+        ends += [[f"a{pod}.{a}", f"e{pod}.{n}"], [f"a{pod}.{a}", f"c{a}.{n}"]]
+    flows = [
+        {"name": f"f{pod}.{n}", "from": f"e{pod}.{n}", "to": f"e{(pod + k // 2) % k}.{n}"}
+        for pod, n in itertools.product(range(k), half)
+    ]
+    links = [{"ends": pair, "delay": "2ms"} for pair in ends]
+    return scenario(duration=f"{seconds}s", link=links, flow=flows, **settings)

@@ -8,7 +8,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from ipaddress import ip_network
 
-from mpathd.engine.wrapper import Pace, VirtualEngine, name_id
+from mpathd.engine.wrapper import Pace, VirtualEngine
+from mpathd.wire.names import name_id
 
 COOKIE = 0x0123456789ABCDEF
 LAW = name_id("law")

@@ -3,9 +3,9 @@
 from functools import lru_cache
 
 from mpathd.config.errors import shown
-from mpathd.daemon.flows.flow import Flow, PathKey
+from mpathd.daemon.flows.flow import Flow
 from mpathd.daemon.node import Node
-from mpathd.routing.paths import Graph, nodes
+from mpathd.routing.paths import Graph, PathKey, path_key
 
 
 def avoided(node: Node, flow: Flow, now: float) -> list[tuple[PathKey, str]]:
@@ -19,7 +19,7 @@ def avoided(node: Node, flow: Flow, now: float) -> list[tuple[PathKey, str]]:
     else:
         wanted = _healed(graph).best_paths(config.name, flow.to, config.max_paths)
     used = {(path.nodes, path.tags) for path in flow.paths}
-    keys = [(tuple(nodes(path)), tuple(edge.tag for edge in path)) for path in wanted]
+    keys = map(path_key, wanted)
     return [(key, why) for key in keys if key not in used and (why := impairment(node, *key, now))]
 
 

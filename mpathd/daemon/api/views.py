@@ -16,6 +16,7 @@ from mpathd.daemon.links.link import Link
 from mpathd.daemon.node import Node
 from mpathd.engine.samples import FlowSample
 from mpathd.engine.wrapper import UNSHAPED
+from mpathd.routing.paths import PathKey, path_key
 
 Json = dict[str, Any]
 
@@ -24,6 +25,7 @@ _DOWN_PATH: Json = {
     **dict.fromkeys(("slot", "capacity_bps", "queue_delay_s", "rtt_s", "loss", "price")),
     **dict.fromkeys(("share", "allowed_bps", "rate_bps", "sent_bytes", "delivered_bytes"), 0),
     "links": [],
+    "found": False,
     "state": "down",
 }
 
@@ -61,7 +63,7 @@ def status(node: Node) -> Json:
             "gro": bool(connected) and all(sample.gro for sample in connected),
         },
         "drops": dict(drops),
-        "counters": node.engine.counters(),
+        "counters": node.engine.counters() | {"price_messages": node.adverts.sent},
         "warnings": node.warnings(),
         "sysctl_warnings": sysctls.warnings(node.tun.name, config),
         "failures": node.failures(),
@@ -142,6 +144,7 @@ def _paths(node: Node, flow: Flow, sample: FlowSample, now: float) -> list[Json]
     # An idle flow shows the split that its next packets would get.
     split = rates if any(rates) else allowed
     total, rows = sum(split), []
+    found = {path_key(path) for path in flow.search.paths if flow.search.found(path)}
     shares = [part / total if total else 0.0 for part in split]
     for index, (path, latest) in enumerate(pairs):
         share, hops = shares[index], latest.hops()
@@ -158,6 +161,7 @@ def _paths(node: Node, flow: Flow, sample: FlowSample, now: float) -> list[Json]
                 "nodes": list(path.nodes),
                 "links": [] if path.routed else list(path.tags),
                 "routed": path.routed,
+                "found": PathKey(path.nodes, path.tags) in found,
                 "state": state,
                 "reason": reason,
                 "share": share,

@@ -7,8 +7,9 @@ from mpathd.config.node import ClassConfig
 from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.daemon.flows.flow import Policy
 from mpathd.daemon.settings import Settings
-from mpathd.engine.wrapper import Rule, name_id
+from mpathd.engine.wrapper import Rule
 from mpathd.wire.constants import OVERHEAD
+from mpathd.wire.names import name_id
 
 AUTOMATIC = 0  # the class of packets that match no rule
 

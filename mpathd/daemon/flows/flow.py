@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mpathd.config.node import ClassConfig
-from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
+from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec, path_spec
 from mpathd.controllers.interface import TICK, Controller, Hop, Parameters
+from mpathd.controllers.search import PathSearch
 from mpathd.daemon.flows.backoff import Backoff
 from mpathd.daemon.flows.guarantee import Guarantee
 from mpathd.daemon.window import Window
 from mpathd.engine.samples import FlowId, FlowSample, PathSample
-from mpathd.engine.wrapper import ROUTED, Engine, Pace, name_id
-from mpathd.routing.paths import Path, cost, nodes
+from mpathd.engine.wrapper import ROUTED, Engine, Pace
+from mpathd.routing.paths import Path, PathKey, path_key
 from mpathd.wire.constants import MAX_PATHS
-
-PathKey = tuple[tuple[str, ...], tuple[int, ...]]  # nodes and tags
+from mpathd.wire.names import name_id
 
 
 class Policy(NamedTuple):
@@ -58,6 +58,7 @@ class Flow:
         self.to = to
         self.policy = policy
         self.agent = FlowAgent(policy.law, policy.params, policy.spec)
+        self.search = PathSearch(policy.spec.name)
         self.paths: list[FlowPath] = []  # best first, as the agent has them
         self.specs: list[PathSpec] = []
         self.broken: list[tuple[Sequence[str], str]] = []  # fixed paths that are down, and why
@@ -93,22 +94,17 @@ class Flow:
 
     def set_paths(self, paths: Sequence[Path]) -> bool:
         """A path that survives stays in its slot. Returns whether anything changed."""
-        keys = [(tuple(nodes(path)), tuple(edge.tag for edge in path)) for path in paths]
-        specs = [
-            PathSpec(key, key[0], cost(path), min(edge.capacity for edge in path))
-            for key, path in zip(keys, paths, strict=True)
-        ]
-        return self._set_paths(keys, specs)
+        return self._set_paths(list(map(path_key, paths)), list(map(path_spec, paths)))
 
     def set_routed(self, ingress: str, capacity: float) -> bool:
         """Make the splits of the nodes the flow's one path. Returns whether anything changed."""
-        key = (ingress, self.to), tuple(ROUTED)
+        key = PathKey((ingress, self.to), tuple(ROUTED))
         return self._set_paths([key], [PathSpec(key, key[0], 1 / capacity, capacity)])
 
     def _set_paths(self, keys: Sequence[PathKey], specs: list[PathSpec]) -> bool:
         if specs == self.specs:
             return False
-        old = {(path.nodes, path.tags): path for path in self.paths}
+        old = {PathKey(path.nodes, path.tags): path for path in self.paths}
         taken = {old[key].slot for key in keys if key in old}
         # Empty slots go first: replies to the probes of a path just lost may still be under way.
         used = {path.slot for path in self.paths}

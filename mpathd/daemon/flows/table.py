@@ -14,12 +14,14 @@ from mpathd.daemon.flows import backoff
 from mpathd.daemon.flows.classes import AUTOMATIC, Classes
 from mpathd.daemon.flows.flow import Flow
 from mpathd.daemon.flows.notes import Notes
+from mpathd.daemon.links.adverts import Adverts
 from mpathd.daemon.links.mtu import inner_mtu
 from mpathd.daemon.settings import Settings
 from mpathd.daemon.vector import Vector
 from mpathd.engine.samples import FlowId, FlowSample
-from mpathd.engine.wrapper import MAX_FLOWS, Engine, Pace, name_id
+from mpathd.engine.wrapper import MAX_FLOWS, Engine, Pace
 from mpathd.routing.paths import Graph, Path
+from mpathd.wire.names import name_id
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,13 @@ def _refresh_capacities(flow: Flow) -> None:
 
 class Flows:
     def __init__(
-        self, engine: Engine, settings: Settings, notes: Notes, vector: Vector, faults: Faults
+        self,
+        engine: Engine,
+        settings: Settings,
+        notes: Notes,
+        vector: Vector,
+        adverts: Adverts,
+        faults: Faults,
     ) -> None:
         self.active: dict[int, Flow] = {}
         self.failures: dict[int, str] = {}
@@ -55,6 +63,7 @@ class Flows:
         self._engine = engine
         self._notes = notes
         self._vector = vector
+        self._adverts = adverts
         self._name = settings.config.name
         self._flows: dict[int, Flow] = {}
         self._pinned: set[tuple[int, str]] = set()  # by class and egress: open even when idle
@@ -115,6 +124,10 @@ class Flows:
         for flow, sample in zip(woken, samples, strict=True):
             try:
                 flow.wake(sample, now)
+                if flow.policy.law.searches and not self._vector.running:
+                    prices = self._adverts.table(flow.policy.controller)
+                    flow.agent.wake([prices.along(path) for path in flow.search.paths])
+                    self._engine.set_paces([self._pace(flow)])
                 flow.due = now + TICK + (self._period(flow) - TICK) * (flow.number * _GOLDEN % 1)
             except Exception:
                 self._fall(flow.identity, now)
@@ -168,13 +181,19 @@ class Flows:
         self._set_paces(paces, now)
 
     def _step(self, flow: Flow, sample: FlowSample, now: float) -> None:
+        routed = flow.number not in self._stale  # or its search still has the old graph and law
         if sample.active:
+            prices = self._adverts.table(flow.policy.controller)
             price = self._vector.router.price(flow.to) if self._vector.running else None
             _refresh_capacities(flow)
             flow.step(sample, now, self._notes.lend(flow.name), price)
+            if routed and flow.search.step(now, flow.agent, prices):
+                flow.set_paths(flow.search.paths)
             start = now if flow.backoff else min(flow.due, now + TICK / 2)
             flow.due = max(start + self._period(flow), now + TICK)
         else:
+            if routed and flow.search.rest():
+                flow.set_paths(flow.search.paths)
             flow.rest(now)
             del self.active[flow.number]
             if (flow.class_id, flow.to) not in self._pinned:
@@ -286,7 +305,7 @@ class Flows:
                 break
 
     def _route(self, flow: Flow) -> None:
-        item, paths = flow.policy.traffic_class, []
+        item, paths, limit = flow.policy.traffic_class, [], 0
         flow.broken = []
         if self._vector.running:
             self._route_by_node(flow)
@@ -305,12 +324,15 @@ class Flows:
                 most = self.classes.config.max_paths
                 self._best[flow.to] = self._graph.best_paths(self._name, flow.to, most)
             paths = self._best[flow.to]
+            limit = self.classes.config.search_paths if flow.policy.law.searches else 0
         most = self.classes.config.mtu
         flow.set_mtu(min([inner_mtu(path, len(path), most) for path in paths], default=most))
-        if flow.set_paths(paths):
+        flow.search.set_graph(self._graph, paths, limit)
+        if flow.set_paths(flow.search.paths):
             self._engine.set_paces([self._pace(flow)])
 
     def _route_by_node(self, flow: Flow) -> None:
+        flow.search.set_graph(self._graph, [], 0)
         flow.set_mtu(inner_mtu(self._graph.edges, 0, self.classes.config.mtu))  # any may be taken
         if flow.to in self._vector.routed and self._vector.capacity:
             changed = flow.set_routed(self._name, self._vector.capacity)

@@ -7,10 +7,12 @@ from mpathd.config.errors import UserError, shown
 from mpathd.controllers.agents import LinkAgent
 from mpathd.controllers.interface import TICK, Controller, LinkReport, Parameters
 from mpathd.daemon.faults import Faults
+from mpathd.daemon.links.adverts import Adverts
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.settings import Settings
 from mpathd.engine.samples import LinkSample
-from mpathd.engine.wrapper import PRICE_SLOTS, Engine, name_id
+from mpathd.engine.wrapper import PRICE_SLOTS, Engine
+from mpathd.wire.names import name_id
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +31,15 @@ class _Priced:
 
 
 class Prices:
-    def __init__(self, engine: Engine | None, faults: Faults, mode: str = "paths") -> None:
-        """Run the laws of one mode. With an engine, probes carry their prices."""
+    def __init__(
+        self,
+        engine: Engine | None,
+        faults: Faults,
+        mode: str = "paths",
+        adverts: Adverts | None = None,
+    ) -> None:
+        """Run the laws of one mode. Probes carry their prices if there is an engine."""
+        self._adverts = adverts
         self.warnings: list[str] = []
         self.failures: dict[tuple[str, str], str] = {}  # by link and law
         self._engine = engine
@@ -67,7 +76,12 @@ class Prices:
                     f"links carry the prices of {PRICE_SLOTS} controllers; {shown(name)} gets none"
                 )
 
-        self._links = {link: self._links.get(link) or _Priced() for link in links}
+        old_links = self._links
+        self._links = {link: old_links.get(link) or _Priced() for link in links}
+        if self._adverts:
+            self._adverts.configure(name for name, (law, _) in self._laws.items() if law.searches)
+            for link in old_links.keys() - self._links.keys():
+                self._adverts.forget(link.tag)
         for link, priced in self._links.items():
             old, priced.agents = priced.agents, {}
             for name, (law, params) in self._laws.items():
@@ -100,7 +114,7 @@ class Prices:
                     stepped.append(link)
             except Exception:
                 self._faults.record("link", link.name)
-                priced.rest(link.capacity)
+                self._rest(link)
                 stepped.append(link)
         if stepped and self._laws:
             self._publish(stepped)
@@ -113,14 +127,23 @@ class Prices:
             return False
         then, before = priced.last
         if not sample.active:
-            priced.rest(link.capacity)
+            self._rest(link)
         elif now - then >= self._shortest_step:
             priced.last = now, sample
-            for slot, agent in enumerate(priced.agents.values()):
-                agent.step(_report(link, before, now - then, slot))
+            for slot, (name, agent) in enumerate(priced.agents.items()):
+                report = _report(link, before, now - then, slot)
+                used = report.load / report.capacity
+                agent.step(report)
+                if self._adverts:
+                    self._adverts.observe(name, link.tag, agent.prices[0], used, now - then)
         else:
             return False
         return True
+
+    def _rest(self, link: Link) -> None:
+        self._links[link].rest(link.capacity)
+        if self._adverts:
+            self._adverts.forget(link.tag)
 
     def of(self, link: Link) -> dict[str, float]:
         """The link's price under each law."""

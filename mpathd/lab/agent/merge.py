@@ -10,7 +10,8 @@ from pathlib import Path
 from mpathd.config.errors import UserError, shown
 from mpathd.config.scenario import Scenario
 from mpathd.experiment.nodefiles import Layout
-from mpathd.experiment.result import Json, build_result, build_run, plans
+from mpathd.experiment.plan import plans
+from mpathd.experiment.result import Json, build_result, build_run
 from mpathd.experiment.timeline import Phase, phases
 from mpathd.experiment.trace import Counter, HostTrace, Trace
 from mpathd.experiment.trials import admit, expand

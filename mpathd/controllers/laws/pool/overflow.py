@@ -9,9 +9,9 @@ window does not cover that delay gets less from two paths than from one.
 from collections.abc import Sequence
 
 from mpathd.controllers.interface import FlowReport, PathReport
+from mpathd.controllers.laws.pool.params import AT_LIMIT
 
 GREEDY = 3.0  # a demand this many times the allowance comes from a sender that does not adapt
-FULL = 0.999
 VAST = 100.0  # a path this much wider than the flow will not notice it
 DRIFT = 2e-4  # how fast a path's least round trip is let rise, in seconds a second
 ALIKE = 1.1  # paths whose costs are this close are told apart by their delay
@@ -36,7 +36,7 @@ def overflow(
     if not alone or flow.demand > GREEDY * sum(rates):
         return rates
     rates = list(rates)
-    full = rates[first] >= FULL * caps[first]
+    full = rates[first] >= AT_LIMIT * caps[first]
     fits = best.price == 0 and max(demand, flow.demand) < FITS * caps[first]
     shut = set()
     for n, path in enumerate(flow.paths):
@@ -51,7 +51,7 @@ def overflow(
 
     allowed = sum(rates)
     unmet = min(HIDDEN * (flow.demand - allowed), flow.max_rate - allowed)
-    roomy = [n for n, cap in enumerate(caps) if rates[n] < FULL * cap and n not in shut]
+    roomy = [n for n, cap in enumerate(caps) if rates[n] < AT_LIMIT * cap and n not in shut]
     # A link of unknown capacity ranks first, and is only ever measured once it is loaded.
     vast = caps[first] > VAST * allowed
     if (full or vast) and unmet > 0 and roomy:

@@ -1,4 +1,4 @@
-"""Optima over all routes, for laws that route hop by hop.
+"""What node-primal's paper predicts: the rates with the most utility less link costs.
 
 The variables are each destination's traffic on each link, conserved at every node.
 """
@@ -15,38 +15,14 @@ from scipy import sparse
 from mpathd.config.scenario import Flow, Scenario
 from mpathd.controllers.laws.node_primal import FULL_PRICE, UNIT, PrimalParams, knee
 from mpathd.experiment.offers import max_flow
-from mpathd.experiment.optimum import MINIMUM_SLACK, UNMET, Optimum, Vector, solve
+from mpathd.experiment.path_program import Vector, solve
 from mpathd.experiment.timeline import State, edges
 from mpathd.routing.paths import Edge
-
-_SLACK = 1e-6  # of a link, for rates that an earlier stage found only to the solver's tolerance
-
-
-def any_route_optimum(scenario: Scenario, state: State) -> Optimum:
-    """The weighted proportionally fair rates, and the least usage that carries them."""
-    links, flows, limits, unreachable = _demands(scenario, state)
-    rates = dict.fromkeys(state.offered, 0.0)
-    paths: dict[str, Any] = {name: [] for name in rates}
-    if not flows:
-        return Optimum(rates, paths, unreachable)
-
-    # Minimums that compete share fairly among themselves.
-    minimums = np.minimum([flow.min_rate or 0.0 for flow in flows], limits)
-    unmet: tuple[str, ...] = ()
-    if (claims := np.flatnonzero(minimums)).size:
-        granted = _Program(links, [flows[n] for n in claims], minimums[claims]).fair_rates()
-        unmet = tuple(flows[n].name for n in claims[granted < minimums[claims] * (1 - UNMET)])
-        minimums[claims] = granted * (1 - MINIMUM_SLACK)
-
-    program = _Program(links, flows, limits)
-    fair = program.fair_rates(minimums)
-    rates.update(zip([flow.name for flow in flows], fair.tolist(), strict=True))
-    return Optimum(rates, paths, unreachable, unmet, program.least_usage(fair))
 
 
 def surplus_theory(scenario: Scenario, state: State, params: PrimalParams) -> Mapping[str, Any]:
     """The rates with the most utility less link costs: the paper's Problem 2."""
-    links, flows, limits, _ = _demands(scenario, state)
+    links, flows, limits = _demands(scenario, state)
     rates = dict.fromkeys(state.offered, 0)
     if flows:
         scale = min(
@@ -59,18 +35,15 @@ def surplus_theory(scenario: Scenario, state: State, params: PrimalParams) -> Ma
     return {"surplus_optimum_bps": rates}
 
 
-def _demands(
-    scenario: Scenario, state: State
-) -> tuple[list[Edge], list[Flow], Vector, tuple[str, ...]]:
-    """The links, the flows that can be served and their limits, and the other flows' names."""
+def _demands(scenario: Scenario, state: State) -> tuple[list[Edge], list[Flow], Vector]:
+    """The links, and the flows that can be served with their limits."""
     links = edges(scenario, state)
     graph: nx.Graph[str] = nx.Graph([(edge.source, edge.target) for edge in links])
     graph.add_nodes_from(scenario.nodes)
     active = [flow for flow in scenario.flows if flow.name in state.offered]
-    cut_off = tuple(flow.name for flow in active if not nx.has_path(graph, flow.source, flow.to))
-    flows = [flow for flow in active if flow.name not in cut_off]
+    flows = [flow for flow in active if nx.has_path(graph, flow.source, flow.to)]
     limits = [min(state.offered[flow.name], flow.max_rate or math.inf) for flow in flows]
-    return links, flows, np.array(limits, dtype=float), cut_off
+    return links, flows, np.array(limits, dtype=float)
 
 
 class _Program:
@@ -78,7 +51,6 @@ class _Program:
 
     def __init__(self, links: Sequence[Edge], flows: Sequence[Flow], limits: Vector) -> None:
         self._capacity = np.array([edge.capacity for edge in links], dtype=float)
-        self._weights = np.array([flow.weight for flow in flows], dtype=float)
         self._units = np.minimum(limits, [max_flow(links, flow) for flow in flows])
         self._limited = np.flatnonzero(limits <= self._units)
         targets = list(dict.fromkeys(flow.to for flow in flows))
@@ -105,20 +77,6 @@ class _Program:
             (np.ones(count), (self._link_of, np.arange(count))), shape=(len(links), count)
         )
         self._used = total @ self._traffic
-
-    def fair_rates(self, minimums: Vector | None = None) -> Vector:
-        y = cp.Variable(len(self._units), nonneg=True)
-        constraints = self._feasible(y)
-        if minimums is not None and (assured := np.flatnonzero(minimums)).size:
-            constraints.append(y[assured] >= (minimums / self._units)[assured])
-        utility = self._weights / self._weights.mean() @ cp.log(y)
-        return self._units * np.minimum(solve(cp.Maximize(utility), constraints, y), 1.0)
-
-    def least_usage(self, rates: Vector) -> float:
-        constraints = [self._conserved(rates / self._units), self._used <= 1 + _SLACK]
-        usage = self._capacity[self._link_of]
-        objective = cp.Minimize(usage / usage.mean() @ self._traffic)
-        return float(usage @ solve(objective, constraints, self._traffic))
 
     def surplus_rates(self, knees: Vector, steepness: float) -> Vector:
         """The objective holds the integrals of node-primal's marginal utility and price."""

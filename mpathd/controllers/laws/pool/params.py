@@ -1,0 +1,27 @@
+"""The parameters of `pool`, and the constants that both of its halves use."""
+
+from pydantic import Field
+
+from mpathd.controllers.interface import TICK, Number, Parameters
+
+SLACK = 2.5 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
+ROOMY = 0.8  # a link that is used less than this has room to spare
+AT_LIMIT = 0.999  # a rate this close to a bound counts as having reached it
+
+
+class PoolParams(Parameters):
+    headroom: Number = Field(
+        0.01, ge=0, le=0.5, description="The part of each link's capacity that is left unused."
+    )
+    hop_penalty: Number = Field(
+        0.026, ge=0, le=0.5, description="How much cheaper a path must be for each extra hop."
+    )
+    rate_gain: Number = Field(
+        0.34, ge=0.01, le=1, description="How far a rate follows the price in one feedback loop."
+    )
+    price_gain: Number = Field(
+        0.72, ge=0.01, le=1, description="How far a price follows the load in one feedback loop."
+    )
+    damping: Number = Field(
+        1.85, ge=0.1, le=5, description="How strongly a price anticipates the present overload."
+    )
