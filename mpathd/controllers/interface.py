@@ -78,7 +78,7 @@ class FlowReport:
 
     now: float
     dt: float
-    lag: float  # the longest round trip plus the update interval
+    lag: float  # the longest round trip (in use, if the law searches) plus the update interval
     demand: float  # the offered rate, plus what would clear the backlog
     weight: float
     min_rate: float  # 0 if none
