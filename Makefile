@@ -22,6 +22,9 @@ SOURCES := $(wildcard mpathd/engine/src/*.c mpathd/engine/src/binding/*.c)
 HEADERS := $(wildcard mpathd/engine/src/*.h mpathd/engine/src/binding/*.h)
 ENGINE := mpathd/engine/_engine.abi3.so
 SANITIZED := build/sanitized/_engine.abi3.so
+EMULATOR_SOURCES := $(wildcard mpathd/lab/emulator/src/*.[ch])
+EMULATOR := mpathd/lab/emulator/_emulator.abi3.so
+SANITIZED_EMULATOR := build/sanitized/_emulator.abi3.so
 INCLUDE = $(shell $(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
 define install-packages
@@ -42,7 +45,7 @@ endef
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
-venv: $(VENV)/.installed $(ENGINE)
+venv: $(VENV)/.installed $(ENGINE) $(EMULATOR)
 
 dev: venv $(VENV)/.dev
 	$(call install-packages,$(TEST_PACKAGES))
@@ -103,12 +106,14 @@ lint: dev
 	$(BIN)/lint-imports
 
 # Python does not free everything at exit, so leak reports would be about the interpreter.
-sanitize: dev $(SANITIZED)
+sanitize: dev $(SANITIZED) $(SANITIZED_EMULATOR)
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so)" ASAN_OPTIONS=detect_leaks=0 \
-	MPATHD_TEST_ENGINE="$(CURDIR)/$(SANITIZED)" $(BIN)/python -m pytest --capture=sys tests/engine
+	MPATHD_TEST_ENGINE="$(CURDIR)/$(SANITIZED)" \
+	MPATHD_TEST_EMULATOR="$(CURDIR)/$(SANITIZED_EMULATOR)" \
+	$(BIN)/python -m pytest --capture=sys tests/engine tests/emulator
 
 clean:
-	rm -rf build dist mpathd.egg-info $(ENGINE)
+	rm -rf build dist mpathd.egg-info $(ENGINE) $(EMULATOR)
 
 $(MINIMUM)/pins.txt: pyproject.toml
 	mkdir -p $(@D)
@@ -126,12 +131,16 @@ $(VENV)/.dev: $(VENV)/.installed
 	$(PIP_INSTALL) -e '.[dev]'
 	touch $@
 
-$(ENGINE): $(SOURCES) $(HEADERS) | $(VENV)/.installed
+$(ENGINE): $(SOURCES) $(HEADERS)
+$(EMULATOR): $(EMULATOR_SOURCES)
+$(ENGINE) $(EMULATOR): | $(VENV)/.installed
 	$(PIP_INSTALL) --no-deps -e .
 	touch -c $@
 
-$(SANITIZED): $(SOURCES) $(HEADERS) Makefile | $(VENV)/.installed
+$(SANITIZED): $(SOURCES) $(HEADERS)
+$(SANITIZED_EMULATOR): $(EMULATOR_SOURCES)
+$(SANITIZED) $(SANITIZED_EMULATOR): Makefile | $(VENV)/.installed
 	mkdir -p $(@D)
 	gcc -shared -fPIC -O1 -g -std=gnu11 -Wall -Wextra -fvisibility=hidden -pthread \
 		-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer \
-		-DPy_LIMITED_API=0x030B0000 -isystem "$(INCLUDE)" $(SOURCES) -lm -o $@
+		-DPy_LIMITED_API=0x030B0000 -isystem "$(INCLUDE)" $(filter %.c,$^) -lm -o $@

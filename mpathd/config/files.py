@@ -167,6 +167,14 @@ def locate_controller(controller: str, folder: Path | str = "") -> str:
     return str(Path(folder, controller).absolute()) if names_file(controller) else controller
 
 
+def shipped_folder() -> Path:
+    """Where the scenarios and traces that come with mpathd are."""
+    package = Path(__file__).resolve().parents[1]
+    # A wheel holds them inside the package; a checkout holds them beside it.
+    inside = package / "scenarios"
+    return inside if any(inside.glob("*.toml")) else package.parent / "testbed" / "scenarios"
+
+
 def _table_in(annotation: object) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation

@@ -39,7 +39,7 @@ from mpathd.config.fields import (
     repeated,
     within,
 )
-from mpathd.config.files import locate_controller, names_file, read_toml, validate
+from mpathd.config.files import locate_controller, names_file, read_toml, shipped_folder, validate
 from mpathd.config.units import Rate, Time, format_rate, format_time
 from mpathd.wire.constants import MAX_LINKS, MAX_PATHS
 
@@ -292,12 +292,7 @@ class _Network:
 
 def shipped_scenarios() -> dict[str, Path]:
     """The scenarios that come with mpathd: name to file, sorted by name."""
-    package = Path(__file__).resolve().parents[1]
-    # A wheel holds them inside the package; a checkout holds them beside it.
-    for folder in (package / "scenarios", package.parent / "testbed" / "scenarios"):
-        if files := {file.stem: file for file in folder.glob("*.toml")}:
-            return dict(sorted(files.items()))
-    return {}
+    return dict(sorted((file.stem, file) for file in shipped_folder().glob("*.toml")))
 
 
 def find_scenario(path_or_name: Path | str) -> Path:

@@ -20,6 +20,7 @@ _QUANTITY = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3
 _BITS = re.compile(r"(?i:([kmgt]i?|kilo|mega|giga|tera|) ?bits?(?:/s|/sec|ps)?)")
 _SHORT_BITS = re.compile(r"((?i:[kmgt]i?|))b(?i:ps|/s|/sec)")
 _BYTES = re.compile(r"((?i:[kmgt]i?|)) ?(?:B|(?i:bytes?))(?i:ps|/s|/sec)?")
+_SIZE = re.compile(r"((?i:[kmgt]i?|)) ?(?:B|(?i:bytes?))")
 _SECONDS = {
     spelling: Decimal(scale)
     for scale, spellings in {
@@ -94,6 +95,14 @@ def parse_time(value: object) -> float:
     if seconds > MAX_TIME:
         raise UnitError(f"{shown(value)} is over the limit of one year")
     return seconds
+
+
+def parse_size(value: object) -> int:
+    """Read "250kB" or "1 MiB" as bytes."""
+    number, unit = _split(value, "size", "250kB")
+    if (match := _SIZE.fullmatch(unit)) is None:
+        raise UnitError(f"{shown(value)} has no unit of bytes; use B, kB, MB, KiB or MiB")
+    return round(number * _scale(match[1]))
 
 
 def _format(value: float, units: dict[int, str], digits: int | None) -> str:

@@ -1,7 +1,10 @@
-"""Makes network namespaces and joins them with veth pairs."""
+"""Makes network namespaces and joins them with veth pairs or emulated links."""
 
+import fcntl
+import os
+import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from ipaddress import ip_interface
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,11 +12,16 @@ from typing import Any, NamedTuple
 from pyroute2 import IPRoute, NetlinkError
 
 from mpathd.config.errors import RunError
+from mpathd.config.underlay import Conditions
+from mpathd.engine.wrapper import TUNSETIFF
+from mpathd.lab.emulator.control import Cable, Emulator
 from mpathd.lab.namespaces import Namespace
 
 _LOOPBACK = 1
 _IFA_F_NODAD = 0x02
 _NUD_PERMANENT = 0x80
+_IFF_TUN, _IFF_NO_PI = 0x1, 0x1000
+_TUN_QUEUE = 10_000  # packets; a burst should overflow the emulated buffer, not this one
 
 
 class Interface(NamedTuple):
@@ -28,6 +36,7 @@ class Topology:
 
     def __init__(self) -> None:
         self.namespaces: dict[str, Namespace] = {}
+        self.emulators: list[Emulator] = []
 
     def add_node(self, node: str, process: int | None = None) -> int:
         """Give a node a new namespace, or that of `process`. Returns its descriptor."""
@@ -45,6 +54,33 @@ class Topology:
             _bring_up(netlink, near)
         with self._netlink(far.node) as netlink:
             _bring_up(netlink, far)
+
+    def add_tun(self, interface: Interface) -> int:
+        """Returns its descriptor, which does not block. The device lasts while that is open."""
+        with self._netlink(interface.node) as netlink:
+            descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+            try:
+                request = struct.pack("16sH22x", interface.name.encode(), _IFF_TUN | _IFF_NO_PI)
+                fcntl.ioctl(descriptor, TUNSETIFF, request)
+                index = _bring_up(netlink, interface)
+                # In a user namespace, only the host's root may lengthen the queue.
+                with suppress(NetlinkError):
+                    netlink.link("set", index=index, txqlen=_TUN_QUEUE)
+            except BaseException:
+                os.close(descriptor)
+                raise
+        return descriptor
+
+    def emulate(
+        self, links: Sequence[tuple[Interface, Interface, tuple[Conditions, Conditions], str]]
+    ) -> Emulator:
+        """Join pairs of new interfaces through one emulator. Each link's last item is its seed."""
+        cables = [
+            Cable((self.add_tun(near), self.add_tun(far)), ways, seed)
+            for near, far, ways, seed in links
+        ]
+        self.emulators.append(Emulator(cables))
+        return self.emulators[-1]
 
     def add_bridge(self, bridge: Interface, ports: Sequence[str]) -> None:
         """`ports` are interfaces of the bridge's node."""
@@ -71,6 +107,8 @@ class Topology:
             )
 
     def close(self) -> None:
+        while self.emulators:
+            self.emulators.pop().close()
         while self.namespaces:
             self.namespaces.popitem()[1].close()
 

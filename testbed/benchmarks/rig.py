@@ -19,17 +19,20 @@ import sys
 import tempfile
 import time
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import tomli_w
 
 from mpathd.config.errors import RunError, UserError
+from mpathd.config.files import validate
 from mpathd.config.keys import generate_key
+from mpathd.config.underlay import Conditions, Underlay
 from mpathd.daemon.client import Client
 from mpathd.daemon.faults import LOG_PREFIX
+from mpathd.lab.emulator.control import Counters
 from mpathd.lab.namespaces import isolate, require_tun
 from mpathd.lab.topology import Interface, Topology
 
@@ -128,11 +131,11 @@ class Node:
         base = {"name": self.name, "key_file": "mesh.key", "socket": self.socket.name}
         self.config.write_text(tomli_w.dumps(base | settings))
 
-    def start_daemon(self, **settings: Any) -> None:
+    def start_daemon(self, program: Sequence[str] = MPATHD, /, **settings: Any) -> None:
         """Write the node file and run it, without waiting."""
         self.configure(**settings)
         with self.log.open("a") as log:
-            self.daemon = self.start(*MPATHD, "run", "-c", self.config, stdout=log, stderr=log)
+            self.daemon = self.start(*program, "run", "-c", self.config, stdout=log, stderr=log)
 
     def call(self, command: str, **arguments: Any) -> Json:
         with Client(self.socket) as client:
@@ -180,6 +183,22 @@ class Node:
             raise RunError(f"{receiver.name}: cannot listen: {listener.communicate()[1]}")
         self.run(sys.executable, "-Sc", _SEND, address, port, file, timeout=timeout)
         return listener.communicate(timeout=timeout)[0].strip()
+
+
+class _Held(Topology):
+    """The supervisor's topology. An emulator cannot be sent to the rig, so it is driven here."""
+
+    def add_emulated(
+        self, near: Interface, far: Interface, ways: tuple[Conditions, Conditions], seed: str
+    ) -> None:
+        self.emulate([(near, far, ways, seed)])
+
+    def begin_traces(self) -> None:
+        for emulator in self.emulators:
+            emulator.begin()
+
+    def counters(self) -> list[Counters]:
+        return [way for emulator in self.emulators for way in emulator.counters()]
 
 
 class Rig:
@@ -239,6 +258,29 @@ class Rig:
         _wait_for_ipv6(a, b_address)
         return name
 
+    def connect_emulated(
+        self, a: Node, a_address: str, b: Node, b_address: str, underlay: Json, seed: int = 1
+    ) -> str:
+        """Join two nodes through the lab's emulator; return both ends' name.
+
+        `underlay` is as in a scenario: `{"rate": "20Mbit", "reverse": {"rate": "2Mbit"}}`. The
+        link keeps to its mean rate, and does not stall, until `begin_traces`.
+        """
+        ways = validate(Underlay, underlay, "underlay").ways()
+        self._links += 1
+        name = f"wan{self._links}"
+        ends = Interface(a.name, name, a_address), Interface(b.name, name, b_address)
+        self._build(_Held.add_emulated, *ends, ways, f"{seed} {name}")
+        return name
+
+    def begin_traces(self) -> None:
+        """Play every emulated link's traces and stalls from their start."""
+        self._build(_Held.begin_traces)
+
+    def emulated_counters(self) -> list[Counters]:
+        """Of each emulated link in turn: from its first node, and back."""
+        return cast(list[Counters], self._build(_Held.counters))
+
     def connect_through(
         self,
         middle: Node,
@@ -278,7 +320,7 @@ class Rig:
         """Call a method of the supervisor's topology."""
         assert self._supervisor.stdin is not None and self._supervisor.stdout is not None
         try:
-            pickle.dump((method, arguments), self._supervisor.stdin)
+            pickle.dump((method.__name__, arguments), self._supervisor.stdin)
             self._supervisor.stdin.flush()
             reply = pickle.load(self._supervisor.stdout)
         except (EOFError, BrokenPipeError):
@@ -328,14 +370,14 @@ def run_benchmark(main: Callable[[], None]) -> None:
 
 def _supervise() -> None:
     """Answer `Rig._build`, and hold the namespaces until the input ends."""
-    topology = Topology()
+    topology = _Held()
     with suppress(EOFError):
         while True:
             method, arguments = pickle.load(sys.stdin.buffer)
             try:
                 if not topology.namespaces:
                     isolate()  # not sooner, so that a refusal is the answer to a request
-                reply = method(topology, *arguments)
+                reply = getattr(topology, method)(*arguments)
             except (RunError, OSError) as error:
                 reply = error
             pickle.dump(reply, sys.stdout.buffer)

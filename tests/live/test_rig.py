@@ -25,3 +25,15 @@ def test_a_refused_request_is_reported_and_the_rig_carries_on():
         with pytest.raises(RunError, match="node a already"):
             rig.node("a")
         assert a.ping("10.0.1.2")
+
+
+def test_an_emulated_link_delays_and_is_narrow_in_one_direction():
+    with Rig() as rig:
+        a, b = rig.node("a"), rig.node("b")
+        underlay = {"rate": "10Mbit", "delay": "30ms", "reverse": {"delay": "10ms", "mtu": 1300}}
+        rig.connect_emulated(a, "10.0.1.1/24", b, "10.0.1.2/24", underlay)
+        rig.begin_traces()
+        answer = a.run("ping", "-nc1", "-s1272", "10.0.1.2").stdout
+        assert float(answer.partition("time=")[2].split()[0]) >= 42
+        assert not a.ping("10.0.1.2", "-s1273", "-W0.3")
+        assert [way.too_big for way in rig.emulated_counters()] == [0, 1]

@@ -1,0 +1,1 @@
+"""Links that the daemons know nothing about, emulated between TUN devices."""
