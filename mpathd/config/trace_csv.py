@@ -3,8 +3,10 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from decimal import Decimal
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,7 +14,10 @@ from mpathd.config.errors import shown
 from mpathd.config.units import MAX_TIME, UnitError, parse_rate, parse_time
 
 MAX_ROWS = 200_000
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and no comment.
+COMMENT = re.compile(r"#(?!N/A\b|[A-Z][A-Z/0]{2,9}[!?]).*")
 _MOST_TITLES = 20
+_MOST_LINES = 3 * MAX_ROWS  # with blank ones and comments
 _LONGEST_LINE = 2000
 _SHORTEST_STEP = 1e-6
 _MOST_RATE = 1e11  # a column of bit/s that is taken for Mbit/s goes past it
@@ -79,11 +84,15 @@ def _check(time: Decimal, earlier: list[Decimal], rate: float, delay: float) -> 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(io.StringIO(text), 1):
+        if number > _MOST_LINES:
+            raise BadLine(number, f"is past the limit of {MAX_ROWS:,} rows")
         if len(line) > _LONGEST_LINE:
             raise BadLine(number, f"is longer than {_LONGEST_LINE:,} characters")
+        line = unicodedata.normalize("NFKC", line)
         # NumPy writes a header as a comment.
-        line = re.sub(r"(?i)^# *(?=time\w*( ?[(\[]\w+[)\]])?[,;\t])", "", line)
-        if (line := line.partition("#")[0].rstrip()).strip(" \t,;|\"'"):
+        if number <= _MOST_TITLES and line.startswith("#") and _is_header(line[1:].strip()):
+            line = line[1:].strip()
+        if (line := COMMENT.sub("", line).rstrip()).strip(" \t,;|\"'"):
             yield number, line
 
 
@@ -91,8 +100,8 @@ def _table(text: str) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows. Titles above the header are passed over."""
     lines = list(islice(_lines(text), _MOST_TITLES + MAX_ROWS + 1))
     heads = [line for _, line in lines[: _MOST_TITLES + 1]]
-    header = next((n for n, line in enumerate(heads) if _is_header(line)), None)
     first = next((n for n, line in enumerate(heads) if _DATA.match(line)), len(heads))
+    header = max((n for n, line in enumerate(heads[:first]) if _is_header(line)), default=None)
     if header is not None:
         first = header + 1
     elif first and not heads[first - 1].lower().startswith("sep="):
@@ -139,6 +148,7 @@ def _is_header(line: str) -> bool:
     return {"time", "rate"} <= {_heading(cell)[0] for cell in _cells(line, _separator(line))}
 
 
+@lru_cache(maxsize=4096)
 def _parse(role: str, text: str) -> Decimal:
     return Decimal(repr(parse_rate(text) if role == "rate" else parse_time(text)))
 

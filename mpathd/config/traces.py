@@ -12,7 +12,7 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.files import read_text, shipped_folder
-from mpathd.config.trace_csv import BadLine, Step, csv_steps
+from mpathd.config.trace_csv import COMMENT, BadLine, Step, csv_steps
 from mpathd.config.units import MAX_TIME
 
 MAX_TRACE_BYTES = 32 << 20
@@ -87,7 +87,7 @@ def _opportunities(text: str) -> dict[int, int]:
     number, latest = 1, 0
     for line, same in groupby(io.StringIO(text)):
         count = sum(1 for _ in same)
-        if word := line.partition("#")[0].strip():
+        if word := (COMMENT.sub("", line) if "#" in line else line).strip():
             if not (word.isascii() and word.isdigit() and len(word) < 20):
                 raise BadLine(
                     number,

@@ -1,0 +1,105 @@
+"""Reading traces, in both formats and as other programs save them."""
+
+import pytest
+
+from mpathd.config import trace_csv
+from mpathd.config.errors import UserError
+from mpathd.config.traces import MAX_TRACE_BYTES, read_trace, shipped_traces
+
+CLEAN = "0,20,5\n0.5,2.5,30\n2,0,5\n"
+STEPS = [(0.5, 20e6, 0.005), (2.0, 2.5e6, 0.03), (3.5, 0.0, 0.005)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def steps(content):
+        file = tmp_path / "lte.csv"
+        file.write_bytes(content if isinstance(content, bytes) else content.encode())
+        trace = read_trace(file)
+        return list(zip(trace.ends, trace.rates, trace.delays, strict=True))
+
+    return steps
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace(",", ";"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "  "),
+        "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+        "# time, rate and so on\n\ntime,rate,delay\n" + CLEAN + ",,\n",
+        'Drive 2, north\n\n"Time (s)","Rate [Mbit/s]","Delay (ms)"\n' + CLEAN,
+        "# time_ms,rate_kbps,delay_us\n0,20000,5e3\n500,2500,3e4\n2000,0,5e3",
+        "delay,cell,rate,time\n5,a,20,0\n30,b,2.5,0.5\n5,,0,2\n",
+        "0s, 20Mbit, 5ms\n500 ms, 2500 kbps, 0.03s\n2 sec, 0, 5 msec\n",
+        "0 s 20 Mbit 5 ms\n500 ms 2.5 Mb/s 30 ms\n2 s 0 Mbit 5 ms\n",
+        "1700000000.1,20,5\n1700000000.6,2.5,30\n1700000002.1,0,5\n",
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(read, content):
+    assert read(content) == STEPS
+
+
+def test_one_row_is_a_steady_link(read):
+    assert read("0,8") == [(1.0, 8e6, 0.0)]
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+def test_mahimahi_lines_count_in_the_millisecond_that_they_end(read, encoding):
+    steps = read("# lte\r\n0\r\n1\r\n1\r\n\r\n4\r\n5".encode(encoding))
+    assert steps == [(0.001, 24e6, 0), (0.003, 0, 0), (0.004, 12e6, 0), (0.005, 24e6, 0)]
+
+
+@pytest.mark.parametrize(
+    "content, complaint",
+    [
+        ("", "line 1: the trace has no rows"),
+        ("time,rate\n", "line 1: the trace has no rows"),
+        ("1\n1\n5\n3\n", "line 4: 3 comes after 5"),
+        ("1\n2.5\n", "line 2: '2.5' is not a whole number"),
+        ("0\n0\n", "line 2: the last time"),
+        ("1700000000000\n", "line 1: .* over a year"),
+        ("0,5\n\n0,6\n", "line 3: the time 0 s is not after 0 s"),
+        ("0,5\n1\n", "line 2: the rate is missing"),
+        ("0,5\n1,2,5\n", "line 2: has 3 values"),
+        ("0,5\n1,-2\n", "line 2: the rate '-2' is negative"),
+        ("0,5\n1,nan\n", "line 2: 'nan' is not a rate"),
+        ("0,5\n#DIV/0!,2\n", "line 2: '#DIV/0!' is not a time"),
+        ("1\n#N/A\n", "line 2: '#N/A' is not a whole number"),
+        ("0,5\n1,2MB\n", "line 2: '2MB' counts bytes"),
+        ("0,20000000\n", "line 1: the rate is over 100Gbit"),
+        ("0,5\n1e999,5\n", "line 2: the time is over a year"),
+        ("0,5,20s\n", "line 1: the delay is over 10 s"),
+        ("0;1,500\n", "line 1: '1,500' can be read in two ways"),
+        ("0,1,2,3\n", "line 1: has 4 value"),
+        ("O,5\n1,5\n", "line 1: 'O,5' is neither numbers nor a header"),
+        ("time,rate (MB/s)\n0,5\n", "line 1: the unit of 'rate .MB/s.' is unknown"),
+        ("time,rate,bandwidth\n0,5,5\n", "line 1: two columns hold the rate"),
+        ("0,5\n" + "9" * 3000, "line 2: is longer than"),
+        ("0,0\n1,0\n", "the mean rate is below"),
+        (b"\x1f\x8b\x08\x00", "is a binary file"),
+    ],
+)
+def test_a_bad_trace_is_refused_with_its_file_and_line(read, content, complaint):
+    with pytest.raises(UserError, match=f"lte.csv: {complaint}"):
+        read(content)
+
+
+def test_the_limits(read, tmp_path, monkeypatch):
+    with (tmp_path / "huge").open("wb") as file:
+        file.truncate(MAX_TRACE_BYTES + 1)
+    with pytest.raises(UserError, match="larger than the limit"):
+        read_trace(tmp_path / "huge")
+    monkeypatch.setattr(trace_csv, "MAX_ROWS", 2)
+    with pytest.raises(UserError, match="line 3: is past the limit of 2 rows"):
+        read(CLEAN)
+
+
+def test_the_shipped_traces_read():
+    means = {name: read_trace(file).mean_rate for name, file in shipped_traces().items()}
+    assert means.keys() == {"drive", "sway", "swing"} and means["swing"] == 18.75e6
