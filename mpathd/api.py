@@ -9,7 +9,7 @@ from typing import Any
 
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.files import locate_controller, read_text, read_toml, validate
-from mpathd.config.scenario import Scenario, find_scenario, parse_scenario
+from mpathd.config.scenario import Scenario, find_scenario, parse_scenario, read_traces
 from mpathd.controllers import registry
 from mpathd.experiment import rows as tables
 from mpathd.experiment.trials import MAX_RUNS
@@ -34,7 +34,7 @@ def load_scenario(path_or_name: Place, **changes: Any) -> Scenario:
 
 def build_scenario(**keys: Any) -> Scenario:
     """A scenario from the keys of a scenario file: tables are dicts, and arrays are lists."""
-    return validate(Scenario, _located(keys), "scenario")
+    return read_traces(validate(Scenario, _located(keys), "scenario"), Path(), "scenario")
 
 
 def simulate(

@@ -22,7 +22,8 @@ Controllers = Annotated[
     typer.Option(
         metavar="A,B",
         autocompletion=complete_controller,
-        help="Controllers to run in turn: names, .py files, or all. By default the scenario's.",
+        help="Controllers to run in turn: names, .py files, or all; in the lab also the kernel's "
+        "mptcp and plain. By default the scenario's.",
     ),
 ]
 Sweeps = Annotated[

@@ -79,7 +79,7 @@ def show(result: Json, console: Console = output.console) -> None:
         _compare([Run.model_validate(run | {"series": {}}) for run in runs], unit, True, console)
     if len(runs) > _MOST_RUNS_IN_FULL:
         console.print(Text("For each phase, flow and path, use --out or --json.", "dim"))
-    if (efficiency := runs[0]["efficiency"]) < 1:
+    if (efficiency := min(run["efficiency"] for run in runs)) < 1:
         ceiling = f"The optimum ignores tunnel headers: a full link delivers {efficiency:.1%}."
         console.print(Text(ceiling, "dim"))
 
@@ -264,7 +264,7 @@ def _row(run: Run, phases: list[Phase], unit: Unit) -> list[Text | str]:
 
 def _verdicts(runs: list[Run]) -> Iterator[str]:
     """Each controller against single-path routing, or else against the first one."""
-    base = next((run for run in runs if run.controller == "shortest"), runs[0])
+    base = next((run for run in runs if run.controller in ("shortest", "plain")), runs[0])
     for index, theirs in enumerate(base.phases):
         for run in runs:
             if run is not base:

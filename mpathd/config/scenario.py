@@ -11,10 +11,12 @@ from pydantic import (
     BeforeValidator,
     Field,
     PlainSerializer,
+    SerializerFunctionWrapHandler,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     WrapValidator,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
@@ -40,10 +42,13 @@ from mpathd.config.fields import (
     within,
 )
 from mpathd.config.files import locate_controller, names_file, read_toml, shipped_folder, validate
+from mpathd.config.traces import TraceFile
+from mpathd.config.underlay import Conditions, Depth, Underlay
 from mpathd.config.units import Rate, Time, format_rate, format_time
 from mpathd.wire.constants import MAX_LINKS, MAX_PATHS
 
 MAX_ENTRIES = 10_000
+NO_COMMON_RATE = "follows a trace or has two rates, so it has no one capacity to set"
 
 
 def _is_greedy(value: object) -> bool:
@@ -89,6 +94,32 @@ class Link(LinkDefaults):
     """A two-way link. Nodes exist by being named here."""
 
     ends: Ends = Field(description="The two nodes that the link joins.")
+    underlay: Underlay | None = Field(
+        default=None, description="Emulate the link outside the daemons, and tell them nothing."
+    )
+
+    @model_validator(mode="after")
+    def _one_description(self) -> Self:
+        shaping = [key for key in LinkDefaults.model_fields if key in self.model_fields_set]
+        if self.underlay and shaping:
+            moved = {"capacity": "`rate`", "queue": "a FIFO"}.get(shaping[0], "its own")
+            raise ValueError(
+                f"`{shaping[0]}` is for a link that the daemons shape; `underlay` has {moved}"
+            )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _what_applies(self, handler: SerializerFunctionWrapHandler) -> Any:
+        unused = LinkDefaults.model_fields.keys() if self.underlay else {"underlay"}
+        return {key: value for key, value in handler(self).items() if key not in unused}
+
+    def ways(self) -> tuple[Conditions, Conditions]:
+        """Both directions as the emulator would play them, from the first end and back."""
+        if self.underlay:
+            return self.underlay.ways()
+        buffer = Depth(self.buffer).at(self.capacity)
+        way = Conditions(self.capacity, buffer, delay=self.delay, loss=self.loss)
+        return way, way
 
 
 class Flow(Model):
@@ -213,7 +244,9 @@ class Scenario(Model):
         defaults = info.data.get("defaults", LinkDefaults())
         given = {key: getattr(defaults, key) for key in defaults.model_fields_set}
         return [
-            link.model_copy(update={k: given[k] for k in given.keys() - link.model_fields_set})
+            link
+            if link.underlay
+            else link.model_copy(update={k: given[k] for k in given.keys() - link.model_fields_set})
             for link in links
         ]
 
@@ -228,6 +261,7 @@ class Scenario(Model):
             if flow.stop is not None and flow.stop != self.duration:
                 self._check_time(f"flow[{number}].stop", flow.stop)
         flows = dict.fromkeys(flow.name for flow in self.flows)
+        emulated = any(link.underlay for link in self.links)
         for number, event in enumerate(self.events, 1):
             key = f"event[{number}]"
             self._check_time(f"{key}.at", event.at)
@@ -235,12 +269,25 @@ class Scenario(Model):
                 count = network.count_links(f"{key}.link", *event.link)
                 if event.index is not None and event.index > count:
                     raise ValueError(f"{key}.index: these nodes have only {count} link(s)")
+            if event.capacity is not None and emulated:
+                self._check_rate_change(f"{key}.capacity", event)
             if event.flow is not None and event.flow not in flows:
                 hint = suggest(event.flow, flows)
                 raise ValueError(f"{key}.flow: unknown flow {shown(event.flow)}{hint}")
         for node in self.positions:
             network.check_node("positions", node)
         return self
+
+    def links_of(self, event: Event) -> list[int]:
+        """The places in `links` of those that an event changes."""
+        ends = set(event.link or ())
+        numbers = [n for n, link in enumerate(self.links) if set(link.ends) == ends]
+        return numbers if event.index is None else numbers[event.index - 1 : event.index]
+
+    def _check_rate_change(self, key: str, event: Event) -> None:
+        for number in self.links_of(event):
+            if (underlay := self.links[number].underlay) and underlay.common_rate is None:
+                raise ValueError(f"{key}: link[{number + 1}] {NO_COMMON_RATE}")
 
     def _check_time(self, key: str, time: float) -> None:
         if time >= self.duration:
@@ -310,9 +357,40 @@ def find_scenario(path_or_name: Path | str) -> Path:
     raise UserError(f"{text}: no such file or shipped scenario{suggest(name, shipped)}")
 
 
+def read_traces(scenario: Scenario, folder: Path, source: str) -> Scenario:
+    """Find each trace, from `folder`, and read it now so that a bad one is refused now."""
+    read: dict[TraceFile, TraceFile] = {}
+
+    def find(trace: TraceFile) -> TraceFile:
+        located = trace.located(folder)
+        located = read.setdefault(located, located)
+        _ = located.steps
+        return located
+
+    links = list(scenario.links)
+    for number, link in enumerate(links):
+        if link.underlay:
+            try:
+                underlay = link.underlay.with_traces(find)
+            except UserError as error:
+                raise UserError(f"{source}: link[{number + 1}].underlay: {error}") from None
+            links[number] = link.model_copy(update={"underlay": underlay})
+    return scenario.model_copy(update={"links": links})
+
+
+def require_shaped_links(scenario: Scenario, source: str) -> None:
+    """Refuse emulated links, which real hosts and containers do not have."""
+    for number, link in enumerate(scenario.links, 1):
+        if link.underlay:
+            raise UserError(
+                f"{source}: link[{number}].underlay: only `mpathd lab` and `mpathd sim` emulate "
+                "links; give the link a `capacity` in its place"
+            )
+
+
 def parse_scenario(data: dict[str, Any], path: Path) -> Scenario:
-    """Validate the parsed file at `path`, where a controller's relative path starts."""
-    scenario = validate(Scenario, data, str(path))
+    """Validate the parsed file at `path`, where the relative paths in it start."""
+    scenario = read_traces(validate(Scenario, data, str(path)), path.parent, str(path))
     if not names_file(scenario.controller):
         return scenario
     located = locate_controller(scenario.controller, path.parent)

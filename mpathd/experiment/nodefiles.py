@@ -82,11 +82,11 @@ class Layout:
 
     def _link(self, direction: Direction) -> dict[str, Any]:
         link = self.scenario.links[direction.link]
+        shaping = link.model_dump(mode="json", include=_LINK_KEYS, exclude_none=True)
         return {
             "name": link_name(direction.link),
             "peer": direction.target,
             "local": self.link_address(direction.link, direction.source),
             "remote": self.link_address(direction.link, direction.target),
-            "discover": False,
-            **link.model_dump(mode="json", include=_LINK_KEYS, exclude_none=True),
+            **({} if link.underlay else {"discover": False, **shaping}),
         }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import networkx as nx
 
@@ -16,9 +17,9 @@ def offered_rates(scenario: Scenario, state: State, mode: str = "paths") -> dict
     """A rate for each active flow; infinite only for greedy TCP, which finds its own.
 
     UDP has no feedback, and packets that the ingress drops still cost CPU. So a greedy UDP
-    source sends just over the most that any controller could carry for it.
+    source sends just over the most that any controller could carry for it, at a trace's peak.
     """
-    links = edges(scenario, state)
+    links = edges(scenario, replace(state, means=state.peaks))
     graph = Graph(links)
     rates = dict(state.offered)
     for flow in scenario.flows:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
+from mpathd.experiment.contenders import is_contender, mode_of
 from mpathd.experiment.optimum import Optimum, fixed_path_optimum, optimum
 from mpathd.experiment.timeline import Phase, phases
 
@@ -28,9 +29,9 @@ def plan(scenario: Scenario, mode: str = "paths") -> Plan:
 
 def plans(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Plan]:
     """Each controller's plan."""
-    laws = {name: registry.lookup(name) for name in controllers}
-    solved = {mode: plan(scenario, mode) for mode in {law.mode for law in laws.values()}}
-    found = {name: solved[law.mode] for name, law in laws.items()}
+    laws = {name: registry.lookup(name) for name in controllers if not is_contender(name)}
+    solved = {mode: plan(scenario, mode) for mode in set(map(mode_of, controllers))}
+    found = {name: solved[mode_of(name)] for name in controllers}
     keeping = [name for name, law in laws.items() if law.mode == "paths" and not law.searches]
     if keeping and not all(flow.paths for flow in scenario.flows):
         both = [

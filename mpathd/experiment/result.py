@@ -153,7 +153,7 @@ def _shares(flow: FlowTrace, start: float, end: float) -> dict[PathKey, float]:
 def _link(direction: Direction, link: LinkTrace, phase: Phase) -> Json:
     window = phase.middle, phase.end
     load = link.sent.rate(*window)
-    capacity = phase.state.capacities[direction.link]
+    capacity = phase.state.capacity(direction)
     delays = link.queue_delay.between(*window)
     return {
         **_link_identity(direction),
@@ -256,12 +256,19 @@ def _series(trace: Trace, duration: float) -> Json:
             ],
         }
 
+    def capacity_series(link: LinkTrace) -> Json:
+        if link.supply is None:
+            return {}
+        rates = link.supply.means([0.0, *(end for _, end in spans)])
+        return {"capacity_bps": [round(rate) for rate in rates.tolist()]}
+
     return {
         "time_s": [round(end, 6) for _, end in spans],
         "flows": {name: flow_series(flow) for name, flow in trace.flows.items()},
         "links": [
             {
                 **_link_identity(direction),
+                **capacity_series(link),
                 "load_bps": [round(link.sent.rate(*span)) for span in spans],
                 "queue_delay_s": [_short(link.queue_delay.mean(*span)) for span in spans],
                 "price": [_short(link.price.mean(*span)) for span in spans],

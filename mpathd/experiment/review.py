@@ -12,6 +12,7 @@ from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.controllers.interface import Controller, FlowOutline, Parameters, Review
 from mpathd.controllers.laws.node_primal import PrimalParams
 from mpathd.controllers.lending import copied
+from mpathd.experiment import contenders
 from mpathd.experiment.timeline import Phase, candidate_paths, phases
 
 _MOST_NAMES = 8
@@ -37,6 +38,8 @@ def flow_spec(flow: Flow, efficiency: float = 1.0) -> FlowSpec:
 def review(scenario: Scenario, controller: str, source: str | None = None) -> Reviewed:
     """Refuse bad parameters, and a scenario that the law cannot run. `source` names the file."""
     source = source or f"scenario {scenario.name}"
+    if contenders.is_contender(controller):
+        raise UserError(f"{source}: {controller} {contenders.ONLY_LIVE}")
     registry.check(controller, scenario.controllers, source)
     law = registry.lookup(controller)
     params = registry.parameters(controller, scenario.controllers, source)
@@ -46,7 +49,7 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
     for flow in scenario.flows:
         for setting in unhonoured(law, flow_spec(flow)):
             ignored.setdefault(setting, []).append(flow.name)
-    warnings = [f"ignores the {setting} of {_some(names)}" for setting, names in ignored.items()]
+    warnings = _ignoring(ignored)
 
     if law.mode == "nodes" and (pinned := [flow.name for flow in scenario.flows if flow.paths]):
         warnings.append(f"routes hop by hop, and ignores the paths of {_some(pinned)}")
@@ -78,6 +81,16 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
         always = len(numbers) == len(timeline)
         warnings.append(warning if always else f"phase {_some(numbers)}: {warning}")
     return Reviewed(warnings, theories)
+
+
+def review_contender(scenario: Scenario, contender: str) -> Reviewed:
+    if reason := contenders.obstacle(scenario, contender):
+        raise UserError(f"scenario {scenario.name}: {contender} {reason}")
+    return Reviewed(_ignoring(contenders.ignored(scenario)), [None] * len(phases(scenario)))
+
+
+def _ignoring(ignored: dict[str, list[str]]) -> list[str]:
+    return [f"ignores the {setting} of {_some(names)}" for setting, names in ignored.items()]
 
 
 def _verdict(law: type[Controller], params: Parameters, flows: list[FlowOutline]) -> Review:

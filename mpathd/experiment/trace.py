@@ -9,6 +9,7 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from mpathd.experiment.supply import Supply
 from mpathd.experiment.timeline import Direction
 from mpathd.routing.paths import PathKey
 
@@ -76,6 +77,7 @@ class FlowTrace:
 @dataclass
 class LinkTrace:
     sent: Counter = field(default_factory=Counter)  # outer bytes
+    supply: Supply | None = None  # of an emulated link
     queue_delay: Gauge = field(default_factory=Gauge)
     price: Gauge = field(default_factory=Gauge)
 

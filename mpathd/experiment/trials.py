@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from mpathd.config.files import locate_controller, parse_value
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.controllers.lawfile import LawFile
-from mpathd.experiment.review import Refusal, Reviewed, review
+from mpathd.experiment.contenders import is_contender
+from mpathd.experiment.review import Refusal, Reviewed, review, review_contender
 
 MAX_RUNS = 256
 
@@ -64,9 +65,16 @@ def expand(
     if registry.short_name(scenario.controller) not in files:
         files |= registry.read_files([scenario.controller])
     for controller, optional in chosen.items():
-        if not optional:
+        if is_contender(controller):
+            _check_contender(controller, axes, files)
+        elif not optional:
             registry.lookup(controller)
     source = source or f"scenario {scenario.name}"
+    if is_contender(scenario.controller):
+        raise UserError(
+            f"{source}: controller: {scenario.controller} is no control law; "
+            "name it in `mpathd lab run --controller`"
+        )
     registry.check(registry.short_name(scenario.controller), scenario.controllers, source, files)
 
     names = {registry.short_name(controller): controller for controller in chosen}
@@ -96,18 +104,31 @@ def expand(
     return trials
 
 
-def admit(trials: Sequence[Trial]) -> tuple[list[tuple[Trial, Reviewed]], list[dict[str, str]]]:
-    """The runs that can go ahead, and those that "all" leaves out. Any other refusal raises."""
+def admit(
+    trials: Sequence[Trial], contenders: bool = False
+) -> tuple[list[tuple[Trial, Reviewed]], list[dict[str, str]]]:
+    """The runs that can go ahead, and those that "all" leaves out. Any other refusal raises.
+
+    The kernel's `contenders` are refused too, unless the caller can run them.
+    """
     admitted, skipped = [], []
     for trial in trials:
+        judge = review_contender if contenders and is_contender(trial.controller) else review
         try:
-            admitted.append((trial, review(trial.scenario, trial.controller)))
+            admitted.append((trial, judge(trial.scenario, trial.controller)))
         except UserError as error:
             if not trial.optional:
                 raise
             reason = error.reason if isinstance(error, Refusal) else str(error)
             skipped.append({"controller": trial.label, "reason": reason})
     return admitted, skipped
+
+
+def _check_contender(name: str, swept: Collection[str], files: registry.Files) -> None:
+    if name in swept:
+        raise UserError(f"sweep: {name} has no parameters")
+    if name in files:
+        raise UserError(f"{files[name].path} and the kernel's {name} share a name; rename the file")
 
 
 def _axes(sweep: Sweep) -> dict[str, dict[str, Sequence[Any]]]:

@@ -13,7 +13,7 @@ import tomli_w
 from mpathd.config.errors import UserError
 from mpathd.config.files import dump_toml
 from mpathd.config.node import default_socket, parse_node
-from mpathd.config.scenario import Scenario
+from mpathd.config.scenario import Scenario, require_shaped_links
 from mpathd.controllers import registry
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.trials import admit, expand
@@ -48,6 +48,7 @@ def identifiers(nodes: list[str]) -> dict[str, str]:
 
 class Deployment:
     def __init__(self, scenario: Scenario, controller: str | None, source: str) -> None:
+        require_shaped_links(scenario, source)
         self.layout = Layout(scenario)
         self.ids = identifiers(scenario.nodes)
         if controller == registry.ALL:

@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from mpathd.experiment.timeline import Phase, State, phases
+from mpathd.experiment.timeline import Phase, phases
 from mpathd.experiment.trace import SAMPLE_INTERVAL, HostTrace, Trace
 from mpathd.lab.cpu import sample_cpu
 from mpathd.lab.network import Network
-from mpathd.lab.playback import Clock, Timer, initial_state, play
+from mpathd.lab.playback import Clock, Timer, change_links, initial_state, play
 from mpathd.lab.recorder import Recorder
 from mpathd.lab.sources import Source, TcpSource, UdpSource
 from mpathd.lab.traffic import Traffic
@@ -32,7 +32,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     size = max(len(nodes) / _NODES_PER_INTERVAL, len(scenario.flows) / _FLOWS_PER_INTERVAL)
     interval = SAMPLE_INTERVAL * math.ceil(size)
 
-    state = _change_links(network, initial_state(scenario), timeline[0].state)
+    state = change_links(network, initial_state(scenario), timeline[0].state)
     for node in nodes:
         recorder.add_sample(node, 0.0, network.call(node, "readings"))
 
@@ -40,16 +40,19 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     queue, step = deque(nodes), interval / len(nodes)
     open_sources = partial(_open_sources, network)
     with Traffic(scenario, network.controller, timeline, open_sources) as traffic:
+        network.wiring.begin_traces()
         clock = Clock(time.monotonic())
+        recorder.add_underlay(0.0, network.wiring.counters())
         traffic.start(clock)
 
         def begin(phase: Phase) -> None:
             nonlocal state
-            state = _change_links(network, state, phase.state)
+            state = change_links(network, state, phase.state)
 
         def watch(now: float) -> float:
             traffic.check()
             sample_cpu(host, now)
+            recorder.add_underlay(clock(), network.wiring.counters())
             report(now)
             return clock() + SAMPLE_INTERVAL
 
@@ -66,26 +69,14 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
         sample_cpu(host, clock())
         play(timeline, clock, begin, [Timer(watch, SAMPLE_INTERVAL), sampling])
         sample_cpu(host, clock())
+        recorder.add_underlay(clock(), network.wiring.counters())
         for node in queue:
             sample(node)
-        received = traffic.result()
+        traffic.result().add_to(trace)
 
-    for name, delivered in received.delivered.items():
-        trace.flows[name].delivered = delivered
-    host.due, host.missed = received.due, received.missed
-    trace.warnings += received.warnings
     for node in nodes:
         recorder.add_status(node, network.call(node, "status"))
     return trace
-
-
-def _change_links(network: Network, old: State, new: State) -> State:
-    for number, (up, capacity) in enumerate(zip(new.up, new.capacities, strict=True)):
-        if capacity != old.capacities[number]:
-            network.set_capacity(number, capacity)
-        if up != old.up[number]:
-            network.set_link(number, up)
-    return new
 
 
 def _open_sources(network: Network) -> dict[str, Source]:

@@ -22,7 +22,7 @@ from mpathd.daemon.client import Client
 from mpathd.experiment.nodefiles import KEY_FILE, Layout, link_name
 from mpathd.lab import namespaces
 from mpathd.lab.syscalls import die_with_parent
-from mpathd.lab.underlay import Underlay
+from mpathd.lab.wiring import Wiring
 
 _READY_TIME = 30.0
 _READY_TIME_PER_NODE = 2.0
@@ -61,7 +61,7 @@ class Network:
         self.layout = Layout(scenario)
         self.directory = directory or new_directory_name()
         self._report = report
-        self._underlay = Underlay(self.layout)
+        self.wiring = Wiring(self.layout)
         self._processes: list[subprocess.Popen[bytes]] = []
         self._daemons: dict[str, subprocess.Popen[bytes]] = {}
         self._clients: dict[str, Client] = {}
@@ -76,11 +76,12 @@ class Network:
         try:
             self._write_files()
             self._report("making links")
-            self._underlay.build()
+            self.wiring.build()
             self._report("starting daemons")
             self._start_daemons()
             self._report("waiting for routes")
             self._wait_until_ready()
+            self.wiring.begin_traces()
         except BaseException:
             self.close()
             raise
@@ -101,7 +102,7 @@ class Network:
                     process.wait(max(0.0, deadline - time.monotonic()))
         finally:
             self.abort()
-            self._underlay.close()
+            self.wiring.close()
 
     def abort(self) -> None:
         """Kill every process and remove the files. Safe in a signal handler, at any point."""
@@ -120,7 +121,7 @@ class Network:
         return self.directory / self.layout.file_name(node, extension)
 
     def open_socket(self, node: str, kind: socket.SocketKind) -> socket.socket:
-        with self._underlay.namespaces[node].entered():
+        with self.wiring.namespaces[node].entered():
             return socket.socket(socket.AF_INET, kind)
 
     def spawn(
@@ -141,7 +142,7 @@ class Network:
             die_with_parent(parent)
             prepare()
 
-        with self._underlay.namespaces[node].entered():
+        with self.wiring.namespaces[node].entered():
             process = subprocess.Popen(command, preexec_fn=start, **options)
             self._processes.append(process)
         return process
@@ -158,15 +159,20 @@ class Network:
             raise self._failure(node, f"failed on `{command}`: {error}") from None
 
     def set_link(self, number: int, up: bool) -> None:
-        self._underlay.set_link(number, up)
+        self.wiring.set_link(number, up)
 
     def set_capacity(self, number: int, capacity: float) -> None:
+        if number in self.wiring.cables:
+            self.wiring.set_rate(number, capacity)
+            return
         settings = {f"link.{link_name(number)}.capacity": f"{capacity:f}bit"}
         for node in self.scenario.links[number].ends:
             self.call(node, "set", settings=settings)
 
     def check_daemons(self) -> None:
-        """Raise RunError, with its log, if a daemon has ended."""
+        """Raise RunError, with its log, if a daemon has ended; likewise the emulator."""
+        for emulator in self.wiring.emulators:
+            emulator.check()
         for node, daemon in self._daemons.items():
             if (code := daemon.poll()) is not None:
                 how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"

@@ -3,9 +3,10 @@
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from mpathd.config.scenario import Scenario
-from mpathd.experiment.timeline import Phase, State
+from mpathd.experiment.timeline import Phase, State, initial_capacities
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,22 @@ class Timer:
 
 def initial_state(scenario: Scenario) -> State:
     """The links as the node files have them, before any event."""
-    return State((True,) * len(scenario.links), tuple(x.capacity for x in scenario.links), {})
+    return State((True,) * len(scenario.links), initial_capacities(scenario), {})
+
+
+class Links(Protocol):
+    def set_link(self, number: int, up: bool) -> None: ...
+
+    def set_capacity(self, number: int, capacity: float) -> None: ...
+
+
+def change_links(network: Links, old: State, new: State) -> State:
+    for number, (up, capacity) in enumerate(zip(new.up, new.capacities, strict=True)):
+        if capacity != old.capacities[number]:
+            network.set_capacity(number, capacity)
+        if up != old.up[number]:
+            network.set_link(number, up)
+    return new
 
 
 def play(

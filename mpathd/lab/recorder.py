@@ -1,9 +1,11 @@
-"""Turns the daemons' samples into a trace."""
+"""Turns the samples of the daemons and of the emulator into a trace."""
 
 from typing import Any
 
+from mpathd.config.scenario import Scenario
 from mpathd.daemon.faults import describe_faults
 from mpathd.experiment.nodefiles import Layout, link_name
+from mpathd.experiment.timeline import Direction, supplies
 from mpathd.experiment.trace import (
     Counter,
     FlowTrace,
@@ -13,7 +15,28 @@ from mpathd.experiment.trace import (
     RouteKey,
     Trace,
 )
+from mpathd.lab.emulator.control import Counters
 from mpathd.routing.paths import PathKey
+
+
+class UnderlayRecorder:
+    """An emulated link's load is what the emulator sent, whoever offered it."""
+
+    def __init__(self, scenario: Scenario, trace: Trace) -> None:
+        self._links = trace.links
+        self._last: dict[Direction, Counters] = {}
+        for direction, supply in supplies(scenario).items():
+            trace.links.setdefault(direction, LinkTrace()).supply = supply
+
+    def add_sample(self, now: float, sample: dict[Direction, Counters]) -> dict[Direction, float]:
+        """Returns the mean wait of the packets that each direction sent since the last sample."""
+        waits = {}
+        for direction, count in sample.items():
+            self._links.setdefault(direction, LinkTrace()).sent.add(now, count.sent_bytes)
+            before = self._last.get(direction, count)
+            waits[direction] = (count.waited - before.waited) / max(count.sent - before.sent, 1)
+        self._last = sample
+        return waits
 
 
 class Recorder:
@@ -32,13 +55,22 @@ class Recorder:
         }
         self._egresses = {flow.to for flow in layout.scenario.flows}
         self._last: dict[str, tuple[float, dict[Counter, float]]] = {}
+        self._underlay = UnderlayRecorder(layout.scenario, trace)
+        self._waits: dict[Direction, float] = {}
+
+    def add_underlay(self, now: float, sample: dict[Direction, Counters]) -> None:
+        self._waits = self._underlay.add_sample(now, sample)
 
     def add_sample(self, node: str, now: float, sample: dict[str, Any]) -> None:
         readings: dict[Counter, float] = {}
         for row in sample["links"]:
             link = self._links[node][row["name"]]
-            readings[link.sent] = row["tx_bytes"] or 0
-            link.queue_delay.add(now, row["queue_delay_s"])
+            delay = row["queue_delay_s"]
+            if link.supply:
+                delay = (delay or 0.0) + self._waits.get(self._directions[node, row["name"]], 0.0)
+            else:
+                readings[link.sent] = row["tx_bytes"] or 0
+            link.queue_delay.add(now, delay)
             link.price.add(now, row["price"])
         for flow_row in sample["flows"]:
             flow = self._flows.get((node, flow_row["name"], flow_row["to"]))

@@ -9,11 +9,13 @@ from contextlib import suppress
 
 from mpathd.config.errors import RunError
 from mpathd.config.scenario import Scenario
+from mpathd.experiment.contenders import MPTCP, is_contender
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.plan import plans
 from mpathd.experiment.result import Json, Progress, build_result, build_run
 from mpathd.experiment.trace import Trace
 from mpathd.experiment.trials import Sweep, Trial, admit, expand
+from mpathd.lab import mptcp
 from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
 
@@ -32,8 +34,10 @@ def run_lab(
     from `progress` cancels the run.
     """
     Layout(scenario)  # refuses what is too large
-    trials, skipped = admit(expand(scenario, controllers, sweep))
+    trials, skipped = admit(expand(scenario, controllers, sweep), contenders=True)
     require_tun()
+    if is_contender(MPTCP) and any(trial.controller == MPTCP for trial, _ in trials):
+        mptcp.require()
     planned = plans(scenario, [trial.controller for trial, _ in trials])
     runs = [
         build_run(planned[trial.controller], _run_worker(trial, progress), reviewed)

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from mpathd.wire.constants import INNER_MTU
+from mpathd.wire.constants import INNER_MTU, MAX_PATHS
 
 Opener = Callable[[socket.SocketKind], socket.socket]
 
@@ -155,8 +155,9 @@ class TcpSource(Source):
         self._ingress, self._to, self._streams = ingress, to, streams
         self._listener = egress(socket.SOCK_STREAM)
         self._listener.setblocking(False)
-        self._listener.bind(to)
-        self._listener.listen(streams)
+        # MPTCP's further subflows arrive at the host's other addresses.
+        self._listener.bind(("", to[1]) if self._listener.proto == socket.IPPROTO_MPTCP else to)
+        self._listener.listen(streams * MAX_PATHS)
         self._senders: deque[socket.socket] = deque()
         self._receivers: list[socket.socket] = []
         self._next_connect = 0.0
@@ -174,10 +175,11 @@ class TcpSource(Source):
             sender.setsockopt(socket.SOL_TCP, socket.TCP_CONGESTION, b"cubic")
         except OSError:
             self.cubic = False
-        sender.setsockopt(socket.SOL_TCP, socket.TCP_NODELAY, 1)
         # Little unsent data, and a reset on closing, so that a flow stops or slows when told to.
         unsent = max(2**16, 2**20 // self._streams)
-        sender.setsockopt(socket.SOL_TCP, socket.TCP_NOTSENT_LOWAT, unsent)
+        for option, value in (socket.TCP_NODELAY, 1), (socket.TCP_NOTSENT_LOWAT, unsent):
+            with suppress(OSError):  # the MPTCP of older kernels lacks them
+                sender.setsockopt(socket.SOL_TCP, option, value)
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         sender.connect_ex(self._to)  # a failure shows at the first send
         self._senders.append(sender)

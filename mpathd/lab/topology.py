@@ -106,6 +106,12 @@ class Topology:
                 state=_NUD_PERMANENT,
             )
 
+    def set_route(self, node: str, target: str, gateway: str, mtu: int | None = None) -> None:
+        """Add or replace the route to one IPv4 address. It lasts until its interface goes down."""
+        metrics = {"metrics": {"mtu": mtu}} if mtu else {}
+        with self._netlink(node) as netlink:
+            netlink.route("replace", dst=f"{target}/32", gateway=gateway, **metrics)
+
     def close(self) -> None:
         while self.emulators:
             self.emulators.pop().close()

@@ -13,10 +13,10 @@ from typing import Any, Self
 
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.scenario import Scenario
-from mpathd.controllers import registry
+from mpathd.experiment.contenders import mode_of
 from mpathd.experiment.offers import offered_rates
 from mpathd.experiment.timeline import Phase
-from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter
+from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter, Trace
 from mpathd.lab.playback import Clock, Timer, play
 from mpathd.lab.sources import Source, TcpSource
 from mpathd.lab.syscalls import die_with_parent
@@ -31,6 +31,13 @@ class Received:
     due: Counter = field(default_factory=Counter)
     missed: Counter = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
+
+    def add_to(self, trace: Trace) -> None:
+        for name, delivered in self.delivered.items():
+            trace.flows[name].delivered = delivered
+        if trace.host:
+            trace.host.due, trace.host.missed = self.due, self.missed
+        trace.warnings += self.warnings
 
 
 class Traffic:
@@ -101,7 +108,7 @@ class Traffic:
         with suppress(PermissionError):
             os.setpriority(os.PRIO_PROCESS, 0, _NICENESS)
         try:
-            mode = registry.lookup(self._controller).mode
+            mode = mode_of(self._controller)
             offers = [offered_rates(self._scenario, phase.state, mode) for phase in self._phases]
             sources = self._open_sources()
             gc.freeze()  # a full collection of the inherited heap would stall the pacing

@@ -16,7 +16,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from mpathd.config.errors import UserError
+from mpathd.experiment.contenders import is_contender
 from mpathd.lab.experiment import run_experiment
+from mpathd.lab.kernel_experiment import run_contender
+from mpathd.lab.kernel_network import KernelNetwork
 from mpathd.lab.network import Network
 
 
@@ -33,7 +36,7 @@ class _Frozen(Network):
         super()._write_files()
 
 
-def _abort_when_input_closes(network: Network) -> None:
+def _abort_when_input_closes(network: Network | KernelNetwork) -> None:
     worker = os.getpid()
 
     def abort(*_: object) -> NoReturn:
@@ -71,12 +74,18 @@ def main() -> None:
         return  # the caller has gone already
     pipe = os.dup(1)
     os.dup2(2, 1)  # what a user's law prints must not land among the messages
-    network = _Frozen(scenario, controller, directory, partial(_report, pipe))
-    network.text = text
+    network: Network | KernelNetwork
+    if is_contender(controller):
+        network = KernelNetwork(scenario, controller)
+        run = partial(run_contender, network)
+    else:
+        network = _Frozen(scenario, controller, directory, partial(_report, pipe))
+        network.text = text
+        run = partial(run_experiment, network)
     _abort_when_input_closes(network)
     try:
         with network:
-            trace = run_experiment(network, lambda elapsed: _report(pipe, "running", elapsed))
+            trace = run(lambda elapsed: _report(pipe, "running", elapsed))
             _report(pipe, "stopping", scenario.duration)
         _send(pipe, "trace", trace)
     except UserError as error:

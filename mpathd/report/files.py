@@ -15,7 +15,7 @@ SCENARIO = "scenario.toml"
 _DRAWN = {
     "": r"report\.html|summary\.csv",
     "plots": r"(comparison|throughput|distributions"
-    r"|\d{2,}-[a-z0-9-]+-(topology|rates|splits|queues))\.svg",
+    r"|\d{2,}-[a-z0-9-]+-(topology|rates|splits|queues|underlay))\.svg",
     "series": r"\d{2,}-[a-z0-9-]+\.csv",
 }
 

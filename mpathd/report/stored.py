@@ -96,6 +96,7 @@ class FlowSeries(BaseModel):
 
 
 class LinkSeries(Direction):
+    capacity_bps: Samples = []
     load_bps: Samples = []
     queue_delay_s: Samples = []
     price: list[Price | None] = []

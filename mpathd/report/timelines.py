@@ -23,7 +23,8 @@ def timelines(entry: Entry, unit: Unit) -> list[Plot]:
     if not entry.run.series.time_s:
         return []
     splits = _next_hops(entry) if entry.run.series.routes else _paths(entry, unit)
-    return [plot for plot in (_rates(entry, unit), splits, _queues(entry)) if plot]
+    plots = _rates(entry, unit), _underlay(entry, unit), splits, _queues(entry)
+    return [plot for plot in plots if plot]
 
 
 def _optima(run: Run, name: str) -> list[float | None]:
@@ -81,6 +82,31 @@ def _spread(entry: Entry) -> Plot | None:
     canvas.legend(axes, [*keys, _OPTIMUM_KEY], 4)
     caption = "Each active flow's rate as a part of its own optimum."
     return canvas.finish(figure, f"{entry.stem}-rates", caption)
+
+
+def _underlay(entry: Entry, unit: Unit) -> Plot | None:
+    run, time = entry.run, entry.run.series.time_s
+    links = [link for link in run.series.links if link.capacity_bps]
+    if not links:
+        return None
+    caption = "What each emulated link could send while up, and what it sent, headers included."
+    if len(links) > _MOST_PANELS:
+        caption += f" These are the busiest {_MOST_PANELS} of {len(links)} directions."
+    links = sorted(links, key=lambda link: -_total(link.load_bps))[:_MOST_PANELS]
+    figure, grid = canvas.panels(len(links), 2, 1, 1.4)
+    keys: list[tuple[str, dict[str, Any]]] = [
+        ("capacity", {"color": "#c6dbef", "linewidth": 6}),
+        ("load", {"color": COLOURS[1]}),
+    ]
+    for axes, link in zip(grid, links, strict=True):
+        capacity = numbers(link.capacity_bps, 1 / unit.size)
+        axes.fill_between([0, *time], [capacity[0], *capacity], step="pre", color="#c6dbef", lw=0)
+        load = numbers(link.load_bps, 1 / unit.size)
+        canvas.draw(axes, time, load, color=COLOURS[1], linewidth=1.0, drawstyle="steps-pre")
+        title = f"Link {link.link}, {short(link.source, 16)}→{short(link.to, 16)}"
+        canvas.over_time(axes, run.phases, title, unit.name)
+        canvas.legend(axes, keys, 2)
+    return canvas.finish(figure, f"{entry.stem}-underlay", caption)
 
 
 def _total(values: Sequence[float | None]) -> float:

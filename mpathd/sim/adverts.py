@@ -9,6 +9,7 @@ from mpathd.config.scenario import Scenario
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.routing.price_flood import LEAST_GAP
 from mpathd.routing.prices import Advertiser, PriceTable
+from mpathd.sim.emulated import crossing_time
 from mpathd.sim.links import SimLink
 from mpathd.wire.adverts import Prices
 from mpathd.wire.names import name_id
@@ -24,7 +25,9 @@ class Adverts:
             self._nodes.setdefault(link.direction.source, (Advertiser(), []))[1].append(number)
         self._graph: nx.MultiGraph[str] = nx.MultiGraph()
         # A node forwards prices in batches, which takes a while.
-        self._graph.add_weighted_edges_from((*x.ends, x.delay + LEAST_GAP) for x in scenario.links)
+        self._graph.add_weighted_edges_from(
+            (*x.ends, crossing_time(x) + LEAST_GAP) for x in scenario.links
+        )
         self._ingresses = {flow.source for flow in scenario.flows}
         self._delays: dict[str, float] = {}
         self._under_way: list[tuple[float, str, Prices]] = []

@@ -10,6 +10,7 @@ import networkx as nx
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers.interface import TICK
+from mpathd.sim.emulated import crossing_time
 
 NOTE_INTERVAL = 0.1
 
@@ -19,7 +20,7 @@ class Exchange:
 
     def __init__(self, scenario: Scenario) -> None:
         self.failure: str | None = None
-        self._links = scenario.links
+        self._links = [(link.ends, crossing_time(link)) for link in scenario.links]
         self._seen: dict[str, dict[str, Any]] = {flow.source: {} for flow in scenario.flows}
         self._unsent: dict[str, dict[str, Any]] = {}
         self._under_way: list[tuple[float, int, str, dict[str, Any]]] = []
@@ -32,9 +33,9 @@ class Exchange:
         self._delays: dict[str, dict[str, float]] = {}
         self._graph: nx.MultiGraph[str] = nx.MultiGraph()
         self._graph.add_nodes_from(self._seen)
-        for link, works in zip(self._links, up, strict=True):
+        for (ends, delay), works in zip(self._links, up, strict=True):
             if works:
-                self._graph.add_edge(*link.ends, weight=link.delay)
+                self._graph.add_edge(*ends, weight=delay)
 
     def lend(self, node: str, flow: str) -> Mapping[str, Any]:
         """Every note but this flow's, until it calls `put`."""

@@ -27,6 +27,8 @@ class Fluid:
         fair = np.array([link.queue != "fifo" for link in links], dtype=np.bool_)
         self._queues = Queues(self._link_of, fair, STEP, IDLE_CREDIT)
         self._buffers = np.array([link.buffer for link in links])
+        # An emulated link's buffer keeps its size whatever the rate.
+        self._sizes = np.array([x.buffer * x.capacity if x.underlay else 0.0 for x in links])
         self._link_survival = 1 - np.array([link.loss for link in links])
         self._link_steps = np.array([link.delay for link in links]) / STEP
         self._line = np.zeros((int(self._link_steps.max(initial=0)) + 2, 0))
@@ -64,8 +66,12 @@ class Fluid:
         totals = self.sent, self.lost, self.delivered
         self.sent, self.lost, self.delivered = np.pad(totals, ((0, 0), (0, len(lanes))))
 
-    def configure(self, capacities: Sequence[float], up: Sequence[bool]) -> None:
+    def configure(
+        self, capacities: Sequence[float], up: Sequence[bool], told: Sequence[float] | None = None
+    ) -> None:
+        """Waits are reckoned at the rates that the laws are `told`, where those differ."""
         self._capacity = np.array(capacities, dtype=np.float64)
+        self._wait_scale = None if told is None else self._capacity / told
         self._link_up = np.array(up, dtype=np.float64)
         self._up = self._link_up[self._link_of]
         self._queues.backlog *= self._up
@@ -74,7 +80,8 @@ class Fluid:
     def reserve(self, rates: Vector) -> None:
         """Set aside part of each link for traffic that is not in a lane."""
         self._reserved = np.minimum(rates, (1 - _LEAST_FOR_DATA) * self._capacity)
-        buffers = np.maximum(self._buffers * self._capacity, TWO_PACKETS)
+        buffers = np.where(self._sizes, self._sizes, self._buffers * self._capacity)
+        buffers = np.maximum(buffers, TWO_PACKETS)
         self._queues.configure(self._capacity - self._reserved, buffers)
 
     def tick(self, rates: Vector) -> None:
@@ -92,6 +99,8 @@ class Fluid:
         self.load = self.data + self._reserved
         self.dropped = queues.total(drops)
         before, self.waits = self.waits, queues.waits()
+        if self._wait_scale is not None:
+            self.waits *= self._wait_scale[self._link_of]
         self.mean_wait = queues.total((before + self.waits) * left) / (2 * out + TINY)
 
     def _losses(self, rates: Vector, came: Vector, drops: Vector) -> Vector:

@@ -39,7 +39,7 @@ class Lane:
         self.key, self.number, self.route = key, number, route
         self.links = [links[n] for n in route]
         self.entry = 0  # that of its first hop
-        self._back = sum(link.delay + HOP_TIME for link in self.links)
+        self._back = sum(link.delay_back + HOP_TIME for link in self.links)
         self._fair = [link.fair for link in self.links]
         self.stepped_bits = 0.0
         self.forget()

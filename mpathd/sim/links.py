@@ -23,6 +23,7 @@ class SimLink:
     ) -> None:
         self.direction = direction
         self.delay, self.fair = settings.delay, settings.queue != "fifo"
+        self.delay_back = settings.delay
         self.agent = LinkAgent(law, params, settings.capacity)
         self.mass_seconds: defaultdict[int, float] = defaultdict(float)  # mass times time, by tick
         self.lag = 0.0  # the longest that probes have told of lately
@@ -34,6 +35,7 @@ class SimLink:
 
     def configure(self, capacity: float, up: bool) -> None:
         self.capacity, self.up = capacity, up
+        self.rate = capacity
         self.threshold = max(TWO_PACKETS / capacity, FAIR_MARK_DELAY if self.fair else 0.0)
         if self._idle:
             self.agent.rest(capacity)

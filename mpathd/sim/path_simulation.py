@@ -8,7 +8,7 @@ import numpy as np
 from mpathd.controllers.agents import path_spec, probe_bits
 from mpathd.controllers.interface import TICK
 from mpathd.controllers.search import PathSearch
-from mpathd.experiment.timeline import State, candidate_paths, edges
+from mpathd.experiment.timeline import State, candidate_paths, edges, mean_rates
 from mpathd.experiment.trace import SAMPLE_INTERVAL, PathTrace
 from mpathd.routing.paths import Graph, Path, path_key
 from mpathd.sim.adverts import Adverts
@@ -32,8 +32,12 @@ class PathSimulation(Simulation):
         """When the ingresses learn of each change in the links."""
         everyone = {flow.name: math.inf for flow in self._flows}
         planned: deque[tuple[float, State]] = deque()
+        # Paths are ranked by a varying link's mean over the run, which no phase changes.
+        means = mean_rates(self._supplies, 0.0, self._scenario.duration)
+        varying = {link.direction for link in self._varying}
         for phase in self._phases:
-            state = State(phase.state.up, phase.state.capacities, everyone)
+            steady = {d: rate for d, rate in phase.state.means.items() if d not in varying}
+            state = State(phase.state.up, phase.state.capacities, everyone, means | steady)
             if not planned or state != planned[-1][1]:
                 planned.append((phase.start and phase.start + DETECTION_TIME, state))
         return planned

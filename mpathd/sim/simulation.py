@@ -6,14 +6,17 @@ from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 
+import numpy as np
+
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.controllers.agents import FlowAgent
 from mpathd.controllers.interface import STEPS_PER_SECOND, TICK
 from mpathd.experiment.offers import offered_rates
 from mpathd.experiment.review import flow_spec
-from mpathd.experiment.timeline import directions, phases
+from mpathd.experiment.timeline import Direction, conditions, directions, phases, supplies
 from mpathd.experiment.trace import SAMPLE_INTERVAL, FlowTrace, LinkTrace, PathTrace, Trace
+from mpathd.sim.emulated import VaryingLink, fluid_settings
 from mpathd.sim.exchange import Exchange
 from mpathd.sim.fluid import Fluid
 from mpathd.sim.ingress import Lane, SimFlow
@@ -43,7 +46,10 @@ class Simulation(ABC):
         }
         self._index = {direction: n for n, direction in enumerate(tagged.values())}
         self._numbers = {key: n for n, key in enumerate(tagged)}
-        self._links = [SimLink(d, scenario.links[d.link], law, params) for d in self._index]
+        self._settings = [fluid_settings(scenario, direction) for direction in self._index]
+        self._supplies = supplies(scenario)
+        self._links = self._make_links()
+        self._varying = [link for link in self._links if isinstance(link, VaryingLink)]
         self._flows: list[SimFlow] = []
         turns: Counter[str] = Counter()
         for flow in scenario.flows:
@@ -51,7 +57,6 @@ class Simulation(ABC):
             self._flows.append(SimFlow(flow, turns[flow.source], agent))
             turns[flow.source] += 1
 
-        self._settings = [scenario.links[direction.link] for direction in self._index]
         self._lanes: list[Lane] = []
         self._phases = deque(phases(scenario))
         self._foretell_capacities()
@@ -59,13 +64,27 @@ class Simulation(ABC):
         self._prepare()
         self._rates = [0.0] * len(self._lanes)
 
+    def _make_links(self) -> list[SimLink]:
+        scenario, links = self._scenario, []
+        for direction, settings in zip(self._index, self._settings, strict=True):
+            common = direction, settings, self._law, self._params
+            if direction in self._supplies and conditions(scenario, direction).varies:
+                edges = np.arange(math.ceil(scenario.duration / TICK) + 2.0) * TICK
+                link: SimLink = VaryingLink(*common, self._supplies[direction], edges)
+            else:
+                link = SimLink(*common)
+            back = Direction(direction.link, direction.target, direction.source)
+            link.delay_back = self._settings[self._index[back]].delay
+            links.append(link)
+        return links
+
     def _foretell_capacities(self) -> None:
         """A probe's wait is settled when it is sent, and must allow for changes while it queues."""
         for before, phase in pairwise(self._phases):
             acts = math.ceil((phase.start - 1e-9) / TICK) * TICK
             for link in self._links:
-                number = link.direction.link
-                if (capacity := phase.state.capacities[number]) != before.state.capacities[number]:
+                capacity = phase.state.capacity(link.direction)
+                if capacity != before.state.capacity(link.direction):
                     link.changes.append((acts, capacity))
 
     @abstractmethod
@@ -91,7 +110,7 @@ class Simulation(ABC):
         samples = duration / SAMPLE_INTERVAL * (lanes + len(self._links))
         every = round(SAMPLE_INTERVAL / TICK) * math.ceil(samples / _MOST_SAMPLES)
         last = math.ceil(duration / TICK - 1e-9)
-        trace.links = {direction: LinkTrace() for direction in self._index}
+        trace.links = {d: LinkTrace(supply=self._supplies.get(d)) for d in self._index}
         for flow in self._flows:
             trace.flows[flow.name] = FlowTrace(paths={key: PathTrace() for key in flow.known})
         for tick in range(last + 1):
@@ -100,6 +119,10 @@ class Simulation(ABC):
                 report(min(tick * TICK, duration))
             if tick < last:
                 self._follow_timeline(tick * TICK + 1e-9)
+                if self._varying:
+                    for link in self._varying:
+                        link.follow(tick)
+                    self._configure_fluid()
                 self._tick(tick)
         agents = [(f"flow {flow.name}", flow.agent.failure) for flow in self._flows]
         agents += [("link {1}-{2}".format(*x.direction), x.agent.failure) for x in self._links]
@@ -111,13 +134,17 @@ class Simulation(ABC):
         while self._phases and self._phases[0].start <= now:
             state = self._phases.popleft().state
             for link in self._links:
-                number = link.direction.link
-                link.configure(state.capacities[number], state.up[number])
-            self._fluid.configure([x.capacity for x in self._links], [x.up for x in self._links])
+                link.configure(state.capacity(link.direction), state.up[link.direction.link])
+            self._configure_fluid()
             self._exchange.set_links(state.up)
             offers = offered_rates(self._scenario, state, self._mode)
             for flow in self._flows:
                 flow.offer = offers.get(flow.name, 0.0) / self._efficiency
+
+    def _configure_fluid(self) -> None:
+        links = self._links
+        told = [x.capacity for x in links] if self._varying else None
+        self._fluid.configure([x.rate for x in links], [x.up for x in links], told)
 
     def _step_flows(self, tick: int, frame: Frame, frames: Mapping[int, Frame]) -> None:
         now, exchange = tick * TICK, self._exchange

@@ -18,7 +18,7 @@ import networkx as nx
 from mpathd import __version__
 from mpathd.config.errors import RunError, UserError, shown
 from mpathd.config.node import NodeConfig
-from mpathd.config.scenario import Scenario
+from mpathd.config.scenario import Scenario, require_shaped_links
 from mpathd.controllers import registry
 from mpathd.daemon.client import Client
 from mpathd.experiment.nodefiles import Layout, link_name
@@ -64,6 +64,7 @@ def _lack(config: NodeConfig, routes: int) -> str | None:
 
 
 def play_node(scenario: Scenario, config: NodeConfig, record: Path, patience: float) -> None:
+    require_shaped_links(scenario, f"scenario {shown(scenario.name)}")
     layout, node = Layout(scenario), config.name
     if node not in layout.directions:
         raise UserError(f"scenario {shown(scenario.name)} has no node {shown(node)}")

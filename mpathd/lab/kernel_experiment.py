@@ -1,0 +1,61 @@
+"""Plays a scenario's timeline on a network without daemons, and measures it."""
+
+import time
+from collections.abc import Callable
+
+from mpathd.experiment.timeline import Phase, phases
+from mpathd.experiment.trace import SAMPLE_INTERVAL, FlowTrace, HostTrace, PathTrace, Trace
+from mpathd.lab.cpu import sample_cpu
+from mpathd.lab.kernel_network import KernelNetwork
+from mpathd.lab.playback import Clock, Timer, change_links, initial_state, play
+from mpathd.lab.recorder import UnderlayRecorder
+from mpathd.lab.traffic import Traffic
+from mpathd.routing.paths import path_key
+
+
+def run_contender(network: KernelNetwork, report: Callable[[float], None]) -> Trace:
+    """`report` gets the time into the run."""
+    scenario, host = network.scenario, HostTrace()
+    timeline, state = phases(scenario), initial_state(scenario)
+    trace = Trace(network.controller, "live", host=host)
+    trace.flows = {flow.name: FlowTrace() for flow in scenario.flows}
+    underlay = UnderlayRecorder(scenario, trace)
+    counted = [network.received(hosts) for hosts in network.hosts]
+    sampled = 0.0
+
+    def sample(now: float) -> float:
+        nonlocal sampled
+        for direction, wait in underlay.add_sample(now, network.wiring.counters()).items():
+            trace.links[direction].queue_delay.add(now, wait)
+        for hosts, before in zip(network.hosts, counted, strict=True):
+            paths, after = trace.flows[hosts.flow.name].paths, network.received(hosts)
+            for lane, old, new in zip(hosts.lanes, before, after, strict=True):
+                if lane.path:
+                    delivered = paths.setdefault(path_key(lane.path), PathTrace()).delivered
+                    delivered.add(sampled, total := delivered.at(sampled))
+                    delivered.add(now, total + new - old)
+            before[:] = after
+        sample_cpu(host, sampled := now)
+        report(now)
+        return now + SAMPLE_INTERVAL
+
+    def begin(phase: Phase) -> None:
+        nonlocal state
+        if (state.up, state.capacities) != (phase.state.up, phase.state.capacities):
+            state = change_links(network, state, phase.state)
+            network.route(state)
+
+    begin(timeline[0])
+    with Traffic(scenario, network.controller, timeline, network.open_sources) as traffic:
+        network.wiring.begin_traces()
+        clock = Clock(time.monotonic())
+        traffic.start(clock)
+
+        def watch(now: float) -> float:
+            traffic.check()
+            return sample(now)
+
+        play(timeline, clock, begin, [Timer(watch)])
+        sample(clock())
+        traffic.result().add_to(trace)
+    return trace
