@@ -12,6 +12,7 @@ TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool
 SLOW_PACKAGES := debootstrap systemd systemd-container podman runc ansible-core openssh-client \
 	prometheus procps
 BENCH_PACKAGES := iproute2 iperf3 iputils-ping openvpn wireguard-go wireguard-tools
+LINK_BENCH_PACKAGES := iproute2 iperf3 iputils-ping mptcpize
 
 # Only a distribution's own Python comes without its headers and venv module.
 PYTHON_PACKAGES = $(shell $(PYTHON) -c 'import ensurepip, os, sysconfig; \
@@ -41,7 +42,7 @@ $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recom
 endef
 
 .PHONY: venv dev demo papers bench bench-scale test test-live test-virtual test-slow fuzz
-.PHONY: bench-routes test-minimum chaos lint sanitize clean
+.PHONY: bench-links bench-routes test-minimum chaos lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -62,6 +63,10 @@ bench: venv
 	$(call install-packages,$(BENCH_PACKAGES))
 	status=0; $(BIN)/python testbed/benchmarks/tunnels.py $(ARGS) || status=$$?; \
 	[ $$status -gt 1 ] || $(BIN)/python testbed/benchmarks/shaper.py || status=$$?; exit $$status
+
+bench-links: venv
+	$(call install-packages,$(LINK_BENCH_PACKAGES))
+	$(BIN)/python testbed/benchmarks/bonding.py $(ARGS)
 
 bench-routes: venv
 	$(PIP_INSTALL) -e '.[bench]'
