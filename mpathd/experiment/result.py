@@ -260,7 +260,7 @@ def _series(trace: Trace, duration: float) -> Json:
         if link.supply is None:
             return {}
         rates = link.supply.means([0.0, *(end for _, end in spans)])
-        return {"capacity_bps": [round(rate) for rate in rates.tolist()]}
+        return {"capacity_bps": [round(rate) for rate in rates]}
 
     return {
         "time_s": [round(end, 6) for _, end in spans],

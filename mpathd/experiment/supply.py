@@ -1,13 +1,15 @@
-"""How much each direction of an emulated link can send over time."""
+"""How much each direction of an emulated link can send over time.
 
-from collections.abc import Mapping
+No NumPy here: it starts threads, and the lab's worker can enter a user namespace only with one.
+"""
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping
+from itertools import accumulate, pairwise
+from operator import mul, sub
 
 from mpathd.config.underlay import Conditions
-
-Vector = NDArray[np.float64]
 
 _PEAK_WINDOW = 0.1
 
@@ -19,38 +21,46 @@ class Supply:
         self, way: Conditions, duration: float, changes: Mapping[float, float] | None = None
     ) -> None:
         """`changes` has the rates that events set, by their times."""
-        steady = dict(sorted(({0.0: way.rate} | dict(changes or {})).items()))
-        ends = np.array(way.trace.ends if way.trace else [*steady, 2 * duration][1:])
-        rates = np.array(way.trace.rates if way.trace else list(steady.values()))
-        self._times = np.concatenate(([0.0], ends))
-        self._totals = np.concatenate(([0.0], np.cumsum(np.diff(self._times) * rates)))
+        if way.trace:
+            self._times, self._rates = array("d", [0.0]) + way.trace.ends, way.trace.rates
+        else:
+            steady = dict(sorted({0.0: way.rate, **(changes or {})}.items()))
+            self._times = array("d", [*steady, 2 * duration])
+            self._rates = array("d", steady.values())
+        lengths = map(sub, self._times[1:], self._times)
+        self._totals = array("d", accumulate(map(mul, lengths, self._rates), initial=0.0))
+
         self._stall, self._every = way.stall, way.stall_every
-        if way.stall:
-            resumes = np.arange(1, duration // way.stall_every + 3) * way.stall_every
-            missed = self._unstalled(resumes) - self._unstalled(resumes - way.stall)
-            self._missed = np.concatenate(([0.0], np.cumsum(missed)))
+        count = int(duration / way.stall_every) + 2 if way.stall else 0
+        resumes = (way.stall_every * (n + 1) for n in range(count))
+        missed = (self._unstalled(at) - self._unstalled(at - way.stall) for at in resumes)
+        self._missed = array("d", accumulate(missed, initial=0.0))
 
-    def bits(self, times: ArrayLike) -> Vector:
-        """From the start of the run until each of `times`."""
-        until = np.asarray(times, dtype=np.float64)
+    def bits(self, time: float) -> float:
+        """From the start of the run until then."""
         if not self._stall:
-            return self._unstalled(until)
-        past = np.minimum(until // self._every, len(self._missed) - 1)
-        sending = np.minimum(until, (past + 1) * self._every - self._stall)
-        return np.asarray(self._unstalled(sending) - self._missed[past.astype(np.intp)])
+            return self._unstalled(time)
+        past = min(int(time // self._every), len(self._missed) - 1)
+        sending = min(time, (past + 1) * self._every - self._stall)
+        return self._unstalled(sending) - self._missed[past]
 
-    def means(self, edges: ArrayLike) -> Vector:
+    def means(self, edges: Iterable[float]) -> list[float]:
         """The bit/s between each of these times and the next."""
-        return np.maximum(np.diff(self.bits(edges)), 0.0) / np.diff(edges)
+        points = pairwise((time, self.bits(time)) for time in edges)
+        return [
+            max(after - before, 0.0) / (end - start) for (start, before), (end, after) in points
+        ]
 
     def mean(self, start: float, end: float) -> float:
-        return float(self.means([start, end])[0])
+        return self.means([start, end])[0] if end > start else 0.0
 
     def peak(self, start: float, end: float) -> float:
         """The highest rate that lasts for longer than a buffer would hide."""
         count = max(1, round((end - start) / _PEAK_WINDOW))
-        return float(self.means(np.linspace(start, end, count + 1)).max())
+        return max(self.means(start + (end - start) * n / count for n in range(count + 1)))
 
-    def _unstalled(self, times: Vector) -> Vector:
-        rounds, offsets = np.divmod(times, self._times[-1])
-        return np.asarray(rounds * self._totals[-1] + np.interp(offsets, self._times, self._totals))
+    def _unstalled(self, time: float) -> float:
+        rounds, offset = divmod(time, self._times[-1])
+        step = bisect_right(self._times, offset) - 1
+        part = (offset - self._times[step]) * self._rates[step]
+        return rounds * self._totals[-1] + self._totals[step] + part

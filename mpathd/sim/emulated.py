@@ -4,9 +4,10 @@ import numpy as np
 
 from mpathd.config.scenario import Link, Scenario
 from mpathd.controllers.interface import TICK, Controller, Parameters
-from mpathd.experiment.supply import Supply, Vector
+from mpathd.experiment.supply import Supply
 from mpathd.experiment.timeline import LEAST_RATE, Direction, conditions
 from mpathd.sim.links import SimLink
+from mpathd.sim.queues import Vector
 
 _MEMORY = 0.2  # a law is told the mean rate over this long
 _LEAST_TOLD = 0.01  # of the link's mean; laws divide by the capacity
@@ -41,7 +42,7 @@ class VaryingLink(SimLink):
     ) -> None:
         """`edges` are the times at which ticks begin, and the end of the last."""
         super().__init__(direction, settings, law, params)
-        self._edges, self._bits = edges, supply.bits(edges)
+        self._edges, self._bits = edges, np.array([supply.bits(at) for at in edges.tolist()])
         self._mean = settings.capacity
 
     def follow(self, tick: int) -> None:

@@ -89,8 +89,8 @@ def test_a_trace_is_found_beside_its_scenario_and_read_once(tmp_path):
 
 def test_a_phase_has_the_mean_of_the_half_that_is_measured(trace):
     scenario = build({"trace": trace, "stall": "500ms", "stall_every": "4s"})
-    assert supplies(scenario)[THERE].means(range(9)) / 1e6 == pytest.approx(
-        [30, 10, 20, 15, 10, 20, 30, 5]
+    assert supplies(scenario)[THERE].means(range(9)) == pytest.approx(
+        [30e6, 10e6, 20e6, 15e6, 10e6, 20e6, 30e6, 5e6]
     )
     [phase] = phases(scenario)
     assert phase.state.capacity(THERE) == 16.25e6
