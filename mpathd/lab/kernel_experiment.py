@@ -42,6 +42,8 @@ def run_contender(network: KernelNetwork, report: Callable[[float], None]) -> Tr
     def begin(phase: Phase) -> None:
         nonlocal state
         if (state.up, state.capacities) != (phase.state.up, phase.state.capacities):
+            if sampled:
+                sample(clock())  # so that a path is not credited with its predecessor's bytes
             state = change_links(network, state, phase.state)
             network.route(state)
 

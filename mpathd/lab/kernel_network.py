@@ -107,9 +107,9 @@ class KernelNetwork:
                 if usable and (path != lane.path or not lane.usable):
                     lane.path = path
                     self._install(hosts, lane)
-                if self.controller == MPTCP and number and usable != lane.usable:
+                if self.controller == MPTCP and usable != lane.usable:
                     with self.wiring.namespaces[hosts.receiver].entered():
-                        mptcp.announce(number, lane.receiver, usable)
+                        mptcp.announce(number + 1, lane.receiver, usable)
                 lane.usable = usable
 
     def open_sources(self) -> dict[str, Source]:
