@@ -29,6 +29,7 @@ from mpathd.config.fields import (
     check_rate_limits,
     limit_search,
     repeated,
+    within,
 )
 from mpathd.config.files import locate_controller, read_toml, validate
 from mpathd.config.network import (
@@ -41,13 +42,15 @@ from mpathd.config.network import (
     Prefix,
     Protocol,
 )
-from mpathd.config.units import Rate
-from mpathd.wire.constants import INNER_MTU, MAX_LINKS, MAX_PATHS, PORT
+from mpathd.config.units import Rate, Time, format_time
+from mpathd.wire.constants import BEAT_INTERVAL, INNER_MTU, MAX_LINKS, MAX_PATHS, PORT
 
 RUN_DIRECTORY = Path("/run/mpathd")
 MAX_SOCKET_BYTES = 107
 MAX_ADDRESSES = 64
 MAX_PREFIXES = 1000
+DEAD_BEATS = 4
+LONGEST_STALL = 1.0
 
 
 def default_socket(name: str) -> Path:
@@ -86,6 +89,27 @@ class LinkConfig(Model):
     buffer: Buffer = Field(default=0.05, description="The queue's limit, as time at capacity.")
     discover: Flag = Field(default=True, description="Estimate the real capacity under load.")
     copy_dscp: Flag = Field(default=False, description="Give outer packets the inner DSCP.")
+    heartbeat: Annotated[Time, within(0.005, 10, format_time)] = Field(
+        default=BEAT_INTERVAL, description="The time between an idle link's heartbeats."
+    )
+    dead_after: Annotated[Time, within(0.02, 300, format_time)] | None = Field(
+        default=None,
+        description="The silence that takes the link down; by default four heartbeats, "
+        "and with `discover` at least 1 s.",
+    )
+
+    @property
+    def dead_interval(self) -> float:
+        return self.dead_after or max(DEAD_BEATS * self.heartbeat, LONGEST_STALL * self.discover)
+
+    @model_validator(mode="after")
+    def _hears_in_time(self) -> Self:
+        if self.dead_interval < DEAD_BEATS * self.heartbeat:
+            raise ValueError(
+                f"dead_after ({format_time(self.dead_interval)}) must be at least {DEAD_BEATS} "
+                f"times heartbeat ({format_time(self.heartbeat)})"
+            )
+        return self
 
     @model_validator(mode="after")
     def _one_family(self) -> Self:
@@ -122,6 +146,9 @@ class ClassConfig(Model):
     )
     sticky: Flag | None = Field(
         default=None, description="Keep each connection on one path; by default as the node does."
+    )
+    copies: PathCount = Field(
+        default=1, description="How many paths each packet takes, as disjoint as there are."
     )
 
     @model_validator(mode="after")

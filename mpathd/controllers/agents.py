@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from mpathd.controllers.cadence import Cadence
 from mpathd.controllers.interface import (
+    DRAIN_TIME,
     TICK,
     Controller,
     FlowReport,
@@ -22,11 +23,11 @@ from mpathd.controllers.lending import copied, in_order, refresh
 from mpathd.routing.paths import Path, cost, path_key
 from mpathd.wire.constants import PACKET_BITS
 
-DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
 MAX_OVERLOAD = 2.0  # a path's rate over its capacity; laws that learn from loss must exceed 1
 FLOOR_RATE = PACKET_BITS  # a packet a second, or FLOOR_SHARE of the best path if that is less
 FLOOR_SHARE = 1e-3
 FEW_PATHS = 3
+BRIEF_ABSENCE = 0.5  # a path that is back this soon, as from a stall, gets its rate again
 PROBE_BYTES = 108
 PROBE_HOP_BYTES = 26
 MAX_VALUE = 1e38  # prices and masses travel as 32-bit floats
@@ -42,6 +43,7 @@ class FlowSpec(NamedTuple):
     weight: float = 1.0
     min_rate: float | None = None
     max_rate: float | None = None
+    sticky: bool = False
 
 
 class PathSpec(NamedTuple):
@@ -104,6 +106,7 @@ class FlowAgent:
         self.failure: str | None = None
         self._known: dict[Hashable, tuple[PathReport, PathReport]] = {}  # ours, and the law's
         self._lent: list[PathReport] = []
+        self._absent: dict[Hashable, tuple[float, float, float]] = {}  # since, its rate, the total
         self._now = 0.0
         self._period = TICK  # between steps, which may come less often than `interval` asks
         self._running = False
@@ -123,11 +126,14 @@ class FlowAgent:
     def set_paths(self, paths: Sequence[PathSpec]) -> None:
         """Give the working paths, best first. Those with a known key keep their state."""
         before, self._known = self._known, {}
+        total = sum(self.rates)
         for spec in paths:
             path, lent = before.pop(spec.key, (_blank(spec), _blank(spec)))
             path.nodes, path.cost, path.capacity = spec.nodes, spec.cost, spec.capacity
             refresh(lent, path)
             self._known[spec.key] = path, lent
+        self._take_back()
+        self._absent |= {key: (self._now, path.rate, total) for key, (path, _) in before.items()}
         self.paths = [path for path, _ in self._known.values()]
         self._lent = [lent for _, lent in self._known.values()]
         if not paths:
@@ -212,12 +218,27 @@ class FlowAgent:
         for lent, path in zip(self._lent, self.paths, strict=True):
             refresh(lent, path)
         paths, notes = list(self._lent), copied(dict(notes)) if notes else {}
-        _, weight, low, high = self.spec
+        _, weight, low, high, sticky = self.spec
         high = math.inf if high is None else high
         low = low or 0.0
         return FlowReport(
-            self._now, dt, self.lag, self.demand, weight, low, high, paths, notes, backlog
+            self._now, dt, self.lag, self.demand, weight, low, high, paths, notes, backlog, sticky
         )
+
+    def _take_back(self) -> None:
+        """Give paths that were only briefly away their rates, out of what the others inherited."""
+        absent, self._absent = self._absent, {}
+        for key, (since, rate, total) in absent.items():
+            if self._now - since >= BRIEF_ABSENCE:
+                continue
+            if key not in self._known:
+                self._absent[key] = since, rate, total
+            elif rate > 0:
+                paths = [path for path, _ in self._known.values()]
+                others = sum([path.rate for path in paths])
+                for path in paths:
+                    path.rate *= min((max(total, others) - rate) / others, 1.0) if others else 0.0
+                self._known[key][0].rate = rate
 
     def _inherit(self, lost: float) -> list[float]:
         """Hand the rate of lost paths to the others, best first, as far as they have room."""

@@ -12,6 +12,7 @@ from mpathd.config.fields import Model
 from mpathd.routing.paths import Edge
 
 TICK = 0.02
+DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
 STEPS_PER_SECOND = 1200  # the most that one ingress runs: about a fifth of a core
 
 
@@ -86,6 +87,7 @@ class FlowReport:
     paths: Sequence[PathReport]  # best first, never empty
     notes: Mapping[str, Any]  # every other flow's `Controller.note`, by an opaque key
     backlog: float = 0.0  # bits that wait at the ingress
+    sticky: bool = False  # each connection keeps to the path that it starts on
 
 
 class FlowOutline(NamedTuple):

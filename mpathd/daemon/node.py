@@ -66,7 +66,9 @@ class Node:
         self._mtus = mtu.Mtus(self.mesh, self.links, faults)
         self._notes = Notes(config.name)
         self.vector = Vector(engine, self.mesh, self.links, faults)
-        self.flows = Flows(engine, settings, self._notes, self.vector, self.adverts, faults)
+        self.flows = Flows(
+            engine, settings, self._notes, self.vector, self.adverts, faults, self.links.discovered
+        )
         self.vector.on_reach = self.flows.invalidate
         self.flows.on_wake = self._keep_ticking
         self.table = RouteTable()
@@ -265,6 +267,7 @@ class Node:
         return bool(
             link.sample.lag
             or link.config.capacity is None
+            or link.quality.control.window
             or self.vector.running
             or any(self.prices.of(link).values())
         )
@@ -308,6 +311,7 @@ class Node:
                 self._pump.soon()
                 if tag in self.links.by_tag:
                     self.engine.set_cookie(tag, cookie)
+                    self.links.by_tag[tag].quality.new_session()
             case Transmit(tag, data):
                 self.channel.send(tag, data)
             case Message(tag, kind, body) if kind == KIND:

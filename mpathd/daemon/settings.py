@@ -17,7 +17,10 @@ from mpathd.controllers.interface import Controller, Parameters
 from mpathd.controllers.lawfile import LawFile
 
 _NEED_RESTART = ("name", "socket", "metrics", "port", "interface", "offloads")
-_SHAPING = ("capacity", "delay", "loss", "queue", "buffer", "discover", "copy_dscp")
+_SHAPING = (
+    *("capacity", "delay", "loss", "queue", "buffer"),
+    *("discover", "copy_dscp", "heartbeat", "dead_after"),
+)
 _MAX_VALUE = 1000
 _MAX_EDITS = 2000
 

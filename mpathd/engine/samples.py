@@ -14,6 +14,7 @@ class LinkSample(NamedTuple):
     tag: int
     up: bool  # it has a cookie, and each end hears the other
     hears: bool  # this end hears the peer
+    stalled: bool  # it is up, but has been silent for unusually long
     active: bool  # data was queued on it in the last second
     gso: bool
     gro: bool

@@ -1,13 +1,15 @@
 """The one face of the C engine, in seconds and bit/s."""
 
 import secrets
+import struct
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from mpathd.config.network import IPNetwork
 from mpathd.engine import _engine
 from mpathd.engine.samples import FlowId, FlowSample, LinkSample, PathSample
-from mpathd.wire.constants import MAX_PATHS
+from mpathd.links.echoes import Counts
+from mpathd.wire.constants import BEAT_INTERVAL, MAX_PATHS
 from mpathd.wire.names import name_id
 
 MAX_FLOWS = 4096
@@ -23,6 +25,7 @@ SO_SNDBUFFORCE, SO_RCVBUFFORCE = _engine.SO_SNDBUFFORCE, _engine.SO_RCVBUFFORCE
 _NS = 1e9
 _KINDS = "link", "tun", "control", "news"
 _LEAST_SHARE = 1e-12
+_ECHO = struct.Struct("QQqqq")
 
 
 class Rule(NamedTuple):
@@ -46,6 +49,7 @@ class Pace(NamedTuple):
     masses: Sequence[float]
     interval: float  # between probes on each path, while the flow is active
     lag: float
+    reserve: float = 0.0  # bits that may queue at the ingress without a signal to their senders
 
 
 class Output(NamedTuple):
@@ -109,18 +113,27 @@ class Engine:
         fair: bool = False,
         buffer: float = 0.05,
         ipv6: bool = False,
-        heartbeat: float = 0.04,
+        heartbeat: float = BEAT_INTERVAL,
         copy_dscp: bool = False,
+        idle_heartbeat: float = BEAT_INTERVAL,
+        dead_after: float = 4 * BEAT_INTERVAL,
+        stalls: bool = False,
     ) -> None:
         """Add a link, or change one without disturbing its packets.
 
         `rate` is the shaper's. Probes report `capacity`, which defaults to it.
+        `heartbeat` is the present interval, and silences are judged by `idle_heartbeat`.
+        With `stalls`, an unusual silence is reported before `dead_after`.
         """
         reported = capacity or rate or UNSHAPED
         self._core.set_link(
             tag, (rate or 0) / 8, reported / 8, _ns(delay), loss, fair, _ns(buffer), ipv6,
-            _ns(heartbeat), copy_dscp,
+            _ns(heartbeat), copy_dscp, _ns(idle_heartbeat), _ns(dead_after), stalls,
         )  # fmt: skip
+
+    def set_window(self, tag: int, window: float | None, pause: float = 0.0) -> None:
+        """Limit the bits that the link has in flight, and queue all data for `pause` from now."""
+        self._core.set_window(tag, (window or 0) / 8, _ns(pause))
 
     def remove_link(self, tag: int) -> None:
         self._core.remove_link(tag)
@@ -189,19 +202,23 @@ class Engine:
         law: int,
         sticky: bool = False,
         mtu: int = 0,
+        copies: Sequence[Iterable[int]] = (),
     ) -> None:
         """Put a list of tags, or nothing, in each slot. A slot that is unchanged carries on.
 
         A new path is probed at once, and has a rate of 0. Senders are kept to any `mtu`.
+        `copies` gives, by slot, the other slots that get its packets too.
         """
         slots = [bytes(path or ()) for path in paths]
-        self._core.set_paths(flow, slots + [b""] * (MAX_PATHS - len(slots)), law, sticky, mtu)
+        slots += [b""] * (MAX_PATHS - len(slots))
+        masks = bytes(sum(1 << slot for slot in others) for others in copies)
+        self._core.set_paths(flow, slots, law, sticky, mtu, masks.ljust(MAX_PATHS, b"\0"))
 
     def set_paces(self, paces: Iterable[Pace]) -> None:
         self._core.set_paces(
             [
-                (flow, [rate / 8 for rate in rates], list(masses), _ns(interval), _ns(lag))
-                for flow, rates, masses, interval, lag in paces
+                (flow, [rate / 8 for rate in rates], list(masses), _ns(gap), _ns(lag), bits / 8)
+                for flow, rates, masses, gap, lag, bits in paces
             ]
         )
 
@@ -222,6 +239,13 @@ class Engine:
         return [
             LinkSample._make((*counts, *[time / _NS for time in times]))
             for counts, times in self._core.links()
+        ]
+
+    def echoes(self, tag: int) -> list[Counts]:
+        """The link's echoes since the last call, oldest first; at most the latest 64."""
+        return [
+            Counts(time / _NS, 8 * sent, 8 * received, one_way / _NS, rtt / _NS)
+            for sent, received, time, one_way, rtt in _ECHO.iter_unpack(self._core.echoes(tag))
         ]
 
     def flows(self, flows: Iterable[int]) -> list[FlowSample]:

@@ -7,6 +7,7 @@ DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(1, 7)
 MAX_LINKS = 250  # of one node
 MAX_PATHS = 8  # of one flow
 MAX_HOPS = 32  # of one path
+BEAT_INTERVAL = 0.04  # seconds between the heartbeats of an idle link, by default
 
 # Sizes in bytes. Those in a dict go by the underlay's IP version.
 COMMON_HEADER = 12

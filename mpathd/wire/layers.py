@@ -53,7 +53,8 @@ def _long_header(kind: int) -> list[Any]:
     tags = FieldListField("tags", one_hop, ByteField("tag", 0), count_from=lambda p: p.hops)
     return [
         *_first_byte(kind),
-        BitField("reserved", 0, 4),
+        BitField("reserved", 0, 3),
+        BitField("copied", 0, 1),
         BitField("ordered", 0, 1),
         BitField("slot", 0, 3),
         FieldLenField("hops", None, count_of="tags", fmt="B"),

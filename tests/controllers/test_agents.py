@@ -95,7 +95,7 @@ def test_paths_keep_their_state_and_inherit_a_lost_rate():
     agent.set_paths([B])
     assert agent.paths[0] is kept and agent.rates == [30e6]
     agent.set_paths([A, B])
-    assert agent.rates == [0, 30e6]
+    assert agent.rates == pytest.approx([20e6, 10e6])
     agent.set_paths([])
     assert step(agent) == agent.masses == []
     agent.set_paths([A])

@@ -11,10 +11,10 @@ M = 1e6
 
 
 class Sender:
-    def __init__(self, *paths, max_rate=None):
+    def __init__(self, *paths, **spec):
         """Each path is a capacity and a round trip."""
         self.paths = paths
-        self.agent = FlowAgent(Pool, PoolParams(), FlowSpec("x", max_rate=max_rate))
+        self.agent = FlowAgent(Pool, PoolParams(), FlowSpec("x", **spec))
         self.agent.set_paths([PathSpec(n, ("a", "b"), 1 / c, c) for n, (c, _) in enumerate(paths)])
 
     def run(self, seconds, limit=float("inf"), queue=0.0):
@@ -42,8 +42,58 @@ def test_a_queue_shorter_than_the_extra_delay_leaves_the_slow_path_shut():
     assert Sender(*UNEQUAL).run(3, queue=0.01) == [pytest.approx(99 * M), 0]
 
 
-def test_a_distant_path_opens_at_a_queue_that_codel_allows():
-    assert Sender((100 * M, 0.01), (50 * M, 0.6)).run(3, queue=0.045)[1] > 25 * M
+def test_a_distant_path_opens_only_for_a_transfer_that_lasts():
+    sender = Sender((100 * M, 0.01), (50 * M, 0.6))
+    assert sender.run(2.5, queue=0.045)[1] == 0
+    assert sender.run(1.5, queue=0.045)[1] > 25 * M
+
+
+@pytest.mark.parametrize(
+    ("paths", "first"),
+    [
+        (((30 * M, 0.6), (20 * M, 0.02)), 1),
+        (((100 * M, 0.035), (50 * M, 0.02)), 1),
+        (((100 * M, 0.03), (1 * M, 0.02)), 0),  # ten packets take longer than the difference
+    ],
+)
+def test_a_flow_wakes_and_stays_on_the_path_where_little_traffic_arrives_first(paths, first):
+    sender = Sender(*paths)
+    sender.run(TICK, limit=1e3)
+    sender.agent.rest()
+    assert sender.agent.rates[1 - first] == 0
+    assert sender.run(2, limit=0.1 * M)[1 - first] == 0
+
+
+def test_sticky_connections_are_offered_every_near_path_from_the_start():
+    sender = Sender(*UNEQUAL, (50 * M, 0.6), sticky=True)
+    sender.run(TICK, limit=1e3)
+    sender.agent.rest()
+    assert sender.agent.rates == pytest.approx([80 * M, 40 * M, 0])
+    rates = sender.run(1, limit=1 * M)
+    assert rates[1] > 24 * M and rates[2] == 0
+
+
+def test_a_sender_that_fills_a_path_without_a_queue_is_offered_the_next():
+    sender = Sender((100 * M, 0.01), (50 * M, 0.01))
+    assert sender.run(1, limit=97 * M)[1] > 1 * M
+
+
+def test_a_full_path_follows_its_capacity_at_once():
+    sender = Sender((10 * M, 0.05))
+    sender.run(1, queue=0.02)
+    sender.agent.paths[0].capacity, sender.paths = 18 * M, [(18 * M, 0.05)]
+    assert sender.run(TICK, queue=0.02) == [pytest.approx(0.99 * 18 * M)]
+
+
+@pytest.mark.parametrize(("absence", "rate"), [(0.1, 49.5 * M), (1, 0)])
+def test_a_path_that_is_soon_back_has_its_rate_again(absence, rate):
+    sender = Sender(*UNEQUAL)
+    sender.run(2, queue=0.02)
+    specs = [PathSpec(n, ("a", "b"), 1 / c, c) for n, (c, _) in enumerate(UNEQUAL)]
+    sender.agent.set_paths(specs[:1])
+    sender.agent.step(absence, absence, 99 * M, 0.0, [])
+    sender.agent.set_paths(specs)
+    assert sender.agent.rates[1] == pytest.approx(rate)
 
 
 def test_a_flow_that_fits_the_best_path_leaves_the_slow_one():

@@ -221,7 +221,7 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
         for key, value in values.items():
             if value is not None and key not in ("reserved", "reserved_flags", "message", "half"):
                 wanted[key if f"mpathd.{key}" in seen else own + key].append(value)
-    assert len(wanted) == 48
+    assert len(wanted) == 49
     for key, values in wanted.items():
         shown = [{"True": "1", "False": "0"}.get(text, text) for text in seen[f"mpathd.{key}"]]
         if isinstance(values[0], float):

@@ -136,6 +136,7 @@ static struct engine *start(uint8_t settings) {
     sent = landed = damage_length = cut = 0;
     for (unsigned tag = 0; tag < LINKS; tag++) {
         struct link_settings set = {.capacity = 1e8, .buffer = 20 * MS, .heartbeat = 20 * MS};
+        set.liveness = (struct liveness){40 * MS, 160 * MS, true};
         set.rate = tag == 2 ? (settings & SLOW ? 2e4 : 1e7) : 0;
         set.delay = tag == 3 ? MS : 0;
         set.fair = settings & FAIR;

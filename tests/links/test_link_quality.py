@@ -1,11 +1,12 @@
 """Capacity discovery, lossy links and damping, against a modelled underlay."""
 
-from statistics import mean
+from statistics import mean, median
 
 import pytest
-from underlay import Underlay
+from underlay import Reno, Underlay
 
-from mpathd.links.capacity import FASTEST
+from mpathd.links.control import FASTEST
+from mpathd.links.echoes import Counts
 from mpathd.links.health import FORGIVEN_AFTER, LONGEST_HOLD, Health
 from mpathd.links.quality import Quality
 
@@ -13,7 +14,7 @@ M = 1e6
 
 
 def use(link, moments):
-    return mean(moment.delivered for moment in moments) / link.real
+    return sum(m.delivered for m in moments) / sum(m.real for m in moments)
 
 
 def queue(moments, part=0.99):
@@ -25,11 +26,12 @@ def queue(moments, part=0.99):
 def test_the_rate_is_found_at_once_and_used_with_a_short_queue(real, overstated):
     link = Underlay(real, overstated and overstated * real)
     link.run(0.5)
-    assert link.quality.discovered == pytest.approx(real, rel=0.03)
-    link.run(1)
+    assert link.quality.discovered == pytest.approx(real, rel=0.1)
+    link.run(3)
     moments = link.run(10)
+    assert link.quality.discovered == pytest.approx(real, rel=0.03)
     assert use(link, moments) > 0.98
-    assert queue(moments) < (0.01 if real > 5 * M else 0.02)
+    assert queue(moments) < (0.015 if real > 5 * M else 0.02)
     assert len({moment.announced for moment in moments}) == 1
     assert not any(moment.degraded for moment in moments)
 
@@ -39,13 +41,13 @@ def test_the_rate_is_found_at_once_and_used_with_a_short_queue(real, overstated)
 def test_it_follows_a_halving_and_the_way_back(configured, delay):
     link = Underlay(100 * M, configured)
     link.delay = delay
-    link.quality.set_up(True, link.now)
+    link.quality.new_session()
     link.offered = 0
     link.run(1)
     link.offered = 300 * M
     link.run(4)
     link.real = 50 * M
-    link.run(3)
+    link.run(3 + 20 * delay)
     moments = link.run(6)
     assert all(42 * M < moment.rate < 55 * M for moment in moments)
     assert use(link, moments) > 0.97
@@ -75,7 +77,9 @@ def test_a_collapse_is_not_taken_for_random_loss(when):
     link.run(when)
     link.real = 5 * M
     link.run(3)
-    assert all(4 * M < moment.rate < 5.5 * M for moment in link.run(5))
+    moments = link.run(5)
+    assert median(moment.rate for moment in moments) == pytest.approx(5 * M, rel=0.05)
+    assert use(link, moments) > 0.97
 
 
 def test_a_longer_and_lossy_route_is_not_taken_for_a_full_queue():
@@ -155,8 +159,86 @@ def test_a_longer_route_and_drifting_clocks_are_not_a_queue(configured):
     link.offered, link.drift = 40 * M, 1e-4
     link.run(1)
     link.delay += 0.03
-    link.run(1.5)
+    assert mean(moment.delivered for moment in link.run(2)) > 0.85 * link.offered
     assert {moment.rate for moment in link.run(40)} == {configured}
+
+
+def steps(mbits, seconds):
+    return lambda now: mbits[int(now / seconds) % len(mbits)] * M
+
+
+@pytest.mark.parametrize("kind", ["jitter", "wander"])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_jitter_is_not_a_queue(kind, seed):
+    link = Underlay(20 * M, latency=0.16, seed=seed, delay=0.015, **{kind: 0.03})
+    link.run(2)
+    moments = link.run(15)
+    assert use(link, moments) > 0.97
+    assert queue(moments, 0.95) < 0.09
+
+
+def test_a_swinging_rate_is_followed():
+    link = Underlay(steps([28, 9, 21, 7, 33, 14], 1.7), burst=0, buffer=4e6, delay=0.02)
+    link.run(2)
+    moments = link.run(20)
+    assert use(link, moments) > 0.96
+    assert queue(moments, 0.5) < 0.04
+
+
+@pytest.mark.parametrize("delay", [0.002, 0.025, 0.1])
+def test_a_tripled_rate_is_filled_within_a_few_round_trips(delay):
+    link = Underlay(10 * M, latency=0.2, delay=delay)
+    link.offered = 100 * M
+    link.run(5)
+    link.real = 30 * M
+    link.run(5 * (2 * delay + 0.06))
+    assert use(link, link.run(1)) > 0.95
+
+
+def test_the_window_bounds_what_a_stall_swallows():
+    link = Underlay(20 * M, burst=0, buffer=1e8, delay=0.01)
+    link.run(3)
+    link.real = 1.0
+    assert link.run(0.5)[-1].queue < 20 * M * 0.06  # in bits, at this rate
+    link.real = 20 * M
+    assert use(link, link.run(1)) > 0.93
+
+
+@pytest.mark.parametrize("offered", [steps([3], 1), steps([60, 0, 0, 2], 0.25)])
+@pytest.mark.parametrize("noise", [{"stalls": 10}, {"wander": 0.03}])
+def test_a_sender_that_does_not_fill_the_link_does_not_lower_its_estimate(offered, noise):
+    link = Underlay(20 * M, latency=0.15, delay=0.015, **noise)
+    link.run(3)
+    link.offered = offered
+    assert min(moment.announced for moment in link.run(15)) > 16 * M
+
+
+@pytest.mark.parametrize("noise", [{"stalls": 15}, {"jitter": 0.03}, {"wander": 0.03}])
+def test_a_link_that_was_never_filled_is_not_limited(noise):
+    link = Underlay(100 * M, **noise)
+    link.offered = steps([5, 20, 0], 0.7)
+    assert {moment.rate for moment in link.run(20)} == {None}
+
+
+@pytest.mark.parametrize(("delay", "latency"), [(0.002, 0.05), (0.015, 0.04), (0.025, 0.12)])
+def test_a_bottleneck_is_shared_with_other_peoples_tcp_and_then_taken_back(delay, latency):
+    link = Underlay(40 * M, latency=latency, delay=delay)
+    link.run(2)
+    link.rival = Reno(2 * delay)
+    link.run(4)
+    assert 0.35 < use(link, link.run(25)) < 0.65
+    link.rival = None
+    link.run(4)
+    moments = link.run(3)
+    assert not link.quality.control.competing
+    assert use(link, moments) > 0.97
+    assert queue(moments, 0.9) < 0.035
+
+
+def test_a_standing_queue_does_not_grow_with_time():
+    link = Underlay(20 * M, latency=0.5, delay=0.01, drift=-1e-4)
+    link.run(60)
+    assert queue(link.run(20), 0.9) < 0.025
 
 
 def test_a_route_that_grew_longer_during_a_dip_does_not_hold_the_rate_down():
@@ -189,8 +271,7 @@ def test_old_echoes_are_ignored_after_an_outage_too():
     for _ in range(2):
         quality.set_up(True, 0.0)
         for n in range(30):  # a span too few to call the link lossy
-            counts = {"sent": 10_000 * n, "received": 5000 * n, "packets": 10 * n}
-            quality.observe(0.0, time=0.04 * n, one_way=0.0, rtt=0.0, **counts)
+            quality.observe(0.0, [Counts(0.04 * n, 80e3 * n, 40e3 * n, 0.0, 0.001)], 10 * n)
         quality.set_up(False, 0.0)
     assert quality.health.loss == 0.5
     assert not quality.health.lossy

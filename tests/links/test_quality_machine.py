@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 from underlay import Underlay
 
-from mpathd.links.capacity import FASTEST, SLOWEST
+from mpathd.links.control import FASTEST, SLOWEST
+from mpathd.links.echoes import Counts
 from mpathd.links.health import LONGEST_HOLD
 from mpathd.links.quality import Quality
 
@@ -24,8 +25,10 @@ def check_bounds(quality, configured, now):
     least = min(SLOWEST, most)
     for capacity in quality.discovered, quality.announced:
         assert capacity is None or least <= capacity <= most
-    # Draining a queue takes up to a quarter off.
-    assert quality.rate is None or 0.74 * least <= quality.rate <= most
+    # Draining a queue takes the rate below the estimate.
+    assert quality.rate is None or least / 2 <= quality.rate <= (configured or math.inf)
+    assert quality.control.window is None or 0 < quality.control.window < math.inf
+    assert 0 <= quality.control.pause <= 0.25
     if configured:
         assert None not in (quality.rate, quality.announced)
     assert 0 <= quality.health.loss <= 1
@@ -58,8 +61,13 @@ class AnyEchoes(RuleBasedStateMachine):
             self.advance(time=interval, sent=sent, received=round(sent * (1 - loss)))
             self.advance(packets=1 + sent // 1500, one_way=slopes[index * len(slopes) // count])
             self.past.append(self.echo | {"rtt": rtt})
-            self.quality.observe(self.now, **self.past[-1])
+            self.observe(**self.past[-1])
             self.within_bounds()
+
+    def observe(self, time, sent, received, packets, one_way, rtt):
+        self.quality.observe(
+            self.now, [Counts(time, 8 * sent, 8 * received, one_way, rtt)], packets
+        )
 
     def advance(self, **changes):
         for name, change in changes.items():
@@ -69,7 +77,7 @@ class AnyEchoes(RuleBasedStateMachine):
     @rule(age=st.integers(1, 30), count=st.integers(1, 30))
     def repeat_old_echoes(self, age, count):
         for echo in self.past[-age:][:count]:
-            self.quality.observe(self.now, **echo)
+            self.observe(**echo)
 
     @rule(sent=JUMPS, received=JUMPS)
     def counters_jump(self, sent, received):
@@ -135,6 +143,10 @@ class TroubledUnderlay(RuleBasedStateMachine):
         self.link.now += seconds
         self.link.quality.set_up(True, self.link.now)
 
+    @rule()
+    def peer_restarts(self):
+        self.link.quality.new_session()
+
     @rule(configured=CAPACITIES)
     def configure(self, configured):
         self.configured = configured
@@ -152,7 +164,7 @@ class TroubledUnderlay(RuleBasedStateMachine):
         for _ in range(45):
             moments = link.run(2)
             self.within_bounds()
-            rate = mean(moment.rate or math.inf for moment in moments)
+            rate = mean(min(moment.rate or math.inf, link.offered) for moment in moments)
             if 0.9 * right < rate < 1.1 * right and not moments[-1].degraded:
                 return
         raise AssertionError(f"the link sends {rate:g} bit/s, not {right:g}: {moments[-1]}")

@@ -96,7 +96,7 @@ class Rig:
     def optimum(self):
         demands = {}
         for name, flow in self.flows.items():
-            _, weight, low, high = flow.agent.spec
+            _, weight, low, high, _ = flow.agent.spec
             most = min(flow.offer, high or math.inf)
             demands[name] = Demand([path for path, _ in flow.paths], weight, low or 0.0, most)
         return allocate(demands)

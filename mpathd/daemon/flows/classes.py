@@ -55,6 +55,7 @@ class Classes:
         else:
             spec = self._spec(item, item.name if item.to else self._apart(f"{item.name} to {to}"))
             sticky = sticky if item.sticky is None else item.sticky
+        spec = spec._replace(sticky=sticky)
         return Policy(self.config.controller, self._law, self._params, spec, sticky, item)
 
     def warnings(self) -> list[str]:
@@ -66,7 +67,9 @@ class Classes:
 
     def _ignored(self, item: ClassConfig) -> list[str]:
         ignored = unhonoured(self._law, self._spec(item, item.name))
-        return [*ignored, "paths"] if item.paths and self._law.mode == "nodes" else ignored
+        if self._law.mode == "nodes":
+            ignored += ["paths"] * bool(item.paths) + ["copies"] * (item.copies > 1)
+        return ignored
 
     def _apart(self, name: str) -> str:
         while name in self._names:

@@ -1,6 +1,6 @@
 """One flow at its ingress: its paths in their slots, and the agent that paces them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mpathd.config.node import ClassConfig
@@ -8,13 +8,18 @@ from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec, p
 from mpathd.controllers.interface import TICK, Controller, Hop, Parameters
 from mpathd.controllers.search import PathSearch
 from mpathd.daemon.flows.backoff import Backoff
+from mpathd.daemon.flows.copies import companions
 from mpathd.daemon.flows.guarantee import Guarantee
+from mpathd.daemon.flows.reserve import Reserve
 from mpathd.daemon.window import Window
 from mpathd.engine.samples import FlowId, FlowSample, PathSample
 from mpathd.engine.wrapper import ROUTED, Engine, Pace
 from mpathd.routing.paths import Path, PathKey, path_key
 from mpathd.wire.constants import MAX_PATHS
 from mpathd.wire.names import name_id
+
+# By tag: what a link may send now and what its underlay delivers, if that had to be found.
+Discovered = Callable[[int], tuple[float, float] | None]
 
 
 class Policy(NamedTuple):
@@ -26,6 +31,10 @@ class Policy(NamedTuple):
     spec: FlowSpec
     sticky: bool
     traffic_class: ClassConfig | None
+
+    @property
+    def copies(self) -> int:
+        return self.traffic_class.copies if self.traffic_class else 1
 
 
 class FlowPath:
@@ -65,7 +74,9 @@ class Flow:
         self.window: Window[FlowSample] = Window()
         self.guarantee = Guarantee()
         self.backoff = Backoff()
+        self.reserve = Reserve()
         self.mtu = 0  # of the inner packets that all its paths can carry
+        self.follows = False  # its first links' capacities move, so its law must step often
         self.due = now
         self.stepped = now
         self._offered = 0
@@ -105,13 +116,16 @@ class Flow:
         if specs == self.specs:
             return False
         old = {PathKey(path.nodes, path.tags): path for path in self.paths}
+        reports = zip(self.specs, self.paths, self.agent.paths, strict=False)
+        exact = {spec.key: r.capacity for spec, path, r in reports if r.hops and not path.routed}
         taken = {old[key].slot for key in keys if key in old}
         # Empty slots go first: replies to the probes of a path just lost may still be under way.
         used = {path.slot for path in self.paths}
         free = iter(sorted(set(range(MAX_PATHS)) - taken, key=lambda slot: (slot in used, slot)))
         self.paths = [old.get(key) or FlowPath(key, next(free)) for key in keys]
         self.specs = specs
-        self.agent.set_paths(specs)
+        # Link state has a discovered capacity only roughly, and late. Probes have it exactly.
+        self.agent.set_paths([s._replace(capacity=exact.get(s.key, s.capacity)) for s in specs])
         self._install()
         return True
 
@@ -129,14 +143,31 @@ class Flow:
             path.window.add(now, latest)
 
     def step(
-        self, sample: FlowSample, now: float, notes: Mapping[str, Any], price: float | None
+        self,
+        sample: FlowSample,
+        now: float,
+        notes: Mapping[str, Any],
+        price: float | None,
+        discovered: Discovered,
     ) -> None:
-        """`price` is the node's own to the egress, if the flow is routed node by node."""
+        """`price` is the node's own to the egress, if the flow is routed node by node.
+
+        `discovered` tells of this node's links a round trip sooner than probes do.
+        """
         dt = now - self.stepped
         offered = 8 * (sample.offered_bytes - self._offered) / dt
         self.stepped, self._offered = now, sample.offered_bytes
         self.window.add(now, sample)
         feedback = [path.feedback(latest, now, dt) for path, latest in self.pair(sample)]
+        self.follows = False
+        for path, report, seen in zip(self.paths, self.agent.paths, feedback, strict=True):
+            if isinstance(hops := seen.hops, list) and hops:
+                if found := discovered(path.tags[0]):
+                    limit, estimate = found
+                    self.follows = self.policy.law.settles
+                    used = hops[0].utilisation * hops[0].capacity / min(limit, estimate)
+                    hops[0] = hops[0]._replace(capacity=limit, utilisation=used)
+                report.capacity = min([hop.capacity for hop in hops])
         if price is not None and self.paths and self.paths[0].last.replies:
             whole_way = Hop(self.specs[0].capacity, 0.0, 0.0, 0.0, price, 0.0, False)
             feedback[0] = feedback[0]._replace(hops=[whole_way])
@@ -147,12 +178,16 @@ class Flow:
         if self.policy.law.settles and price is None:
             self.backoff.step(self.agent, dt)
         self.guarantee.step(self.agent, dt)
+        self.reserve.step(self.agent.paths, dt)
 
-    def rest(self, now: float) -> None:
+    def rest(self, sample: FlowSample, now: float) -> None:
         self.stepped = now
+        for (_, latest), report in zip(self.pair(sample), self.agent.paths, strict=True):
+            report.rtt = latest.rtt
         self.agent.rest()
         self.backoff = Backoff()
         self.guarantee = Guarantee()
+        self.reserve = Reserve()
         self.window.clear()
         for path in self.paths:
             path.loss = 0.0
@@ -169,13 +204,19 @@ class Flow:
         for path, rate, mass in zip(self.paths, agent.rates, agent.masses, strict=True):
             rates[path.slot], masses[path.slot] = rate, mass
         # A backed-off flow is in no link's feedback loop, so it must not lower their gains.
-        return Pace(self.number, rates, masses, interval, 0.0 if self.backoff else agent.lag)
+        lag = 0.0 if self.backoff else agent.lag
+        return Pace(self.number, rates, masses, interval, lag, self.reserve.bits)
 
     def _install(self) -> None:
         if self.backoff:
             self.backoff, self.due = Backoff(), self.stepped + TICK
         slots: list[Sequence[int] | None] = [None] * MAX_PATHS
-        for path in self.paths:
+        copies: list[list[int]] = [[] for _ in slots]
+        keys = [PathKey(path.nodes, path.tags) for path in self.paths]
+        for path, others in zip(self.paths, companions(keys, self.policy.copies - 1), strict=True):
             slots[path.slot] = path.tags
+            copies[path.slot] = [self.paths[n].slot for n in others]
         law = name_id(self.policy.controller)
-        self._engine.set_paths(self.number, slots, law=law, sticky=self.policy.sticky, mtu=self.mtu)
+        self._engine.set_paths(
+            self.number, slots, law=law, sticky=self.policy.sticky, mtu=self.mtu, copies=copies
+        )

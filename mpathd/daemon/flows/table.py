@@ -12,7 +12,7 @@ from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.flows import backoff
 from mpathd.daemon.flows.classes import AUTOMATIC, Classes
-from mpathd.daemon.flows.flow import Flow
+from mpathd.daemon.flows.flow import Discovered, Flow
 from mpathd.daemon.flows.notes import Notes
 from mpathd.daemon.links.adverts import Adverts
 from mpathd.daemon.links.mtu import inner_mtu
@@ -34,13 +34,6 @@ _SLICE = 0.005  # the longest that finding paths keeps the loop, give or take on
 _GOLDEN = 0.618034  # multiples of it spread evenly over 0 to 1, however many there are
 
 
-def _refresh_capacities(flow: Flow) -> None:
-    """Link state has a discovered capacity only roughly, and late. Probes have it exactly."""
-    for path, report in zip(flow.paths, flow.agent.paths, strict=True):
-        if report.hops and not path.routed:
-            report.capacity = min([hop.capacity for hop in report.hops])
-
-
 class Flows:
     def __init__(
         self,
@@ -50,6 +43,7 @@ class Flows:
         vector: Vector,
         adverts: Adverts,
         faults: Faults,
+        discovered: Discovered,
     ) -> None:
         self.active: dict[int, Flow] = {}
         self.failures: dict[int, str] = {}
@@ -59,6 +53,7 @@ class Flows:
         self.revive = Alarm(self._revive)
         self.classes = Classes(settings)
         self._faults = faults
+        self._discovered = discovered
         self._fallen: set[tuple[int, int]] = set()  # by class and egress: to be started again
         self._engine = engine
         self._notes = notes
@@ -185,16 +180,15 @@ class Flows:
         if sample.active:
             prices = self._adverts.table(flow.policy.controller)
             price = self._vector.router.price(flow.to) if self._vector.running else None
-            _refresh_capacities(flow)
-            flow.step(sample, now, self._notes.lend(flow.name), price)
+            flow.step(sample, now, self._notes.lend(flow.name), price, self._discovered)
             if routed and flow.search.step(now, flow.agent, prices):
                 flow.set_paths(flow.search.paths)
             start = now if flow.backoff else min(flow.due, now + TICK / 2)
-            flow.due = max(start + self._period(flow), now + TICK)
+            flow.due = max(start + self._period(flow, probing=not flow.follows), now + TICK)
         else:
             if routed and flow.search.rest():
                 flow.set_paths(flow.search.paths)
-            flow.rest(now)
+            flow.rest(sample, now)
             del self.active[flow.number]
             if (flow.class_id, flow.to) not in self._pinned:
                 self.expire.at(now + _IDLE_LIFE)
@@ -216,9 +210,10 @@ class Flows:
         unmet = [text for flow in self if (text := flow.guarantee.warning(flow.agent))]
         return self.classes.warnings() + unmet + [full] * (len(self) >= MAX_FLOWS)
 
-    def _period(self, flow: Flow) -> float:
+    def _period(self, flow: Flow, probing: bool = True) -> float:
+        """Between probes. Without `probing`, between steps that need wait for none."""
         least = backoff.INTERVAL if flow.backoff else TICK
-        return max(least, flow.agent.interval, len(self.active) / STEPS_PER_SECOND)
+        return max(least, flow.agent.interval * probing, len(self.active) / STEPS_PER_SECOND)
 
     def _pace(self, flow: Flow) -> Pace:
         """Every decision of an agent passes here, so this is also where its failure shows."""
@@ -319,6 +314,9 @@ class Flows:
                     flow.broken.append((nodes, f"no working link from {shown(a)} to {shown(b)}"))
             flaws = [sum(edge.degraded for edge in path) for path in paths]
             paths = [path for path, n in zip(paths, flaws, strict=True) if n == min(flaws)]
+        elif (copies := flow.policy.copies) > 1:
+            most = max(self.classes.config.max_paths, copies)
+            paths = self._graph.best_paths(self._name, flow.to, most)
         else:
             if flow.to not in self._best:
                 most = self.classes.config.max_paths

@@ -20,7 +20,6 @@ from mpathd.wire.problems import Cause, Problem
 
 log = logging.getLogger(__name__)
 
-_BEAT, _QUICK_BEAT = 0.04, 0.01
 _MAX_MISMATCHES = 4
 
 
@@ -57,11 +56,11 @@ class Link:
         self._mismatches: set[Problem] = set()  # logged since the link was last up
         self._engine = engine
         self._mesh = mesh
-        self._quick = False
+        self._beat = config.heartbeat
         self._downs = 0
         self.config = config
-        self.quality = Quality(config.capacity, config.discover)
-        self.degraded = False
+        self.quality = Quality(config.capacity, config.discover, config.heartbeat)
+        self.degraded = self.stalled = False
         self._shape()
 
     @property
@@ -78,13 +77,16 @@ class Link:
         if (config.capacity, config.discover) != (self.config.capacity, self.config.discover):
             self.quality.configure(config.capacity, config.discover)
         self.config = config
+        self.quality.idle_beat = self._beat = config.heartbeat
         self._shape()
 
     def restart(self, now: float) -> None:
         """Forget all that was measured from heartbeats, and take the engine's word for `up`."""
         self.up, self.loss = self.sample.up, None
-        self.degraded = self._quick = False
-        self.quality = Quality(self.config.capacity, self.config.discover)
+        self.degraded = self.stalled = False
+        config, self._beat = self.config, self.config.heartbeat
+        self.quality = Quality(config.capacity, config.discover, config.heartbeat)
+        self._engine.echoes(self.tag)
         self._shape()
         self.advertise(now)
 
@@ -107,9 +109,13 @@ class Link:
             fair=config.queue == "fq",
             buffer=config.buffer,
             ipv6=config.remote.version == 6,
-            heartbeat=_QUICK_BEAT if self._quick else _BEAT,
+            heartbeat=self._beat,
             copy_dscp=config.copy_dscp,
+            idle_heartbeat=config.heartbeat,
+            dead_after=config.dead_interval,
+            stalls=config.discover,
         )
+        self._engine.set_window(self.tag, self.quality.control.window)
 
     def connect(self, port: UdpPort, offloads: bool) -> None:
         """Make the socket afresh, since a connected one keeps the source address it first got."""
@@ -159,34 +165,32 @@ class Link:
         return True
 
     def _learn(self, sample: LinkSample, now: float) -> bool:
-        quality = self.quality
-        shaping, told = (quality.rate, self._quick), (quality.announced, self.degraded)
-        quality.observe(
-            now,
-            time=sample.confirmed_time,
-            sent=sample.confirmed_sent,
-            received=sample.confirmed_received,
-            packets=sample.tx_packets,
-            one_way=sample.one_way,
-            rtt=sample.rtt,
-        )
-        self._quick = self.up and quality.wants_quick_beats(now)
-        self.degraded = self.up and quality.health.degraded(now)
-        if (quality.rate, self._quick) != shaping:
+        quality, control = self.quality, self.quality.control
+        shaping, told = (control.rate, control.window, self._beat), quality.announced
+        quality.observe(now, self._engine.echoes(self.tag), sample.tx_packets)
+        self._beat = quality.beat(now) if self.up else self.config.heartbeat
+        if (control.rate, control.window, self._beat) != shaping:
             self._shape()
-        if (quality.announced, self.degraded) == told:
+        if control.pause:
+            self._engine.set_window(self.tag, control.window, control.pause)
+        was_degraded, was_stalled, self.stalled = self.degraded, self.stalled, sample.stalled
+        self.degraded = self.up and (self.stalled or quality.health.degraded(now))
+        if (quality.announced, self.degraded) == (told, was_degraded):
             return False
-        if self.degraded and not told[1]:
-            log.warning("link %r is degraded: %s", self.name, self.impairment(now))
-        elif self.up and told[1] and not self.degraded:
-            log.info("link %r is no longer degraded", self.name)
+        # A radio link stalls all day.
+        level = logging.DEBUG if self.stalled or was_stalled else None
+        if self.degraded and not was_degraded:
+            why = self.impairment(now)
+            log.log(level or logging.WARNING, "link %r is degraded: %s", self.name, why)
+        elif self.up and was_degraded and not self.degraded:
+            log.log(level or logging.INFO, "link %r is no longer degraded", self.name)
         self.advertise(now)
         return True
 
     @property
     def watched(self) -> bool:
         """Whether the link must be read again even if it stays idle."""
-        return self.degraded or self._quick
+        return self.degraded or self._beat < self.config.heartbeat
 
     def advertise(self, now: float) -> None:
         self._mesh.set_link(
@@ -204,6 +208,8 @@ class Link:
         health = self.quality.health
         if not self.degraded:
             return None
+        if self.stalled:
+            return "it has stalled; used only if there is no other way"
         if health.lossy:
             return f"it loses {health.loss:.0%} of its traffic; used only if there is no other way"
         return (

@@ -22,7 +22,8 @@ class _Priced:
 
     def __init__(self) -> None:
         self.agents: dict[str, LinkAgent] = {}
-        self.last: tuple[float, LinkSample] | None = None  # None while the link is idle
+        # The time, sample and capacity at the last step; None while the link is idle.
+        self.last: tuple[float, LinkSample, float] | None = None
 
     def rest(self, capacity: float) -> None:
         self.last = None
@@ -123,15 +124,15 @@ class Prices:
         """Returns whether the link's prices may have changed."""
         sample = link.sample
         if priced.last is None:
-            priced.last = (now, sample) if sample.active else None
+            priced.last = (now, sample, link.capacity) if sample.active else None
             return False
-        then, before = priced.last
+        then, before, capacity = priced.last
         if not sample.active:
             self._rest(link)
         elif now - then >= self._shortest_step:
-            priced.last = now, sample
+            priced.last = now, sample, link.capacity
             for slot, (name, agent) in enumerate(priced.agents.items()):
-                report = _report(link, before, now - then, slot)
+                report = _report(sample, before, capacity, now - then, slot)
                 used = report.load / report.capacity
                 agent.step(report)
                 if self._adverts:
@@ -162,13 +163,15 @@ class Prices:
             self._engine.set_prices(prices)
 
 
-def _report(link: Link, before: LinkSample, dt: float, slot: int) -> LinkReport:
-    sample = link.sample
+def _report(
+    sample: LinkSample, before: LinkSample, capacity: float, dt: float, slot: int
+) -> LinkReport:
+    """`capacity` is the one that the load was meant for, so that a fall is not also an overload."""
     # The mean wait, because the queue at one instant mostly shows where in a burst it was read.
     waits = sample.waits - before.waits
     return LinkReport(
         dt=dt,
-        capacity=link.capacity,
+        capacity=capacity,
         load=8 * (sample.arrived_bytes - before.arrived_bytes) / dt,
         dropped=8 * (sample.dropped_bytes - before.dropped_bytes) / dt,
         queue_delay=(sample.waited - before.waited) / waits if waits else sample.queue_delay,

@@ -29,6 +29,12 @@ class Links:
     def __iter__(self) -> Iterator[Link]:
         return iter(self.by_tag.values())
 
+    def discovered(self, tag: int) -> tuple[float, float] | None:
+        link = self.by_tag.get(tag)
+        return (
+            (link.capacity, link.quality.discovered) if link and link.quality.discovered else None
+        )
+
     def configure(self, config: NodeConfig, now: float) -> None:
         """A link whose ends are unchanged keeps its tag, its session and its packets."""
         wanted = {Ends.of(c, config.port): (name, c) for name, c in config.named_links().items()}

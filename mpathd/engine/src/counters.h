@@ -9,7 +9,7 @@
     X(no_memory) X(no_next_hop) X(hop_limit) X(fragment) X(underlay_congestion)
 #define COUNTERS(X)                                                                                \
     X(tun_in_packets) X(tun_in_bytes) X(tun_out_packets) X(tun_out_bytes) X(reorder_held)          \
-    X(reorder_lost) X(reorder_expired) X(reorder_late)
+    X(reorder_lost) X(reorder_expired) X(reorder_late) X(spare_copies)
 #define FIELD(name) uint64_t name;
 
 struct drops {

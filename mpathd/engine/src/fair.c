@@ -59,17 +59,12 @@ struct packet *fair_take(struct fair *f, struct bucket *b, struct packet *after)
     return p;
 }
 
-struct packet *fair_pop(struct fair *f, struct bucket **from) {
+struct bucket *fair_next(struct fair *f) {
     for (;;) {
         struct round *round = f->fresh.head ? &f->fresh : &f->old;
         struct bucket *b = round->head;
-        if (!b)
-            return NULL;
-        if (b->deficit > 0 && b->packets.head) {
-            b->deficit -= b->packets.head->cost;
-            *from = b;
-            return fair_take(f, b, NULL);
-        }
+        if (!b || (b->deficit > 0 && b->packets.head))
+            return b;
         round->head = b->next;
         if (b->deficit <= 0) {
             b->deficit += f->quantum;
@@ -80,6 +75,23 @@ struct packet *fair_pop(struct fair *f, struct bucket **from) {
             b->listed = false;
         }
     }
+}
+
+bool fair_defer(struct fair *f) {
+    struct bucket *b = f->fresh.head;
+    if (b) {
+        f->fresh.head = b->next;
+        join(&f->old, b);
+    }
+    return b;
+}
+
+struct packet *fair_pop(struct fair *f, struct bucket **from) {
+    struct bucket *b = *from = fair_next(f);
+    if (!b)
+        return NULL;
+    b->deficit -= b->packets.head->cost;
+    return fair_take(f, b, NULL);
 }
 
 struct bucket *fair_longest(struct fair *f) {

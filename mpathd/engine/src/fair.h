@@ -33,6 +33,8 @@ struct fair {
 bool fair_init(struct fair *, unsigned size);
 struct bucket *fair_find(struct fair *, uint32_t key);
 bool fair_push(struct fair *, struct bucket *, struct packet *); /* true if the queue is new */
+struct bucket *fair_next(struct fair *); /* whose turn it is; NULL if all are empty */
+bool fair_defer(struct fair *);         /* makes that one an old queue; false if it is one */
 struct packet *fair_pop(struct fair *, struct bucket **from);
 struct bucket *fair_longest(struct fair *);
 struct packet *fair_take(struct fair *, struct bucket *, struct packet *after);

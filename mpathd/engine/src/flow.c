@@ -19,6 +19,7 @@
 #define MOST_QUEUE (16 << 20)
 #define QUEUE_TIME (100 * MS)
 #define LONGEST_WAIT SECOND /* for senders that ignore every signal, and flows with no path */
+#define LONGEST_RESERVED_WAIT (3 * SECOND) /* through a radio link's fade */
 #define CODEL_TARGET (5 * MS)
 #define CODEL_INTERVAL (100 * MS)
 #define CODEL_MEMORY 16 /* intervals */
@@ -26,6 +27,8 @@
 /* Unused sending time that is kept: little when idle, more to make up for a late timer. */
 #define PACER_IDLE_CREDIT (2 * MS)
 #define PACER_BUSY_CREDIT (10 * MS)
+#define LONGEST_TURN 24000 /* bytes */
+#define LEAST_TURN (20 * US)
 
 static void pace(struct engine *, struct timer *);
 
@@ -138,7 +141,7 @@ void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct 
     p->cost = p->length + USUAL_OVERHEAD;
     f->count.offered += p->cost;
     struct bucket *b = fair_find(&f->queue, connection);
-    double timely = f->rate * (QUEUE_TIME + f->longest_rtt) / SECOND;
+    double timely = f->rate * (QUEUE_TIME + f->longest_rtt) / SECOND + 2 * f->reserve;
     if (b->connection.signalling && timely > 0 && timely < LEAST_QUEUE &&
         trim(e, f, b, MAX(timely, LEAST_STANDING))) {
         f->count.drops++;
@@ -163,7 +166,8 @@ static bool codel_signals(ns now, const struct flow *f, struct bucket *b, ns wai
     struct connection *c = &b->connection;
     ns target = MAX(CODEL_TARGET, MAX(f->longest_rtt, MIN(f->spare_rtt, LONGEST_SPARE)) / 2);
     ns interval = MAX(CODEL_INTERVAL, 2 * f->longest_rtt);
-    if (waited < target || b->bytes <= 2 * MAX_DATAGRAM) {
+    bool reserved = f->reserve && f->queue.bytes < f->reserve + f->rate * target / SECOND;
+    if (waited < target || b->bytes <= 2 * MAX_DATAGRAM || reserved) {
         c->above_until = 0;
         c->signalling = false;
         return false;
@@ -195,6 +199,15 @@ static void expire(struct engine *e, struct flow *f) {
     }
 }
 
+/* In the turn of a gated path, only a sparse connection goes on. */
+static bool must_wait(struct engine *e, struct flow *f) {
+    if (split_gated(e, f))
+        while (!split_is_sparse(e, fair_next(&f->queue)))
+            if (!fair_defer(&f->queue))
+                return true;
+    return false;
+}
+
 static void pace(struct engine *e, struct timer *timer) {
     struct flow *f = OWNER(timer, struct flow, pacer);
     /* A first link may have gone down since Python last looked. */
@@ -207,11 +220,20 @@ static void pace(struct engine *e, struct timer *timer) {
     }
     double per_byte = SECOND / f->rate;
     f->next_free = MAX(f->next_free, e->now - PACER_BUSY_CREDIT);
-    struct bucket *b;
-    for (struct packet *p; f->next_free <= e->now && (p = fair_pop(&f->queue, &b));) {
+    while (f->next_free <= e->now && f->queue.bytes) {
+        if (must_wait(e, f)) {
+            /* At a high rate, a whole burst's turn is passed at once. */
+            unsigned turn = MIN(f->queue.quantum, LONGEST_TURN);
+            split_pass(e, f, turn);
+            f->next_free += MAX((ns)(turn * per_byte), LEAST_TURN);
+            continue;
+        }
+        struct bucket *b;
+        struct packet *p = fair_pop(&f->queue, &b);
         ns waited = e->now - p->time;
-        if (waited > LONGEST_WAIT || codel_signals(e->now, f, b, waited)) {
-            if (waited > LONGEST_WAIT || !ip_mark_congestion(data(p))) {
+        bool stale = waited > (f->reserve ? LONGEST_RESERVED_WAIT : LONGEST_WAIT);
+        if (stale || codel_signals(e->now, f, b, waited)) {
+            if (stale || !ip_mark_congestion(data(p))) {
                 f->count.drops++;
                 DROP(e, p, flow_delay);
                 continue;

@@ -19,6 +19,7 @@ struct flow {
     struct flow_counts count;
     struct fair queue;
     double rate;
+    double reserve; /* bytes that may queue unsignalled, for when the paths speed up again */
     ns next_free, last_offer, interval, lag;
     ns longest_rtt, spare_rtt; /* of the paths in use, and of those without a share */
     struct timer pacer, prober;

@@ -1,6 +1,8 @@
 /* Whether a link works in both directions, and its delay and loss as heartbeats measure them. */
 #include "heartbeat.h"
 
+#include <math.h>
+
 #include "engine.h"
 #include "flow.h"
 #include "link.h"
@@ -10,13 +12,44 @@
 #include "wire.h"
 
 /* Silence is counted in our own heartbeats, so that our pauses are not blamed on the peer. */
-#define SUSPECT_INTERVAL (80 * MS)
-#define DEAD_INTERVAL (160 * MS)
+#define SUSPECT_BEATS 2
+#define OVERDUE_BEATS 4
+#define STALL_BEATS 2               /* quick ones */
+#define SILENCE_MEMORY (20 * SECOND) /* a half-life */
 /* Quick heartbeats keep a lossy link from passing for a dead one. */
 #define HURRIED_INTERVAL (10 * MS)
 #define HURRY_TIME (2 * SECOND)
 
 static uint32_t microseconds(ns time) { return (uint32_t)(time / US); }
+
+static bool suspect(const struct link *l) {
+    return l->heartbeat.silence >= SUSPECT_BEATS * l->set.liveness.interval;
+}
+
+bool heartbeat_overdue(const struct link *l) {
+    return l->heartbeat.silence >= OVERDUE_BEATS * l->set.liveness.interval;
+}
+
+static ns usual_silence(const struct engine *e, const struct heartbeat *h) {
+    return (ns)(h->longest_silence * exp2((double)(h->longest_at - e->now) / SILENCE_MEMORY));
+}
+
+/* A radio or a busy host is often silent for a while. Each link is judged by its own past. */
+static bool stalls(const struct engine *e, const struct link *l) {
+    const struct heartbeat *h = &l->heartbeat;
+    ns limit = MAX(STALL_BEATS * HURRIED_INTERVAL, 2 * usual_silence(e, h) + HURRIED_INTERVAL);
+    return l->set.liveness.stalls &&
+           (heartbeat_overdue(l) || (h->peer_hurries && h->silence >= limit));
+}
+
+static void end_silence(const struct engine *e, struct link *l) {
+    struct heartbeat *h = &l->heartbeat;
+    if (l->up && h->peer_hurries && h->silence && h->silence > usual_silence(e, h)) {
+        h->longest_silence = MIN(h->silence, OVERDUE_BEATS * l->set.liveness.interval);
+        h->longest_at = e->now;
+    }
+    h->silence = 0;
+}
 
 static void send_heartbeat(struct engine *e, struct link *l) {
     struct heartbeat *h = &l->heartbeat;
@@ -26,7 +59,7 @@ static void send_heartbeat(struct engine *e, struct link *l) {
     uint8_t *b = memset(data(p), 0, HEARTBEAT_SIZE);
     b[H_TYPE] = WIRE_VERSION << 4 | HEARTBEAT;
     /* Our heartbeats are measured only as often as the peer's echo them. */
-    bool hurry = h->silence >= SUSPECT_INTERVAL || l->set.heartbeat <= HURRIED_INTERVAL;
+    bool hurry = suspect(l) || l->set.heartbeat <= HURRIED_INTERVAL;
     b[H_FLAGS] = B_ECN | (h->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
     put32(b + B_TIME, microseconds(e->now));
     uint64_t sent = l->count.tx_bytes - l->count.tx_probe_bytes;
@@ -44,7 +77,10 @@ static void send_heartbeat(struct engine *e, struct link *l) {
 
 static void update_state(struct engine *e, struct link *l) {
     struct heartbeat *h = &l->heartbeat;
-    bool up = h->hears && h->heard;
+    bool up = h->hears && h->heard, stalled = up && h->silence && stalls(e, l);
+    if (stalled != h->stalled)
+        engine_notify(e);
+    h->stalled = stalled;
     if (up == l->up)
         return;
     l->up = up;
@@ -55,6 +91,7 @@ static void update_state(struct engine *e, struct link *l) {
     } else {
         l->count.downs++;
         h->theirs.known = h->ours.known = false; /* an outage is not a loss rate */
+        h->logged = 0;
         shaper_flush(e, l);
     }
     engine_notify(e);
@@ -71,11 +108,14 @@ static void schedule(struct engine *e, struct link *l) {
 static void due(struct engine *e, struct timer *timer) {
     struct link *l = OWNER(timer, struct link, heartbeat.timer);
     struct heartbeat *h = &l->heartbeat;
-    h->silence = h->received ? 0 : h->silence + h->interval;
+    if (h->received)
+        end_silence(e, l);
+    else
+        h->silence += h->interval;
     h->received = false;
-    if (h->silence >= DEAD_INTERVAL)
+    if (h->silence >= l->set.liveness.dead)
         h->hears = h->heard = false;
-    else if (h->silence >= SUSPECT_INTERVAL)
+    else if (suspect(l))
         h->hurry_until = e->now + HURRY_TIME;
     update_state(e, l);
     send_heartbeat(e, l);
@@ -88,7 +128,7 @@ void heartbeat_set_cookie(struct engine *e, struct link *l, uint64_t cookie) {
         return;
     l->cookie = cookie;
     h->hears = h->heard = h->received = h->theirs.known = h->ours.known = false;
-    h->silence = h->interval = 0;
+    h->silence = h->interval = h->logged = 0;
     h->timer.fire = due;
     update_state(e, l);
     if (cookie)
@@ -117,6 +157,11 @@ static void take_echo(struct engine *e, struct link *l, const uint8_t *b) {
             engine_notify(e);
     }
     h->ours = echo;
+    const struct link_counts *c = &l->count;
+    h->log[h->logged++ % ECHO_LOG] = (struct echo_record){
+        c->confirmed_sent, c->confirmed_received, c->confirmed_time, c->one_way, c->rtt};
+    if (l->shaper.queue.bytes)
+        link_mark_dirty(e, l);
 }
 
 void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
@@ -124,6 +169,9 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     uint32_t time = get32(b + B_TIME), behind = h->theirs.time - time;
     if (h->theirs.known && behind && behind < SECOND / US)
         return; /* overtaken by a later one */
+    /* One that we have asked to hurry keeps on, but only once it has heard the request. */
+    bool obeys = l->set.heartbeat <= HURRIED_INTERVAL && h->theirs.known &&
+                 (time - h->theirs.time) * US < 2 * HURRIED_INTERVAL;
     h->theirs = (struct echo){true, time, get32(b + B_SENT), microseconds(e->now),
                               (uint32_t)(l->count.rx_bytes - l->count.rx_probe_bytes)};
     if (b[H_FLAGS] & B_ECHO)
@@ -132,7 +180,8 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     h->hears = true;
     h->heard = b[H_FLAGS] & B_HEARS;
     h->peer_decapsulates = b[H_FLAGS] & B_ECN;
-    h->silence = 0;
+    end_silence(e, l);
+    h->peer_hurries = obeys || b[H_FLAGS] & B_HURRY;
     update_state(e, l);
     if (b[H_FLAGS] & B_HURRY && l->up) {
         h->hurry_until = e->now + HURRY_TIME;

@@ -5,17 +5,36 @@
 struct engine;
 struct link;
 
+#define ECHO_LOG 64
+
+struct liveness {
+    ns interval; /* between the heartbeats of an idle link */
+    ns dead;     /* the silence that takes the link down */
+    bool stalls; /* a shorter one is reported as a stall */
+};
+
+struct echo_record { /* the link's counts after an echo */
+    uint64_t sent, received;
+    ns time, one_way, rtt;
+};
+
 struct heartbeat {
     bool hears, heard;      /* we hear the peer; the peer says that it hears us */
     bool received;          /* anything, since our last heartbeat */
     bool peer_decapsulates; /* it moves the underlay's ECN marks into inner packets */
+    bool peer_hurries;      /* so its next heartbeat is due soon */
+    bool stalled;
     ns silence, hurry_until, interval;
+    ns longest_silence, longest_at; /* of those that the link came back from */
     struct timer timer;
     struct echo { /* the peer's last heartbeat, and our last that it echoed */
         bool known;
         uint32_t time, sent, arrival, received;
     } theirs, ours;
+    unsigned logged; /* since Python last took the log; the oldest are overwritten */
+    struct echo_record log[ECHO_LOG];
 };
 
 void heartbeat_set_cookie(struct engine *, struct link *, uint64_t cookie);
+bool heartbeat_overdue(const struct link *); /* too silent to be sent anything more */
 void heartbeat_receive(struct engine *, struct link *, const uint8_t *);

@@ -38,8 +38,11 @@ struct link *link_set(struct engine *e, uint8_t tag, const struct link_settings 
         l->delay_line.timer.fire = delay_due;
         e->links[tag] = l;
     }
-    if (l->shaper.next_free > e->now && settings->rate != l->set.rate)
-        l->shaper.next_free = e->now;
+    /* What the last packet still owes is paid at the new rate, or not at all if that is lower. */
+    if (l->shaper.next_free > e->now && settings->rate != l->set.rate) {
+        double part = settings->rate ? MIN(l->set.rate / settings->rate, 1) : 0;
+        l->shaper.next_free = e->now + (ns)((l->shaper.next_free - e->now) * part);
+    }
     l->set = *settings;
     l->overhead = settings->ipv6 ? IPV6_OVERHEAD : IPV4_OVERHEAD;
     if (l->shaper.queue.bytes)

@@ -2,6 +2,7 @@
 #pragma once
 #include "control.h"
 #include "fragment.h"
+#include "gate.h"
 #include "heartbeat.h"
 #include "meter.h"
 #include "packet.h"
@@ -25,6 +26,7 @@ struct link_settings {
     ns delay, buffer, heartbeat;
     double loss;
     bool fair, ipv6, copy_dscp;
+    struct liveness liveness;
 };
 
 struct delay_line { /* holds packets for the emulated delay */
@@ -44,6 +46,7 @@ struct link {
     struct link_counts count;
 
     struct shaper shaper;
+    struct gate gate;
     struct fragments fragments;
     struct delay_line delay_line;
     struct udp socket;

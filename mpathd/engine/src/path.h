@@ -14,6 +14,7 @@ struct path {
     double rate, credit;
     float mass;
     bool has_ordered;
+    uint8_t copies; /* a bit for each other slot that gets its packets too */
     uint32_t last_sequence;
     ns probed_at, answered_probe, smooth_rtt;
     struct path_counts count;

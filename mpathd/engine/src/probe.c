@@ -155,7 +155,10 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
     path->egress.marked = marked - MIN(more_marked - taken_marked, early);
     path->answered_probe = sent_at;
     c->confirmed = sent;
-    c->replies++;
+    if (!c->replies++ && !flow_active(e, f)) { /* so that its first packet takes the nearest path */
+        f->activated = true;
+        engine_notify(e);
+    }
     c->marks = reply[H_MARKS];
     c->replied_at = e->now;
     ns excess = reply[H_HOPS] ? 0 : (ns)(get16(reply + H_STAMP) - STAMP_BIAS) * STAMP_UNIT;

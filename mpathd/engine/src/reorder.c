@@ -12,6 +12,7 @@
 
 #define FIRST_LATENESS (40 * MS)
 #define SLACK (10 * MS) /* a busy host delays any hop by this much */
+#define SILENT (40 * MS) /* a path that was heard more lately has only slowed down */
 #define RECENT (500 * MS)
 
 static void deliver(struct engine *e, struct packet *p) { queue_push(&e->delivered, p); }
@@ -111,8 +112,8 @@ void reorder_input(struct engine *e, struct reorder *r, struct packet *p, uint32
     }
 }
 
-/* How far the first gap is known to be lost. */
-static uint32_t lost_below(struct engine *e, struct reorder *r) {
+/* How far the first gap is known to be lost, and when a path that it may be on was last heard. */
+static uint32_t lost_below(struct engine *e, struct reorder *r, ns *heard) {
     uint32_t first = r->next;
     while (!r->store->ring[first % RING])
         first++;
@@ -123,6 +124,8 @@ static uint32_t lost_below(struct engine *e, struct reorder *r) {
                        (first - r->next > MASK_SPAN && e->now - r->heard[slot] < RECENT);
         if (suspect && ahead(r->passed[slot], limit) < 0)
             limit = r->passed[slot];
+        if (suspect && ahead(r->passed[slot], r->next) <= 0)
+            *heard = MAX(*heard, r->heard[slot]);
     }
     return limit;
 }
@@ -131,15 +134,17 @@ ns reorder_release(struct engine *e, struct reorder *r) {
     record_lateness(e, r, 0);
     ns timeout = MIN(MAX(r->spread, r->lateness) * 5 / 4 + SLACK, LONGEST_HOLD);
     while (r->held) {
-        uint32_t limit = lost_below(e, r);
         struct checkpoint oldest = *checkpoint(r, 0);
+        ns heard = LONG_AGO;
+        uint32_t limit = lost_below(e, r, &heard);
+        ns deadline = MIN(MAX(oldest.time + timeout, heard + SILENT), oldest.time + LONGEST_HOLD);
         if (ahead(limit, r->next) > 0) {
             advance(e, r, limit, &e->counters.reorder_lost);
-        } else if (oldest.time + timeout <= e->now) {
+        } else if (deadline <= e->now) {
             r->gave_up_on = oldest.time;
             advance(e, r, oldest.sequence, &e->counters.reorder_expired);
         } else {
-            return oldest.time + timeout;
+            return deadline;
         }
     }
     return NEVER;

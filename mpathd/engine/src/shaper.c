@@ -1,4 +1,4 @@
-/* A link's queue. Stages: admit or drop, wait for the token bucket, mark.
+/* A link's queue. Stages: admit or drop, wait for the token bucket and the gate, mark.
  *
  * The shaper works in bursts, to save wake-ups and system calls. Delays and limits are those of
  * the smooth queue that the bursts stand for, so that no law sees the bursts.
@@ -7,6 +7,7 @@
 
 #include "engine.h"
 #include "fair.h"
+#include "gate.h"
 #include "link.h"
 #include "packet.h"
 #include "probe.h"
@@ -21,6 +22,7 @@
 #define BUSY_CREDIT (40 * MS)
 #define FAIR_MARK_DELAY (4 * MS) /* a burst within its fair share waits for less */
 #define PROBE_ROOM 32768         /* probes may exceed the limit, or overload would silence them */
+#define MOST_HELD (4 << 20)      /* by an unshaped link that has stalled */
 #define LONGEST_CHARGE (4 * MS)  /* heartbeats alone must not fill a very slow link */
 
 static void due(struct engine *e, struct timer *t) {
@@ -73,8 +75,11 @@ void shaper_enqueue(struct engine *e, struct link *l, struct packet *p) {
     limit_credit(e, l);
 
     ns limit = MAX(l->set.buffer, sending_time(l, 2 * FULL_PACKET));
-    if ((probe || !l->set.fair) &&
-        shaper_delay(e, l) > limit + (probe ? sending_time(l, PROBE_ROOM) : 0)) {
+    if (l->gate.window && gate_admits(e, l)) /* the rate may have dipped since the flows heard it */
+        limit = MAX(limit, shaper_delay(e, l) + sending_time(l, p->cost));
+    if (((probe || !l->set.fair) &&
+         shaper_delay(e, l) > limit + (probe ? sending_time(l, PROBE_ROOM) : 0)) ||
+        (!l->set.rate && l->shaper.queue.bytes > MOST_HELD && !gate_passes(e, l))) {
         overflow(e, l, p);
         return;
     }
@@ -112,7 +117,8 @@ void shaper_run(struct engine *e, struct link *l) {
     l->shaper.next_free = MAX(l->shaper.next_free, e->now - BUSY_CREDIT);
     struct bucket *b;
     struct packet *p;
-    while (l->shaper.next_free <= e->now && (p = fair_pop(&l->shaper.queue, &b))) {
+    while (l->shaper.next_free <= e->now && gate_passes(e, l) &&
+           (p = fair_pop(&l->shaper.queue, &b))) {
         uint8_t *header = data(p);
         ns waited = l->set.rate ? MAX(0, l->shaper.next_free - p->time) : 0;
         bool congested = waited > threshold;
@@ -125,7 +131,8 @@ void shaper_run(struct engine *e, struct link *l) {
         l->shaper.next_free += sending_time(l, p->cost);
         link_transmit(e, l, p);
     }
-    if (l->shaper.queue.bytes)
+    /* Every heartbeat, sent or received, tries a shut gate again. */
+    if (l->shaper.queue.bytes && gate_passes(e, l))
         timer_set(e, &l->shaper.timer, on_grid(l->shaper.next_free, burst_grid(l->set.rate)));
     else
         timer_cancel(e, &l->shaper.timer);

@@ -9,6 +9,7 @@
 
 #include "engine.h"
 #include "flow.h"
+#include "gate.h"
 #include "link.h"
 #include "mtu.h"
 #include "packet.h"
@@ -51,6 +52,15 @@ static unsigned most_credit(const struct engine *e, const struct flow *f) {
     return best;
 }
 
+static float volume(const struct engine *e, const struct connection *c) {
+    ns quiet = e->now - c->last_sent;
+    return quiet ? c->volume * expf(-(float)quiet / SPARSE_TIME) : c->volume;
+}
+
+bool split_is_sparse(const struct engine *e, const struct bucket *b) {
+    return volume(e, &b->connection) + b->bytes < SPARSE_BYTES;
+}
+
 /* It changes only for a clear gain, since each change can reorder a sparse connection. */
 static unsigned fastest(const struct engine *e, struct flow *f) {
     for (unsigned slot = 0; slot < f->slots; slot++) {
@@ -79,18 +89,15 @@ static unsigned least_pinned(const struct engine *e, const struct flow *f) {
 }
 
 static unsigned choose(struct engine *e, struct flow *f, struct connection *c, unsigned bytes) {
-    ns quiet = e->now - c->last_sent;
+    c->volume = volume(e, c) + bytes;
     if (f->sticky) {
-        if (!c->pin || quiet > PIN_MEMORY || !usable(e, f, &f->paths[c->pin - 1])) {
+        if (!c->pin || e->now - c->last_sent > PIN_MEMORY || !usable(e, f, &f->paths[c->pin - 1])) {
             c->pin = 0;
             c->pin = least_pinned(e, f) + 1;
         }
         c->ordered = false;
         return c->pin - 1;
     }
-    if (quiet)
-        c->volume *= expf(-(float)quiet / SPARSE_TIME);
-    c->volume += bytes;
     bool in_flight = c->ordered && e->now - c->last_ordered < LONGEST_HOLD + f->longest_rtt;
     /* A routed flow has no fastest path to offer, so its bulk could overtake its first packets. */
     if (c->volume < SPARSE_BYTES && f->paths[0].tags[0] != ROUTED) {
@@ -113,6 +120,27 @@ static void charge(const struct engine *e, struct flow *f, unsigned chosen, unsi
         double credit = usable(e, f, path) ? path->credit + part * path->rate : 0;
         path->credit = MIN(MAX(credit, -MOST_PATH_CREDIT), MOST_PATH_CREDIT);
     }
+}
+
+static bool gated(const struct engine *e, const struct path *path) {
+    return path->tags[0] != ROUTED && !gate_admits(e, e->links[path->tags[0]]);
+}
+
+bool split_gated(const struct engine *e, const struct flow *f) {
+    if (!f->sticky)
+        return gated(e, &f->paths[most_credit(e, f)]);
+    /* Sticky connections take no turns, so they wait only if none could go. */
+    for (const struct path *path = f->paths; path < f->paths + f->slots; path++)
+        if (usable(e, f, path) && !gated(e, path))
+            return false;
+    return true;
+}
+
+void split_pass(const struct engine *e, struct flow *f, unsigned bytes) {
+    unsigned slot = most_credit(e, f);
+    charge(e, f, slot, bytes);
+    /* The link's prices must see the load that it turned away. */
+    e->links[f->paths[slot].tags[0]]->count.arrived += bytes;
 }
 
 /* The paths that a gap just before this packet could be on. */
@@ -145,18 +173,13 @@ void split_header(const struct engine *e, const struct flow *f, unsigned slot, e
         memcpy(header + H_TAGS + i, path->tags + i, 8);
 }
 
-/* The flow must have a usable path. */
-void split_send(struct engine *e, struct flow *f, struct bucket *b, struct packet *p) {
-    struct connection *c = &b->connection;
-    unsigned slot = choose(e, f, c, p->length);
+/* Returns the packet's outer size. */
+static unsigned send_on(struct engine *e, struct flow *f, const struct bucket *b, unsigned slot,
+                        struct packet *p, uint32_t sequence, uint8_t flags) {
     struct path *path = &f->paths[slot];
     unsigned hops = wire_hops(path), size = header_size(hops);
     /* A routed packet's link is not chosen yet, so it keeps the cost that it queued with. */
     unsigned outer = hops ? p->length + size + e->links[path->tags[0]]->overhead : p->cost;
-    c->last_sent = e->now;
-    if (p->length <= LONGEST_SYN)
-        mtu_clamp(f, data(p), p->length);
-    charge(e, f, slot, outer);
     path->count.sent_inner += p->length;
     path->count.sent += outer;
     f->count.sent += outer;
@@ -164,13 +187,12 @@ void split_send(struct engine *e, struct flow *f, struct bucket *b, struct packe
     p->start -= size;
     p->length += size;
     uint8_t *header = data(p);
-    uint32_t sequence = f->sequence[c->ordered]++;
     split_header(e, f, slot, DATA, header);
     put32(header + H_SEQUENCE, sequence);
-    if (c->ordered) {
+    header[H_FLAGS] |= flags;
+    if (flags & F_ORDERED) {
         path->has_ordered = true;
         path->last_sequence = sequence;
-        header[H_FLAGS] |= F_ORDERED;
         header[H_MASK] = hops ? recent_paths(f, sequence) : 0;
     }
     if (hops) {
@@ -179,4 +201,27 @@ void split_send(struct engine *e, struct flow *f, struct bucket *b, struct packe
         put16(header + H_CONNECTION, b->key >> 16);
         routed_send(e, p);
     }
+    return outer;
+}
+
+/* The flow must have a usable path. */
+void split_send(struct engine *e, struct flow *f, struct bucket *b, struct packet *p) {
+    struct connection *c = &b->connection;
+    unsigned slot = choose(e, f, c, p->length), copies = f->paths[slot].copies;
+    c->last_sent = e->now;
+    if (p->length <= LONGEST_SYN)
+        mtu_clamp(f, data(p), p->length);
+    uint32_t sequence = f->sequence[c->ordered]++;
+    uint8_t flags = (c->ordered ? F_ORDERED : 0) | (copies ? F_COPIED : 0);
+    for (unsigned other = 0; copies >> other; other++) {
+        struct packet *copy;
+        if (copies >> other & 1 && path_open(e, f, &f->paths[other]) &&
+            (copy = packet_new(e, p->start, p->length))) {
+            memcpy(data(copy), data(p), p->length);
+            copy->cost = p->cost;
+            f->count.offered += p->cost;
+            send_on(e, f, b, other, copy, sequence, flags);
+        }
+    }
+    charge(e, f, slot, send_on(e, f, b, slot, p, sequence, flags));
 }

@@ -127,7 +127,8 @@ void stream_input(struct engine *e, struct packet *p) {
         return;
     }
     enum verdict verdict = admit(s->windows[ordered], fresh, sequence, e->now);
-    if (verdict == DUPLICATE || verdict == TOO_OLD) {
+    bool spare = verdict == DUPLICATE && header[H_FLAGS] & F_COPIED;
+    if (!spare && (verdict == DUPLICATE || verdict == TOO_OLD)) {
         verdict == DUPLICATE ? DROP(e, p, duplicate) : DROP(e, p, too_late);
         return;
     }
@@ -139,6 +140,13 @@ void stream_input(struct engine *e, struct packet *p) {
     s->delivered[slot] += p->length;
     if (header[H_MARKS])
         s->marked[slot] += p->length;
+    if (spare) { /* its path did deliver it */
+        if (ordered)
+            reorder_passed(e, &s->reorder, slot, sequence + 1);
+        e->counters.spare_copies++;
+        packet_free(e, p);
+        return;
+    }
     if (!ordered) {
         queue_push(&e->delivered, p);
         return;

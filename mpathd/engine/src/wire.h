@@ -53,7 +53,7 @@ enum { H_DESTINATION = 24, H_CONNECTION = 28, H_STAMP = 30, ROUTED_HEADER = 32 }
 #define STAMP_UNIT 16384 /* ns */
 #define STAMP_BIAS 12288 /* a difference of stamps runs from -0.2 s to 0.87 s */
 static inline uint16_t stamp(int64_t time) { return (uint16_t)(time / STAMP_UNIT); }
-enum { F_SLOT = 0x07, F_ORDERED = 0x08 };
+enum { F_SLOT = 0x07, F_ORDERED = 0x08, F_COPIED = 0x10 };
 enum { C_MTU_PROBE = 0x01 }; /* a control message's flag: heartbeats' counts leave it out */
 
 /* The body of a probe and of its reply, then one record per hop. */

@@ -38,6 +38,7 @@ local f = {
     version = uint("version", "Version", 1, base.DEC, nil, 0xf0).field,
     type = uint("type", "Type", 1, base.DEC, TYPES, 0x0f).field,
     cookie = uint("cookie", "Cookie", 8, base.HEX).field,
+    copied = flag("copied", "Copied", 0x10),
     ordered = flag("ordered", "Ordered", 0x08),
     slot = uint("slot", "Slot", 1, base.DEC, nil, 0x07).field,
     hops = uint("hops", "Hops", 1).field,
@@ -158,6 +159,7 @@ end
 
 local function show_path(tvb, tree, kind)
     local hops = tvb(2, 1):uint()
+    tree:add(f.copied, tvb(1, 1))
     tree:add(f.ordered, tvb(1, 1))
     tree:add(f.slot, tvb(1, 1))
     tree:add(f.hops, tvb(2, 1))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from mpathd.controllers.interface import TICK, Controller, FlowReport, PathReport
 from mpathd.controllers.laws.pool.link import PoolLink
-from mpathd.controllers.laws.pool.overflow import overflow
+from mpathd.controllers.laws.pool.overflow import overflow, soonest, starting_rates
 from mpathd.controllers.laws.pool.params import AT_LIMIT, ROOMY, SLACK, PoolParams
 from mpathd.wire.constants import PACKET_BITS
 
@@ -41,17 +41,23 @@ class Pool(Controller):
         self._demand = None
         for path in flow.paths:
             path.state.clear()
-        best = flow.paths[0]
+            path.state["capacity"] = path.capacity
+            if path.rtt:
+                path.state["rtt"] = path.rtt  # before the flow's own queue is in it
+        first = soonest(flow)
+        best = flow.paths[first]
         rate = START * best.capacity
         if best.price * rate > flow.weight:
             rate = flow.weight / best.price
-        return [max(rate, min(flow.min_rate, best.capacity))] + [0.0] * (len(flow.paths) - 1)
+        return starting_rates(flow, first, max(rate, min(flow.min_rate, best.capacity)))
 
     def mass(self, path: PathReport) -> float:
         return float(path.state.get("mass", 0.0))
 
     def update(self, flow: FlowReport) -> Sequence[float]:
         paths = flow.paths
+        for path in paths:
+            self._follow_capacity(path, flow.now)
         allowed = sum([path.rate for path in paths])
         if not any(path.hops for path in paths):
             return [path.rate for path in paths]
@@ -84,6 +90,17 @@ class Pool(Controller):
                 room = min(room, max(flow.weight / paid, flow.min_rate, target) / target)
             rates = [rate * room for rate in rates]
         return overflow(flow, rates, caps, demand, step)
+
+    def _follow_capacity(self, path: PathReport, now: float) -> None:
+        """A path keeps its share of a bottleneck that moves: prices would find the same, later."""
+        before, path.state["capacity"] = path.state.get("capacity", path.capacity), path.capacity
+        if before == path.capacity or not path.hops:
+            return
+        path.state["moved"] = now
+        if path.rate >= ROOMY * (1 - self.params.headroom) * before:
+            path.rate *= path.capacity / before
+        elif min(path.hops, key=lambda hop: hop.capacity).price > 0:
+            path.rate *= min(path.capacity / before, MAX_FACTOR)
 
     def _move(
         self,

@@ -6,20 +6,49 @@ packets are put back in order, so the least share on a slower path delays them a
 window does not cover that delay gets less from two paths than from one.
 """
 
-from collections.abc import Sequence
-
-from mpathd.controllers.interface import FlowReport, PathReport
+from mpathd.controllers.interface import DRAIN_TIME, TICK, FlowReport, PathReport
 from mpathd.controllers.laws.pool.params import AT_LIMIT
+from mpathd.wire.constants import PACKET_BITS
 
 GREEDY = 3.0  # a demand this many times the allowance comes from a sender that does not adapt
 VAST = 100.0  # a path this much wider than the flow will not notice it
 DRIFT = 2e-4  # how fast a path's least round trip is let rise, in seconds a second
-ALIKE = 1.1  # paths whose costs are this close are told apart by their delay
+FIRST_FLIGHT = 10 * PACKET_BITS  # TCP's initial window, by whose arrival paths are compared
+SOONER = 0.9  # a path must take this part of the time, or less, to come before a better-ranked one
+LIGHT = 0.25  # a flow below this part of the best path is not split at all
 FITS = 0.95  # a flow below this part of the best path needs no other
 SPILL = 0.5  # the part of a free path's unused capacity that may be taken in one feedback loop
+MOVING = 1.0  # for this long after a change of capacity, a rate below it is no sign of rivals
 HIDDEN = 4.0  # how much more TCP is taken to want than the excess that it shows
+LOCAL_STEP = 0.5  # the least part of a feedback loop that one step is, on a path of one hop
+TRIAL = 0.2  # of the allowance in one feedback loop, for a sender that shows no excess
 NOTICEABLE = 0.002  # a smaller difference in delay is lost among the pacer's bursts
 LONGEST_WAIT = 0.04  # under the 50 ms that the ingress queue allows for the sake of a spare path
+PATIENCE = 10.0  # a path further behind than that opens after this many times its extra delay
+
+
+def soonest(flow: FlowReport) -> int:
+    """The path on which a short transfer would end first."""
+    paths, first = flow.paths, 0
+    for n, path in enumerate(paths):
+        best = paths[first]
+        if not _rtt(path) or (_contested(flow, path) and _later(best, path) <= LONGEST_WAIT):
+            continue
+        # One that has not answered yet may be farther. More hops take other flows' capacity.
+        detour = len(path.nodes) > len(best.nodes)
+        if _sooner(path, best, SOONER / (1 + detour)) if _rtt(best) else not detour:
+            first = n
+    return first
+
+
+def starting_rates(flow: FlowReport, first: int, rate: float) -> list[float]:
+    """Sticky connections cannot move later, so they are offered every near, free path at once."""
+    best = flow.paths[first]
+    rates = [0.0] * len(flow.paths)
+    for n in _for_sticky(flow, best):
+        rates[n] = rate * flow.paths[n].capacity / best.capacity
+    rates[first] = rate
+    return rates
 
 
 def overflow(
@@ -30,34 +59,71 @@ def overflow(
         # Queues are left out, or a flow would flee from its own, to and fro.
         if path.hops:
             path.state["rtt"] = min(path.rtt, path.state.get("rtt", path.rtt) + DRIFT * flow.dt)
-    first = _nearest_of_the_best(flow.paths)
+    first = soonest(flow)
     best = flow.paths[first]
-    alone = best.hops and best.price * caps[first] < flow.weight / 2
-    if not alone or flow.demand > GREEDY * sum(rates):
+    if not best.hops:
         return rates
     rates = list(rates)
+    offered = flow.demand - flow.backlog / max(DRAIN_TIME, flow.dt)
+    # Prices alone serve a flow that has rivals, or whose sender does not adapt.
+    pressed = _contested(flow, best) or offered > GREEDY * sum(rates)
     full = rates[first] >= AT_LIMIT * caps[first]
-    fits = best.price == 0 and max(demand, flow.demand) < FITS * caps[first]
-    shut = set()
+    used = max(demand, flow.demand) / caps[first]
+    filled_for = _lasted(best, "filled", used >= FITS, flow.dt)
+    pressed_for = _lasted(best, "pressed", pressed, flow.dt)
+    shut, kept = set(), _for_sticky(flow, best)
     for n, path in enumerate(flow.paths):
-        if not (later := _later(path, best)):
+        later = _later(path, best)
+        far = later > LONGEST_WAIT
+        if pressed and (not far or pressed_for > later):  # for a moment, slow start looks the same
             continue
-        # Until the queue is that long, a packet arrives sooner by waiting for the best path.
-        short = flow.backlog < min(later, LONGEST_WAIT) * caps[first]
-        early = short and path.rate == 0 and (full or best.price == 0)
-        if early or (fits and path.sent < _unused(best)):
+        if n in kept:
+            rates[n] = min(max(rates[n], path.sent + SPILL * _unused(path)), caps[n])
+            continue
+        # Until the queue is that long, a packet arrives sooner by waiting for the best path. A
+        # transfer that has lasted is likely to go on, and its window will grow to cover the delay.
+        wait = min(later, LONGEST_WAIT) if filled_for > PATIENCE * later else later
+        early = path.rate == 0 and flow.backlog < wait * caps[first]
+        light = max(used, path.sent / path.capacity) < LIGHT and path.hops and _sooner(best, path)
+        needless = best.price == 0 and (light or (later and used < FITS))
+        if (early and (far or full or best.price == 0)) or (needless and path.sent < _unused(best)):
             shut.add(n)
             rates[first], rates[n] = min(rates[first] + rates[n], caps[first]), 0.0
+    if pressed:
+        return rates
 
-    allowed = sum(rates)
-    unmet = min(HIDDEN * (flow.demand - allowed), flow.max_rate - allowed)
-    roomy = [n for n, cap in enumerate(caps) if rates[n] < AT_LIMIT * cap and n not in shut]
-    # A link of unknown capacity ranks first, and is only ever measured once it is loaded.
-    vast = caps[first] > VAST * allowed
-    if (full or vast) and unmet > 0 and roomy:
-        n = roomy[0]
-        if flow.paths[n].hops and flow.paths[n].price == 0:
-            rates[n] = min(rates[n] + step * min(SPILL * _unused(flow.paths[n]), unmet), caps[n])
+    others = [n for n in range(len(rates)) if n != first and n not in shut]
+    return _spill(flow, rates, caps, [first, *others], step)
+
+
+def _spill(
+    flow: FlowReport, rates: list[float], caps: list[float], order: list[int], step: float
+) -> list[float]:
+    """Give what the flow could use beyond its rates to the first path in `order` with room."""
+    allowed, best = sum(rates), flow.paths[order[0]]
+    busiest = max([hop.utilisation for hop in best.hops]) if best.sent > best.capacity / 3 else 0.0
+    fill = best.state["fill"] = (1 - step) * best.state.get("fill", 0.0) + step * busiest
+    # What waits here is TCP's spare window, which another path would turn over each round trip.
+    spare = flow.backlog / (_rtt(best) + TICK) - NOTICEABLE / TICK * allowed
+    unmet = HIDDEN * max(flow.demand - allowed, spare)
+    full = rates[order[0]] >= AT_LIMIT * caps[order[0]]
+    if best.capacity > VAST * allowed:
+        full = True
+        unmet = allowed  # a link of unknown capacity is only ever measured once it is loaded
+    for n in order:
+        path = flow.paths[n]
+        if rates[n] >= AT_LIMIT * caps[n] or not path.hops:
+            continue
+        if fill > FITS and not _later(path, best):
+            unmet = max(unmet, TRIAL * allowed)  # BBR fills a path, and leaves no queue to show it
+        moving = flow.now - path.state.get("moved", -MOVING) < MOVING and not _contested(flow, path)
+        if unmet <= 0 or not (moving or (full and path.price == 0)):
+            break
+        # The ingress hears at once of its own links.
+        part = max(step, LOCAL_STEP) if len(path.hops) == 1 else step
+        more = min(step * unmet, part * SPILL * _unused(path), flow.max_rate - sum(rates))
+        rates[n] = min(rates[n] + max(more, 0.0), caps[n])
+        unmet -= caps[n] - path.rate
     return rates
 
 
@@ -65,19 +131,38 @@ def _later(path: PathReport, other: PathReport) -> float:
     """How much later than `other` the path delivers; 0 if that is too little to matter to TCP."""
     if not (path.hops and other.hops):
         return 0.0
-    later = float(path.state["rtt"] - other.state["rtt"]) / 2
-    return later if later >= max(other.state["rtt"] / 2, NOTICEABLE) else 0.0
+    later = (_rtt(path) - _rtt(other)) / 2
+    return later if later >= max(_rtt(other) / 2, NOTICEABLE) else 0.0
 
 
-def _nearest_of_the_best(paths: Sequence[PathReport]) -> int:
-    """The order of the paths goes by capacity, so among equals it is arbitrary."""
-    first = 0
-    for n, path in enumerate(paths):
-        alike = path.cost <= ALIKE * paths[0].cost and len(path.nodes) <= len(paths[0].nodes)
-        if alike and _later(paths[first], path):
-            first = n
-    return first
+def _contested(flow: FlowReport, path: PathReport) -> bool:
+    """Whether its price is more than the flow's own bursts would make."""
+    return path.price * path.capacity >= flow.weight / 2
+
+
+def _rtt(path: PathReport) -> float:
+    return float(path.state.get("rtt", path.rtt))
+
+
+def _sooner(path: PathReport, other: PathReport, part: float = SOONER) -> bool:
+    mine, theirs = (_rtt(p) + FIRST_FLIGHT / p.capacity for p in (path, other))
+    return mine + NOTICEABLE / 2 < part * theirs
+
+
+def _lasted(path: PathReport, key: str, holds: bool, dt: float) -> float:
+    path.state[key] = lasted = float(path.state.get(key, 0.0)) + dt if holds else 0.0
+    return lasted
+
+
+def _for_sticky(flow: FlowReport, best: PathReport) -> list[int]:
+    if not flow.sticky or best.price > 0:
+        return []
+    return [
+        n
+        for n, path in enumerate(flow.paths)
+        if path.price == 0 and 0 < _rtt(path) < _rtt(best) + 2 * LONGEST_WAIT
+    ]
 
 
 def _unused(path: PathReport) -> float:
-    return max(min([hop.capacity * (1 - hop.utilisation) for hop in path.hops]), 0.0)
+    return max(min([hop.capacity * (1 - hop.utilisation) for hop in path.hops] or [0]), 0.0)

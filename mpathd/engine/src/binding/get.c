@@ -51,7 +51,8 @@ static PyObject *build_link(const struct link_sample *s) {
     const struct link *l = &s->link;
     const struct link_counts *c = &l->count;
     return Py_BuildValue(
-        "(iOOOOOiiKKKKKKKKKKKK(dddd))(LLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
+        "(iOOOOOOiiKKKKKKKKKKKK(dddd))(LLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
+        FLAG(l->heartbeat.stalled),
         FLAG(s->active), FLAG(l->socket.gso), FLAG(l->socket.gro), l->socket.error, l->peer_version,
         U(c->downs), U(c->tx_bytes), U(c->tx_packets), U(c->rx_bytes), U(c->rx_packets),
         U(c->arrived), U(c->dropped), U(c->drops), U(l->shaper.queue.bytes), U(c->waits),
@@ -79,6 +80,24 @@ METHOD(links) {
             Py_CLEAR(list);
     free(samples);
     return list;
+}
+
+METHOD(echoes) {
+    unsigned char tag;
+    if (!PyArg_ParseTuple(args, "b", &tag))
+        return NULL;
+    struct echo_record log[ECHO_LOG];
+    unsigned count = 0;
+    struct link *l = io_enter(self->io)->links[tag];
+    if (l) {
+        struct heartbeat *h = &l->heartbeat;
+        for (unsigned i = h->logged - MIN(h->logged, ECHO_LOG); i != h->logged; i++)
+            log[count++] = h->log[i % ECHO_LOG];
+        h->logged = 0;
+    }
+    io_leave(self->io);
+    return l ? PyBytes_FromStringAndSize((char *)log, count * sizeof *log)
+             : none_if_found(false, "link", tag);
 }
 
 struct flow_sample {

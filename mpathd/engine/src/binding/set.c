@@ -50,16 +50,18 @@ METHOD(set_coalescing) {
 METHOD(set_link) {
     unsigned char tag;
     double rate, capacity, loss;
-    long long delay, buffer, heartbeat;
-    int fair, ipv6, copy_dscp;
-    if (!PyArg_ParseTuple(args, "bddLdpLpLp", &tag, &rate, &capacity, &delay, &loss, &fair, &buffer,
-                          &ipv6, &heartbeat, &copy_dscp))
+    long long delay, buffer, heartbeat, interval, dead;
+    int fair, ipv6, copy_dscp, stalls;
+    if (!PyArg_ParseTuple(args, "bddLdpLpLpLLp", &tag, &rate, &capacity, &delay, &loss, &fair,
+                          &buffer, &ipv6, &heartbeat, &copy_dscp, &interval, &dead, &stalls))
         return NULL;
     if (tag >= MAX_LINKS || !(rate == 0 || (rate >= 1 && rate < MOST_RATE)) || !(capacity >= 1) ||
-        delay < 0 || buffer < 0 || heartbeat < MS || !(loss >= 0 && loss <= 1))
+        delay < 0 || buffer < 0 || heartbeat < MS || interval < MS || dead < MS ||
+        !(loss >= 0 && loss <= 1))
         return invalid("link settings");
-    struct link_settings settings = {rate, capacity, delay, buffer, heartbeat,
-                                     loss, fair,     ipv6,  copy_dscp};
+    struct link_settings settings = {
+        rate, capacity, delay, buffer, heartbeat, loss, fair, ipv6, copy_dscp,
+        {interval, dead, stalls}};
     bool done = link_set(io_enter(self->io), tag, &settings);
     io_leave(self->io);
     return done ? none() : PyErr_NoMemory();
@@ -89,6 +91,22 @@ METHOD(set_mtu) {
     struct link *l = io_enter(self->io)->links[tag];
     if (l)
         l->mtu = mtu;
+    io_leave(self->io);
+    return none_if_found(l, "link", tag);
+}
+
+METHOD(set_window) {
+    unsigned char tag;
+    double window;
+    long long pause;
+    if (!PyArg_ParseTuple(args, "bdL", &tag, &window, &pause))
+        return NULL;
+    if (!(window >= 0) || pause < 0 || pause > SECOND)
+        return invalid("window");
+    struct engine *e = io_enter(self->io);
+    struct link *l = e->links[tag];
+    if (l)
+        l->gate = (struct gate){window, pause ? e->now + pause : l->gate.shut_until};
     io_leave(self->io);
     return none_if_found(l, "link", tag);
 }
@@ -240,9 +258,11 @@ METHOD(set_paths) {
     PyObject *list;
     uint32_t law, mtu;
     int sticky;
-    if (!PyArg_ParseTuple(args, "lO!IpI", &number, &PyList_Type, &list, &law, &sticky, &mtu))
+    struct bytes copies;
+    if (!PyArg_ParseTuple(args, "lO!IpIO&", &number, &PyList_Type, &list, &law, &sticky, &mtu,
+                          as_bytes, &copies))
         return NULL;
-    if (PyList_Size(list) != MAX_PATHS)
+    if (PyList_Size(list) != MAX_PATHS || copies.size != MAX_PATHS)
         return invalid("number of paths");
     char *tags[MAX_PATHS];
     Py_ssize_t hops[MAX_PATHS];
@@ -258,8 +278,10 @@ METHOD(set_paths) {
         f->law = law;
         f->mtu = mtu;
         f->sticky = sticky;
-        for (int slot = 0; slot < MAX_PATHS; slot++)
+        for (int slot = 0; slot < MAX_PATHS; slot++) {
             flow_set_path(e, f, slot, (uint8_t *)tags[slot], hops[slot]);
+            f->paths[slot].copies = copies.start[slot] & ~(1 << slot);
+        }
         flow_changed(e, f);
     }
     io_leave(self->io);
@@ -270,6 +292,7 @@ struct pace {
     long flow;
     double rates[MAX_PATHS], masses[MAX_PATHS];
     long long interval, lag;
+    double reserve;
 };
 
 static bool parse_slots(PyObject *list, double *values, double most) {
@@ -285,8 +308,9 @@ static bool parse_slots(PyObject *list, double *values, double most) {
 static bool parse_pace(PyObject *item, void *out) {
     struct pace *p = out;
     PyObject *rates, *masses;
-    return PyArg_ParseTuple(item, "lO!O!LL", &p->flow, &PyList_Type, &rates, &PyList_Type, &masses,
-                            &p->interval, &p->lag) &&
+    return PyArg_ParseTuple(item, "lO!O!LLd", &p->flow, &PyList_Type, &rates, &PyList_Type, &masses,
+                            &p->interval, &p->lag, &p->reserve) &&
+           p->reserve >= 0 &&
            parse_slots(rates, p->rates, MOST_RATE) && parse_slots(masses, p->masses, HUGE_VAL);
 }
 
@@ -312,6 +336,7 @@ METHOD(set_paces) {
         }
         f->interval = MIN(MAX(p->interval, MS), IDLE_INTERVAL);
         f->lag = p->lag;
+        f->reserve = p->reserve;
         flow_changed(e, f);
     }
     io_leave(self->io);
