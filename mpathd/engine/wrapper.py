@@ -50,6 +50,7 @@ class Pace(NamedTuple):
     interval: float  # between probes on each path, while the flow is active
     lag: float
     reserve: float = 0.0  # bits that may queue at the ingress without a signal to their senders
+    faded: Sequence[int] = ()  # slots that spend their rates on copies of the others' packets
 
 
 class Output(NamedTuple):
@@ -61,6 +62,10 @@ class Output(NamedTuple):
 
 def _prefix(network: IPNetwork | None) -> tuple[bytes, int]:
     return (network.network_address.packed, network.prefixlen) if network else (b"", 0)
+
+
+def _mask(slots: Iterable[int]) -> int:
+    return sum(1 << slot for slot in slots)
 
 
 def _ns(seconds: float) -> int:
@@ -211,14 +216,17 @@ class Engine:
         """
         slots = [bytes(path or ()) for path in paths]
         slots += [b""] * (MAX_PATHS - len(slots))
-        masks = bytes(sum(1 << slot for slot in others) for others in copies)
+        masks = bytes(map(_mask, copies))
         self._core.set_paths(flow, slots, law, sticky, mtu, masks.ljust(MAX_PATHS, b"\0"))
 
     def set_paces(self, paces: Iterable[Pace]) -> None:
         self._core.set_paces(
             [
-                (flow, [rate / 8 for rate in rates], list(masses), _ns(gap), _ns(lag), bits / 8)
-                for flow, rates, masses, gap, lag, bits in paces
+                (
+                    *(flow, [rate / 8 for rate in rates], list(masses)),
+                    *(_ns(interval), _ns(lag), reserve / 8, _mask(faded)),
+                )
+                for flow, rates, masses, interval, lag, reserve, faded in paces
             ]
         )
 

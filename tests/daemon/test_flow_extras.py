@@ -4,6 +4,7 @@ import pytest
 
 from mpathd.controllers.interface import TICK, PathReport
 from mpathd.daemon.flows.copies import companions
+from mpathd.daemon.flows.fades import faded
 from mpathd.daemon.flows.reserve import HALF_LIFE, WINDOWS, Reserve
 from mpathd.routing.paths import PathKey
 
@@ -31,3 +32,19 @@ def test_a_reserve_follows_a_fall_of_the_capacity_and_fades():
     run(3, 20e6, 20e6)
     assert run(TICK, 5e6, 5e6) == pytest.approx(WINDOWS * 15e6 * (0.04 + TICK), rel=0.01)
     assert run(2.1 * HALF_LIFE, 5e6, 5e6) < 1
+
+
+@pytest.mark.parametrize(
+    ("capacity", "moving", "backlog", "expected"),
+    [
+        (0.3e6, True, 0, True),
+        (0.3e6, False, 0, False),
+        (0.3e6, True, 2e6, False),
+        (4e6, True, 0, False),
+    ],
+)
+def test_a_path_has_faded_if_it_adds_little_and_is_later_than_the_queue_is_long(
+    capacity, moving, backlog, expected
+):
+    paths = [PathReport(("a", "b"), 1.0, c, rate=c, rtt=0.05) for c in (8e6, capacity)]
+    assert faded(paths, [True, moving], backlog) == [False, expected]

@@ -4,6 +4,8 @@ import pytest
 from pytest import approx
 from wires import LAW, fan
 
+from mpathd.engine.wrapper import Pace
+
 
 def copied(rate):
     net, routes = fan([0.005, 0.02])
@@ -33,3 +35,15 @@ def test_both_copies_count_against_the_rate_and_as_delivered():
     for path in net["a"].flows([flow])[0].paths:
         assert path.delivered_bytes == path.confirmed_bytes > 200_000
     assert net["z"].counters()["spare_copies"] == approx(len(net.delivered("z")), abs=4)
+
+
+def test_a_faded_path_is_loaded_with_copies_for_which_nobody_waits():
+    net, routes = fan([0.005, 0.25])
+    net.run(0.5)
+    flow = net.flow(routes, [8e6, 1e6])
+    net["a"].set_paces([Pace(flow, [8e6, 1e6], [], 0.02, 0.0, faded=[1])])
+    packets = net.offer("a", 8e6, 1)
+    net.run(1.02)
+    assert net.delivered("z") == packets
+    assert net["a"].flows([flow])[0].paths[1].sent_bytes * 8 == approx(1e6, rel=0.03)
+    assert net["z"].counters()["reorder_held"] == 0

@@ -45,7 +45,7 @@ def test_scapy_reads_what_the_ingress_writes(tags, slot, size):
     net.run(0)
     if slot == 0 and tags != [1]:
         assert not net.wires["a", "b"].of_type(layers.DATA)  # a new path has no rate yet
-    net["a"].set_paces([(flow, [0] * slot + [1e6], [], 0.02, 0.0, 0.0)])
+    net["a"].set_paces([(flow, [0] * slot + [1e6], [], 0.02, 0.0, 0.0, ())])
     net.run(0)
     (data,), (probe,) = (
         [Datagram(raw) for raw in net.wires["a", "b"].of_type(kind)]

@@ -9,6 +9,7 @@ from mpathd.controllers.interface import TICK, Controller, Hop, Parameters
 from mpathd.controllers.search import PathSearch
 from mpathd.daemon.flows.backoff import Backoff
 from mpathd.daemon.flows.copies import companions
+from mpathd.daemon.flows.fades import faded
 from mpathd.daemon.flows.guarantee import Guarantee
 from mpathd.daemon.flows.reserve import Reserve
 from mpathd.daemon.window import Window
@@ -80,6 +81,7 @@ class Flow:
         self.due = now
         self.stepped = now
         self._offered = 0
+        self._faded: list[int] = []  # slots
         self._engine = engine
 
     @property
@@ -124,6 +126,7 @@ class Flow:
         free = iter(sorted(set(range(MAX_PATHS)) - taken, key=lambda slot: (slot in used, slot)))
         self.paths = [old.get(key) or FlowPath(key, next(free)) for key in keys]
         self.specs = specs
+        self._faded = [path.slot for path in self.paths if path.slot in taken & {*self._faded}]
         # Link state has a discovered capacity only roughly, and late. Probes have it exactly.
         self.agent.set_paths([s._replace(capacity=exact.get(s.key, s.capacity)) for s in specs])
         self._install()
@@ -159,15 +162,15 @@ class Flow:
         self.stepped, self._offered = now, sample.offered_bytes
         self.window.add(now, sample)
         feedback = [path.feedback(latest, now, dt) for path, latest in self.pair(sample)]
-        self.follows = False
-        for path, report, seen in zip(self.paths, self.agent.paths, feedback, strict=True):
+        moving = [False] * len(feedback)
+        for n, (path, seen) in enumerate(zip(self.paths, feedback, strict=True)):
             if isinstance(hops := seen.hops, list) and hops:
                 if found := discovered(path.tags[0]):
                     limit, estimate = found
-                    self.follows = self.policy.law.settles
+                    moving[n] = self.policy.law.settles
                     used = hops[0].utilisation * hops[0].capacity / min(limit, estimate)
                     hops[0] = hops[0]._replace(capacity=limit, utilisation=used)
-                report.capacity = min([hop.capacity for hop in hops])
+                self.agent.paths[n].capacity = min([hop.capacity for hop in hops])
         if price is not None and self.paths and self.paths[0].last.replies:
             whole_way = Hop(self.specs[0].capacity, 0.0, 0.0, 0.0, price, 0.0, False)
             feedback[0] = feedback[0]._replace(hops=[whole_way])
@@ -179,6 +182,12 @@ class Flow:
             self.backoff.step(self.agent, dt)
         self.guarantee.step(self.agent, dt)
         self.reserve.step(self.agent.paths, dt)
+        self.follows = any(moving)
+        splits = self.follows and not self.policy.sticky and self.policy.copies == 1
+        weak = faded(self.agent.paths, moving, 8 * sample.backlog_bytes) if splits else []
+        self._faded = [
+            path.slot for path, is_weak in zip(self.paths, weak, strict=False) if is_weak
+        ]
 
     def rest(self, sample: FlowSample, now: float) -> None:
         self.stepped = now
@@ -187,7 +196,7 @@ class Flow:
         self.agent.rest()
         self.backoff = Backoff()
         self.guarantee = Guarantee()
-        self.reserve = Reserve()
+        self.reserve, self._faded = Reserve(), []
         self.window.clear()
         for path in self.paths:
             path.loss = 0.0
@@ -205,7 +214,7 @@ class Flow:
             rates[path.slot], masses[path.slot] = rate, mass
         # A backed-off flow is in no link's feedback loop, so it must not lower their gains.
         lag = 0.0 if self.backoff else agent.lag
-        return Pace(self.number, rates, masses, interval, lag, self.reserve.bits)
+        return Pace(self.number, rates, masses, interval, lag, self.reserve.bits, self._faded)
 
     def _install(self) -> None:
         if self.backoff:

@@ -26,6 +26,7 @@ struct flow {
     uint32_t sequence[2]; /* of unordered and of ordered packets */
     unsigned slots;       /* one past the last in use */
     uint8_t fastest;
+    uint8_t faded; /* a bit for each slot that gets only copies */
     struct path paths[MAX_PATHS];
 };
 

@@ -43,10 +43,11 @@ double split_rate(const struct engine *e, const struct flow *f) {
     return total;
 }
 
-static unsigned most_credit(const struct engine *e, const struct flow *f) {
+/* Of the slots that are not in `except`; MAX_PATHS if there is none. */
+static unsigned most_credit(const struct engine *e, const struct flow *f, unsigned except) {
     unsigned best = MAX_PATHS;
     for (unsigned slot = 0; slot < f->slots; slot++)
-        if (usable(e, f, &f->paths[slot]) &&
+        if (!(except >> slot & 1) && usable(e, f, &f->paths[slot]) &&
             (best == MAX_PATHS || f->paths[slot].credit > f->paths[best].credit))
             best = slot;
     return best;
@@ -110,7 +111,7 @@ static unsigned choose(struct engine *e, struct flow *f, struct connection *c, u
     }
     c->ordered = true;
     c->last_ordered = e->now;
-    return most_credit(e, f);
+    return most_credit(e, f, 0);
 }
 
 static void charge(const struct engine *e, struct flow *f, unsigned chosen, unsigned bytes) {
@@ -128,7 +129,7 @@ static bool gated(const struct engine *e, const struct path *path) {
 
 bool split_gated(const struct engine *e, const struct flow *f) {
     if (!f->sticky)
-        return gated(e, &f->paths[most_credit(e, f)]);
+        return gated(e, &f->paths[most_credit(e, f, 0)]);
     /* Sticky connections take no turns, so they wait only if none could go. */
     for (const struct path *path = f->paths; path < f->paths + f->slots; path++)
         if (usable(e, f, path) && !gated(e, path))
@@ -137,7 +138,7 @@ bool split_gated(const struct engine *e, const struct flow *f) {
 }
 
 void split_pass(const struct engine *e, struct flow *f, unsigned bytes) {
-    unsigned slot = most_credit(e, f);
+    unsigned slot = most_credit(e, f, 0);
     charge(e, f, slot, bytes);
     /* The link's prices must see the load that it turned away. */
     e->links[f->paths[slot].tags[0]]->count.arrived += bytes;
@@ -191,8 +192,10 @@ static unsigned send_on(struct engine *e, struct flow *f, const struct bucket *b
     put32(header + H_SEQUENCE, sequence);
     header[H_FLAGS] |= flags;
     if (flags & F_ORDERED) {
-        path->has_ordered = true;
-        path->last_sequence = sequence;
+        if (!(f->faded >> slot & 1) || !(flags & F_COPIED)) { /* nobody waits for those copies */
+            path->has_ordered = true;
+            path->last_sequence = sequence;
+        }
         header[H_MASK] = hops ? recent_paths(f, sequence) : 0;
     }
     if (hops) {
@@ -208,6 +211,12 @@ static unsigned send_on(struct engine *e, struct flow *f, const struct bucket *b
 void split_send(struct engine *e, struct flow *f, struct bucket *b, struct packet *p) {
     struct connection *c = &b->connection;
     unsigned slot = choose(e, f, c, p->length), copies = f->paths[slot].copies;
+    unsigned instead = f->faded >> slot & 1 ? most_credit(e, f, f->faded) : MAX_PATHS;
+    if (instead < MAX_PATHS) {
+        charge(e, f, slot, p->cost);
+        copies = 1 << slot;
+        slot = instead;
+    }
     c->last_sent = e->now;
     if (p->length <= LONGEST_SYN)
         mtu_clamp(f, data(p), p->length);

@@ -293,6 +293,7 @@ struct pace {
     double rates[MAX_PATHS], masses[MAX_PATHS];
     long long interval, lag;
     double reserve;
+    unsigned char faded;
 };
 
 static bool parse_slots(PyObject *list, double *values, double most) {
@@ -308,8 +309,8 @@ static bool parse_slots(PyObject *list, double *values, double most) {
 static bool parse_pace(PyObject *item, void *out) {
     struct pace *p = out;
     PyObject *rates, *masses;
-    return PyArg_ParseTuple(item, "lO!O!LLd", &p->flow, &PyList_Type, &rates, &PyList_Type, &masses,
-                            &p->interval, &p->lag, &p->reserve) &&
+    return PyArg_ParseTuple(item, "lO!O!LLdb", &p->flow, &PyList_Type, &rates, &PyList_Type, &masses,
+                            &p->interval, &p->lag, &p->reserve, &p->faded) &&
            p->reserve >= 0 &&
            parse_slots(rates, p->rates, MOST_RATE) && parse_slots(masses, p->masses, HUGE_VAL);
 }
@@ -337,6 +338,7 @@ METHOD(set_paces) {
         f->interval = MIN(MAX(p->interval, MS), IDLE_INTERVAL);
         f->lag = p->lag;
         f->reserve = p->reserve;
+        f->faded = p->faded;
         flow_changed(e, f);
     }
     io_leave(self->io);
