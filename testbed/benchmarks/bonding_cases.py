@@ -64,5 +64,6 @@ CASES = {
     "rival": Case((_link(50, 5, buffer="40ms"),), seconds=10, load="rival"),
     "sticky": Case(_UNEQUAL, seconds=4, streams=16, sticky=True, together="kernel"),
     "bbr": Case(_UNEQUAL, seconds=5, congestion="bbr", together="kernel"),
+    "bbr-wide-near": Case((_link(100, 5), _link(20, 25)), 5, congestion="bbr", together="kernel"),
     "gigabit": Case(({}, {}), seconds=3, together="none", tbf=1e9),
 }
