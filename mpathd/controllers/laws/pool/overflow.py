@@ -24,6 +24,7 @@ LOCAL_STEP = 0.5  # the least part of a feedback loop that one step is, on a pat
 TRIAL = 0.2  # of the allowance in one feedback loop, for a sender that shows no excess
 NOTICEABLE = 0.002  # a smaller difference in delay is lost among the pacer's bursts
 LONGEST_WAIT = 0.04  # under the 50 ms that the ingress queue allows for the sake of a spare path
+COVERED = 0.7  # the part of a path's extra delay that a lasting transfer must already queue for
 PATIENCE = 10.0  # a path further behind than that opens after this many times its extra delay
 
 
@@ -71,6 +72,7 @@ def overflow(
     used = max(demand, flow.demand) / caps[first]
     filled_for = _lasted(best, "filled", used >= FITS, flow.dt)
     pressed_for = _lasted(best, "pressed", pressed, flow.dt)
+    queue = flow.backlog / caps[first] + best.rtt - _rtt(best)  # here, and in the underlay
     shut, kept = set(), _for_sticky(flow, best)
     for n, path in enumerate(flow.paths):
         later = _later(path, best)
@@ -82,13 +84,15 @@ def overflow(
             continue
         # Until the queue is that long, a packet arrives sooner by waiting for the best path. A
         # transfer that has lasted is likely to go on, and its window will grow to cover the delay.
-        wait = min(later, LONGEST_WAIT) if filled_for > PATIENCE * later else later
-        early = path.rate == 0 and flow.backlog < wait * caps[first]
+        wait = min(COVERED * later, LONGEST_WAIT) if filled_for > PATIENCE * later else later
+        early = path.rate == 0 and queue < wait
         light = max(used, path.sent / path.capacity) < LIGHT and path.hops and _sooner(best, path)
         needless = best.price == 0 and (light or (later and used < FITS))
         if (early and (far or full or best.price == 0)) or (needless and path.sent < _unused(best)):
             shut.add(n)
             rates[first], rates[n] = min(rates[first] + rates[n], caps[first]), 0.0
+        elif later and path.cost < best.cost and not pressed:
+            rates[n] = min(rates[n], path.rate)  # the law would move to it for being wider
     if pressed:
         return rates
 
