@@ -58,6 +58,11 @@ class LinkControl:
     def competing(self) -> bool:
         return self._rivals.contest is not None
 
+    @property
+    def lossless_rate(self) -> float | None:
+        """The rate as delay alone would have it, whatever loss has taken off."""
+        return self._capacity if self._capacity < math.inf else self._configured
+
     def interrupt(self) -> None:
         """The next echo does not follow from the last."""
         self._recent.clear()

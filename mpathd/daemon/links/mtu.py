@@ -7,6 +7,7 @@ from typing import Any
 from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.table import Links
+from mpathd.engine.wrapper import UNSHAPED
 from mpathd.links.mtu import MtuSearch
 from mpathd.routing.mesh import Mesh
 from mpathd.routing.paths import Edge
@@ -48,7 +49,8 @@ class Mtus:
             return math.inf
         if link.sample.active or not search.checked:
             search.check(now)
-        for stage, size in search.poll(now, link.capacity):
+        # Oversized packets are lost as at a policer, and the cut for that must not slow the cure.
+        for stage, size in search.poll(now, link.quality.control.lossless_rate or UNSHAPED):
             padded = size - OUTER_HEADERS[link.ends.remote.version] - COMMON_HEADER
             self._mesh.send(link.tag, KIND, ["probe", stage, size], now, pad_to=padded)
         return search.deadline
