@@ -119,7 +119,8 @@ class Flow:
             return False
         old = {PathKey(path.nodes, path.tags): path for path in self.paths}
         reports = zip(self.specs, self.paths, self.agent.paths, strict=False)
-        exact = {spec.key: r.capacity for spec, path, r in reports if r.hops and not path.routed}
+        probed = [(s, r) for s, path, r in reports if r.hops and not path.routed]
+        exact = {spec.key: report.capacity for spec, report in probed} if self.agent.demand else {}
         taken = {old[key].slot for key in keys if key in old}
         # Empty slots go first: replies to the probes of a path just lost may still be under way.
         used = {path.slot for path in self.paths}
@@ -127,7 +128,7 @@ class Flow:
         self.paths = [old.get(key) or FlowPath(key, next(free)) for key in keys]
         self.specs = specs
         self._faded = [path.slot for path in self.paths if path.slot in taken & {*self._faded}]
-        # Link state has a discovered capacity only roughly, and late. Probes have it exactly.
+        # Link state has a discovered capacity roughly, and late. A busy flow's probes are exact.
         self.agent.set_paths([s._replace(capacity=exact.get(s.key, s.capacity)) for s in specs])
         self._install()
         return True

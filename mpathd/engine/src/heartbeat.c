@@ -14,7 +14,7 @@
 /* Silence is counted in our own heartbeats, so that our pauses are not blamed on the peer. */
 #define SUSPECT_BEATS 2
 #define OVERDUE_BEATS 4
-#define STALL_BEATS 2               /* quick ones */
+#define STALL_BEATS 2                /* quick ones */
 #define SILENCE_MEMORY (20 * SECOND) /* a half-life */
 /* Quick heartbeats keep a lossy link from passing for a dead one. */
 #define HURRIED_INTERVAL (10 * MS)
