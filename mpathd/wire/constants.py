@@ -3,6 +3,8 @@
 PORT = 4745
 VERSION = 1
 DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(1, 7)
+SEALED_VERSION = 2  # of encrypted links
+INITIATION, RESPONSE, SEALED = range(1, 4)
 
 MAX_LINKS = 250  # of one node
 MAX_PATHS = 8  # of one flow
@@ -12,6 +14,9 @@ BEAT_INTERVAL = 0.04  # seconds between the heartbeats of an idle link, by defau
 # Sizes in bytes. Those in a dict go by the underlay's IP version.
 COMMON_HEADER = 12
 HEARTBEAT_SIZE = 40
+SEALED_HEADER = 8
+AUTH_TAG = 16
+SEAL_OVERHEAD = 20  # what encryption adds to a datagram
 OUTER_HEADERS = {4: 28, 6: 48}  # IP and UDP
 LEAST_MTU = {4: 1200, 6: 1280}  # of a link; the longest control message fits
 ETHERNET_MTU = 1500  # no link is used for more
