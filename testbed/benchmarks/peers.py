@@ -1,19 +1,29 @@
 """A chain of nodes, crossed side by side by mpathd, OpenVPN, wireguard-go and the kernel alone.
 
-Each tunnel ends at every node, so transit is in user space under all three.
+Each tunnel ends at every node, so transit is in user space under each.
 """
 
 import os
 import subprocess
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from rig import Node, Rig, wait_for
+from rig import Json, Node, Rig, require, wait_for
+from wireguard import find_wireguard
+
+CLEAR, ENCRYPTED = "mpathd", "mpathd, encrypted"
+OPENVPN, WIREGUARD, KERNEL = "OpenVPN", "wireguard-go", "kernel"
 
 # What mpathd gives its packet thread. Without it, the peers would yield to the traffic's sender.
 _NICENESS = -10
+# The most that a link of 1,500 bytes carries over IPv4. The default, 1,420, leaves room for IPv6.
+_WIREGUARD_MTU = 1440
+# The encrypted mesh shares its namespaces with the clear one.
+_SECOND_PORT = 4746
+_SECOND_DAEMON = {"interface": "mp1", "port": _SECOND_PORT, "metrics": "127.0.0.1:9746"}
 
 
 @dataclass
@@ -22,6 +32,7 @@ class Carrier:
 
     name: str
     network: str
+    description: str
     processes: list[subprocess.Popen[str]] = field(default_factory=list)
 
     def address(self, place: int) -> str:
@@ -61,9 +72,11 @@ def _retry(node: Node, what: str, *command: str) -> None:
 
 
 class Chain:
-    def __init__(self, rig: Rig, hops: int, offloads: bool) -> None:
+    def __init__(self, rig: Rig, hops: int, offloads: bool, names: Collection[str]) -> None:
         self.nodes = [rig.node(f"n{place}") for place in range(hops + 1)]
         self._folder = rig.folder
+        self._offloads = offloads
+        self._targets = {1, hops}
         self._ends: list[_End] = []
         for place in range(hops):
             near = _End(self.nodes[place], place, place + 1)
@@ -72,30 +85,50 @@ class Chain:
             self._ends += near, far
         for node in self.nodes:
             node.sysctl("ipv4/ip_forward", 1)
-        self.carriers = [self._mpathd(offloads), self._openvpn(), self._wireguard(), self._kernel()]
-        for place in {1, hops}:
-            self.nodes[0].wait_for_paths(f"n{place}")
-            self.nodes[place].wait_for_paths("n0")
+        builders: dict[str, Callable[[], Carrier]] = {
+            CLEAR: self._clear,
+            ENCRYPTED: self._encrypted,
+            OPENVPN: self._openvpn,
+            WIREGUARD: self._wireguard,
+            KERNEL: self._kernel,
+        }
+        self.carriers = [build() for name, build in builders.items() if name in names]
+        for place in self._targets:
             for carrier in self.carriers:
                 reaches = partial(self.nodes[0].ping, carrier.address(place))
                 wait_for(reaches, f"{carrier.name} to connect")
 
-    def _mpathd(self, offloads: bool) -> Carrier:
-        carrier = Carrier("mpathd", "10.200.0")
-        for place, node in enumerate(self.nodes):
-            ends = [end for end in self._ends if end.node is node]
+    def _clear(self) -> Carrier:
+        carrier = Carrier(CLEAR, "10.200.0", "under pool, in clear text")
+        return self._mpathd(carrier, self.nodes, {}, {})
+
+    def _encrypted(self) -> Carrier:
+        carrier = Carrier(ENCRYPTED, "10.204.0", "under pool, with encrypt = true")
+        twins = [node.twin(f"e{place}") for place, node in enumerate(self.nodes)]
+        settings = _SECOND_DAEMON | {"encrypt": True}
+        return self._mpathd(carrier, twins, settings, {"port": _SECOND_PORT})
+
+    def _mpathd(self, carrier: Carrier, nodes: list[Node], settings: Json, link: Json) -> Carrier:
+        for place, node in enumerate(nodes):
+            ends = [end for end in self._ends if end.place == place]
             node.start_daemon(
                 addresses=[f"{carrier.address(place)}/32"],
-                link=[{"peer": f"n{end.far}", "remote": end.remote} for end in ends],
+                link=[{"peer": nodes[end.far].name, "remote": end.remote} | link for end in ends],
                 controller="pool",
-                offloads=offloads,
+                offloads=self._offloads,
+                **settings,
             )
             assert node.daemon is not None
             carrier.processes.append(node.daemon)
+        for place in self._targets:
+            nodes[0].wait_for_paths(nodes[place].name)
+            nodes[place].wait_for_paths(nodes[0].name)
         return carrier
 
     def _openvpn(self) -> Carrier:
-        carrier = Carrier("OpenVPN", "10.201.0")
+        require("openvpn")
+        version = self.nodes[0].run("openvpn", "--version", check=False).stdout.split()[1]
+        carrier = Carrier(OPENVPN, "10.201.0", f"{version}, with cipher and authentication off")
         for end in self._ends:
             device = f"ovpn{end.link}"
             self._launch(
@@ -106,7 +139,9 @@ class Chain:
         return carrier
 
     def _wireguard(self) -> Carrier:
-        carrier = Carrier("wireguard-go", "10.202.0")
+        require("unshare", "wg")
+        program = find_wireguard()
+        carrier = Carrier(WIREGUARD, "10.202.0", f"{program.version}, MTU {_WIREGUARD_MTU}")
         public = []
         for node in self.nodes:
             key = self._folder / f"{node.name}.wg"
@@ -114,11 +149,11 @@ class Chain:
             key.write_text(node.run("wg", "genkey").stdout)
             public.append(node.run("sh", "-c", 'wg pubkey < "$0"', key).stdout.strip())
         # Its control socket has a fixed place, so each process gets a /var/run of its own.
-        script = 'mount -n -t tmpfs none /var/run && exec wireguard-go --foreground "$0"'
+        script = 'mount -n -t tmpfs none /var/run && exec "$0" --foreground "$1"'
         for end in self._ends:
             device, port = f"wg{end.link}", 51820 + end.link
             pid = self._launch(
-                carrier, end, device, "unshare", "--mount", "sh", "-c", script, device
+                carrier, end, device, "unshare", "--mount", "sh", "-c", script, program.path, device
             )
             wg = ("nsenter", f"--mount=/proc/{pid}/ns/mnt", "wg")
             _retry(end.node, "wireguard-go to listen", *wg, "show", device)
@@ -127,10 +162,16 @@ class Chain:
                 *("private-key", self._folder / f"{end.node.name}.wg", "peer", public[end.far]),
                 *("endpoint", f"{end.remote}:{port}", "allowed-ips", f"{carrier.network}.0/24"),
             )
+            end.node.run("ip", "link", "set", device, "mtu", _WIREGUARD_MTU)
+        # It turns its offloads on by itself if it can, and its TUN then takes a virtio header.
+        if "vnet_hdr on" in self.nodes[0].run("ip", "-d", "link", "show", "wg1").stdout:
+            carrier.description += ", with offloads"
+        else:
+            carrier.description += ", WITHOUT offloads, which flatters mpathd"
         return carrier
 
     def _kernel(self) -> Carrier:
-        carrier = Carrier("kernel", "10.203.0")
+        carrier = Carrier(KERNEL, "10.203.0", f"{os.uname().release}, with no tunnel")
         for end in self._ends:
             self._route(carrier, end, "via", end.remote)
         return carrier

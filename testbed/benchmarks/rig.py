@@ -92,8 +92,13 @@ class Node:
         self.socket = folder / f"{name}.sock"
         self.log = folder / f"{name}.log"
         self.daemon: subprocess.Popen[str] | None = None
+        self._place = folder, namespace, enter
         self._prefix = [*enter, f"--net={namespace}", "setpriv", "--pdeathsig", "KILL"]
         self._cleanup = cleanup
+
+    def twin(self, name: str) -> "Node":
+        """The same namespace under another name, for a second daemon."""
+        return Node(name, *self._place, self._cleanup)
 
     def start(self, *command: Word, **options: Any) -> subprocess.Popen[str]:
         """Start a command, which ends with the rig at the latest. `options` go to Popen."""

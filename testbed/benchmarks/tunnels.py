@@ -1,4 +1,4 @@
-"""mpathd beside OpenVPN, wireguard-go and kernel forwarding, over unshaped veth links."""
+"""mpathd, clear and encrypted, beside OpenVPN, wireguard-go and the kernel, on unshaped veths."""
 
 import argparse
 import json
@@ -10,8 +10,9 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
-from peers import Carrier, Chain
+from peers import CLEAR, ENCRYPTED, KERNEL, OPENVPN, WIREGUARD, Carrier, Chain
 from rig import Rig, require, run_benchmark
 
 from mpathd.config.errors import RunError
@@ -27,9 +28,32 @@ RTT = "Idle round trip, us"
 TCP = "TCP over 1 hop, Mbit/s"
 DELIVERED = "64-byte packets delivered, k/s"
 OFFERED = "64-byte packets offered, k/s"
-# The least and the most that mpathd's figure may be, as a multiple of OpenVPN's.
-AT_LEAST = {TCP: 6.0, DELIVERED: 1.2}
-AT_MOST = {RTT: 1.0}
+CARRIERS = {
+    "mpathd": CLEAR,
+    "encrypted": ENCRYPTED,
+    "openvpn": OPENVPN,
+    "wireguard-go": WIREGUARD,
+    "kernel": KERNEL,
+}
+
+
+class Target(NamedTuple):
+    """A bound on one carrier's figure, as a multiple of another's in the same run."""
+
+    row: str
+    ours: str
+    theirs: str
+    ratio: float
+    at_most: bool = False
+
+
+TARGETS = [
+    Target(TCP, CLEAR, OPENVPN, 6.0),
+    Target(DELIVERED, CLEAR, OPENVPN, 1.2),
+    Target(RTT, CLEAR, OPENVPN, 1.0, at_most=True),
+    Target(TCP, ENCRYPTED, WIREGUARD, 1.5),
+    Target(DELIVERED, ENCRYPTED, WIREGUARD, 1.0),
+]
 
 
 def round_trip(chain: Chain, carrier: Carrier, seconds: int) -> Figures:
@@ -82,55 +106,59 @@ MEASURES: dict[str, tuple[Callable[[Chain, Carrier, int], Figures], int]] = {
 def report(runs: Runs, names: list[str]) -> bool:
     """Print the medians and the targets; return whether every target was met."""
     rows = {row: {name: median(each) for name, each in runs[row].items()} for row in runs}
-    if RTT in rows:
-        floor = rows[RTT]["kernel"]
-        added = {name: time - floor for name, time in rows[RTT].items() if name != "kernel"}
+    if RTT in rows and KERNEL in names:
+        floor = rows[RTT][KERNEL]
+        added = {name: time - floor for name, time in rows[RTT].items() if name != KERNEL}
         rows = {RTT: rows[RTT], "Added to the kernel's, us": added} | rows
-    print(f"\n{'Median':32}" + "".join(f"{name:>14}" for name in names))
+    print(f"\n{'Median':32}" + "".join(f"{name:>19}" for name in names))
     for row, figures in rows.items():
         cells = (f"{figures[name]:,.0f}" if name in figures else "-" for name in names)
-        print(f"{row:32}" + "".join(f"{cell:>14}" for cell in cells))
+        print(f"{row:32}" + "".join(f"{cell:>19}" for cell in cells))
     print()
     if DELIVERED in rows:
         for name in names:
             if rows[DELIVERED][name] > 0.95 * rows[OFFERED][name]:
                 print(f"{name} delivered over 95% of the packets offered: its limit may be higher.")
-    good = True
-    for row in filter(rows.__contains__, AT_LEAST | AT_MOST):
-        ratio = rows[row]["mpathd"] / rows[row]["OpenVPN"]
-        if row in AT_LEAST:
-            met, target = ratio >= AT_LEAST[row], f"at least {AT_LEAST[row]:g}"
-        else:
-            met, target = ratio <= AT_MOST[row], f"at most {AT_MOST[row]:g}"
-        verdict = "met" if met else "MISSED"
-        print(f"{row.partition(',')[0]}: {ratio:.2f} times OpenVPN (target: {target}) {verdict}")
-        good &= met
-    return good
+    verdicts = [judge(target, rows.get(target.row, {})) for target in TARGETS]
+    return all(verdicts)
+
+
+def judge(target: Target, figures: Figures) -> bool:
+    """Print the verdict on a target, unless this run did not measure it."""
+    if not {target.ours, target.theirs} <= figures.keys():
+        return True
+    theirs = figures[target.theirs]
+    if not theirs:
+        raise RunError(f"{target.theirs} delivered nothing")
+    ratio = figures[target.ours] / theirs
+    met = ratio <= target.ratio if target.at_most else ratio >= target.ratio
+    print(
+        f"{target.ours}: {target.row.partition(',')[0]}: {ratio:.2f} times {target.theirs} "
+        f"(target: at {'most' if target.at_most else 'least'} {target.ratio:g}) "
+        + ("met" if met else "MISSED")
+    )
+    return met
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measures", nargs="+", choices=MEASURES, default=list(MEASURES))
+    parser.add_argument("--carriers", nargs="+", choices=CARRIERS, default=list(CARRIERS))
     parser.add_argument("--seconds", type=int, help="length of each run (default: 2 or 3)")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each measure and tunnel")
     parser.add_argument("--no-offloads", action="store_true", help="set offloads = false")
     options = parser.parse_args()
     if options.repeats < 1 or (options.seconds is not None and options.seconds < 1):
         parser.error("--seconds and --repeats start at 1")
-    require("iperf3", "openvpn", "ping", "ss", "unshare", "wg", "wireguard-go")
+    require("iperf3", "ping", "ss")
     runs: Runs = defaultdict(lambda: defaultdict(list))
     with Rig() as rig:
-        chain = Chain(rig, 3 if "tcp3" in options.measures else 1, not options.no_offloads)
-        first = chain.nodes[0]
-        openvpn, wireguard = (
-            first.run(program, "--version", check=False).stdout.split()[1]
-            for program in ("openvpn", "wireguard-go")
-        )
-        print(
-            f"mpathd under {first.call('status')['controller']}, "
-            f"on {len(os.sched_getaffinity(0))} CPUs. OpenVPN {openvpn} has cipher and "
-            f"authentication off.\nwireguard-go {wireguard} encrypts, and the others do not."
-        )
+        hops = 3 if "tcp3" in options.measures else 1
+        names = [CARRIERS[key] for key in options.carriers]
+        chain = Chain(rig, hops, not options.no_offloads, names)
+        print(f"On {len(os.sched_getaffinity(0))} CPUs:")
+        for carrier in chain.carriers:
+            print(f"  {carrier.name}: {carrier.description}")
         for key, (measure, seconds) in MEASURES.items():
             if key not in options.measures:
                 continue
