@@ -148,4 +148,4 @@ $(SANITIZED) $(SANITIZED_EMULATOR): Makefile | $(VENV)/.installed
 	mkdir -p $(@D)
 	gcc -shared -fPIC -O1 -g -std=gnu11 -Wall -Wextra -fvisibility=hidden -pthread \
 		-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer \
-		-DPy_LIMITED_API=0x030B0000 -isystem "$(INCLUDE)" $(filter %.c,$^) -lm -o $@
+		-DPy_LIMITED_API=0x030B0000 -isystem "$(INCLUDE)" $(filter %.c,$^) -lm -ldl -o $@

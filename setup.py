@@ -23,7 +23,7 @@ def c_module(name: str) -> Extension:
             "-pthread",
         ],
         extra_link_args=["-pthread"],
-        libraries=["m"],
+        libraries=["m", "dl"],  # dlopen is in libc itself only from glibc 2.34 on
     )
 
 
