@@ -21,6 +21,7 @@ from mpathd.cli import (
     sim,
     top,
 )
+from mpathd.cli.missing import advice, left_out_behind, missing_package
 from mpathd.cli.plain import complain, say
 from mpathd.config.errors import UserError
 
@@ -107,7 +108,14 @@ def main() -> None:
                 sys.stdout.flush()
     except UserError as error:
         complain(str(error))
+        if package := left_out_behind(error):
+            complain(advice(package))
         sys.exit(error.exit_code)
+    except ModuleNotFoundError as error:
+        if not (package := missing_package(error)):
+            raise
+        complain(advice(package))
+        sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
     except OSError as error:
