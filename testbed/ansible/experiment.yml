@@ -31,6 +31,42 @@
         fail_msg: The host's node file is not the export's; run start.yml first.
         quiet: true
 
+    - name: Look for the solver
+      ansible.builtin.import_tasks: tasks/solver.yml
+      run_once: true
+
+    # Now, so that no run is made in vain.
+    - name: Require that this machine can make the result, if the hosts cannot
+      when: not solver.stdout
+      run_once: true
+      block:
+        - name: Read the hosts' version
+          ansible.builtin.command:
+            argv: [/opt/mpathd/bin/mpathd, --version]
+          changed_when: false
+          register: theirs
+
+        - name: Read this machine's version
+          ansible.builtin.command:
+            argv:
+              - "{{ mpathd_local_python }}"
+              - -Pc
+              - import mpathd.lab.agent.merge; print("mpathd", mpathd.__version__)
+          delegate_to: localhost
+          become: false
+          changed_when: false
+          failed_when: false
+          register: ours
+
+        - name: Require the same version, in full
+          ansible.builtin.assert:
+            that: ours.stdout | default('') == theirs.stdout
+            fail_msg: >-
+              The hosts have no solver, so this machine makes the result, and {{ mpathd_local_python }}
+              here needs the full install of {{ theirs.stdout }}. Name another Python with
+              -e mpathd_local_python=PATH, or run install.yml with -e mpathd_install=full.
+            quiet: true
+
     - name: Run
       block:
         - name: Make a scratch folder
@@ -72,8 +108,22 @@
             dest: "{{ out }}/records/"
             flat: true
 
-        # On a host, which is sure to have the version that made the records.
-        - name: Make the result
+        - name: Make the result on this machine
+          when: not solver.stdout
+          run_once: true
+          vars:
+            merge: ["{{ mpathd_local_python }}", -P, -m, mpathd.lab.agent, merge]
+            files: ["{{ inventory_dir }}/scenario.toml", "{{ out }}/result.json"]
+            records: "{{ [out ~ '/records/'] | product(groups.mpathd, ['.json.gz']) | map('join') | list }}"
+          ansible.builtin.command:
+            argv: "{{ merge + files + records }}"
+          delegate_to: localhost
+          become: false
+          changed_when: true
+
+        # A host is sure to have the version that made the records.
+        - name: Make the result on a host
+          when: solver.stdout | length > 0
           run_once: true
           block:
             - name: Gather the records on one host

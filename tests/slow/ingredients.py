@@ -17,6 +17,10 @@ PACKAGES = (
     "openssh-server,sudo,iperf3,iproute2,iputils-ping,procps,ca-certificates"
 )
 
+# The most that a node's Python packages may take, in bytes, and a command that prints their size.
+NODE_BUDGET = 150e6
+DISK_USAGE = "du -s --block-size=1 /opt/mpathd | cut -f1"
+
 
 def run(*command, check=True, timeout=600, **options):
     """Run a command, and show what it said if it fails."""
@@ -49,7 +53,7 @@ def copy_sources(folder):
     junk = shutil.ignore_patterns("__pycache__", "*.so", "*.key")
     for name in "mpathd", "testbed/scenarios", "testbed/container":
         shutil.copytree(ROOT / name, folder / name, ignore=junk)
-    for name in "pyproject.toml", "setup.py", "README.md", "LICENSE":
+    for name in "pyproject.toml", "requirements-node.txt", "setup.py", "README.md", "LICENSE":
         shutil.copy(ROOT / name, folder)
 
 

@@ -10,7 +10,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from ingredients import ROOT, run
+from ingredients import DISK_USAGE, NODE_BUDGET, ROOT, run
 from ssh_hosts import booted
 
 PLAYBOOKS = ROOT / "testbed/ansible"
@@ -41,9 +41,8 @@ class Overlay:
         hosts = [f"--host={node}={address}" for node, address in HOSTS.items()]
         mpathd("export", scenario, "--out", self.export, "--format", "ansible", *hosts)
 
-    def play(self, name, **variables):
-        """Run a playbook, and return how many tasks changed each host."""
-        variables |= {"mpathd_wheels": str(self.wheels), "mpathd_pip_options": ["--no-compile"]}
+    def attempt(self, name, **variables):
+        usual = {"mpathd_wheels": str(self.wheels), "mpathd_local_python": sys.executable}
         options = " ".join(self.site.ssh_options[:-2])
         settings = {
             "ANSIBLE_CONFIG": str(PLAYBOOKS / "ansible.cfg"),
@@ -55,11 +54,18 @@ class Overlay:
         }
         command = "ansible-playbook", "-i", self.export / "inventory.yml", PLAYBOOKS / f"{name}.yml"
         done = run(
-            *(*self.site.enter, *command, "-e", json.dumps(variables)),
+            *(*self.site.enter, *command, "-e", json.dumps(usual | variables)),
             env=os.environ | settings,
             input="",
+            check=False,
         )
         print(done.stdout, done.stderr)
+        return done
+
+    def play(self, name, **variables):
+        """Run a playbook, and return how many tasks changed each host."""
+        done = self.attempt(name, **variables)
+        assert done.returncode == 0
         changes = [int(n) for n in re.findall(r"changed=(\d+) +unreachable=0", done.stdout)]
         assert len(changes) == len(HOSTS)
         return changes
@@ -85,6 +91,12 @@ def test_install(overlay):
     assert overlay.play("install") == [0, 0, 0]
 
 
+def test_the_install_is_small(overlay):
+    sizes = [int(size) for size in overlay.each(DISK_USAGE)]
+    print(f"/opt/mpathd takes {max(sizes) / 1e6:.0f} MB")
+    assert max(sizes) <= NODE_BUDGET
+
+
 def test_start(overlay):
     assert all(overlay.play("start"))
     before = overlay.statuses()
@@ -92,6 +104,12 @@ def test_start(overlay):
     assert overlay.each("stat -c '%U %a' /etc/mpathd/mesh.key") == ["mpathd 600"] * 3
     assert overlay.play("start") == [0, 0, 0]
     assert [s["pid"] for s in overlay.statuses()] == [s["pid"] for s in before]
+
+
+def test_no_run_starts_if_no_machine_could_make_its_result(overlay):
+    done = overlay.attempt("experiment", mpathd_local_python="/no/python")
+    assert done.returncode and "-e mpathd_install=full" in done.stdout
+    assert "Start the agent" not in done.stdout
 
 
 def test_experiment(overlay):
@@ -126,6 +144,18 @@ def test_upgrade(overlay, tmp_path):
     assert overlay.each("cat /opt/mpathd/lib/*/site-packages/mpathd/newer.txt") == ["newer"] * 3
     assert all(s["pid"] != b["pid"] for s, b in zip(overlay.statuses(), before, strict=True))
     assert overlay.play("upgrade", mpathd_wheel=str(tmp_path / old.name)) == [0, 0, 0]
+
+
+def test_the_full_install_replaces_the_small_one_and_stays(overlay):
+    assert all(overlay.play("install", mpathd_install="full", mpathd_pip_options=["--no-compile"]))
+    assert overlay.each("/opt/mpathd/bin/pip check") == ["No broken requirements found."] * 3
+    assert overlay.play("install") == [0, 0, 0]
+
+
+def test_full_hosts_make_the_result_themselves(overlay, tmp_path):
+    overlay.play("experiment", mpathd_local_python="/no/python", mpathd_out=str(tmp_path))
+    [result] = json.loads((tmp_path / "result.json").read_text())["runs"]
+    assert list(result["clocks"]) == list(HOSTS)
 
 
 def test_remove(overlay):

@@ -10,17 +10,30 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from ingredients import ROOT, copy_sources, own_cgroups, private_mounts, run, until
+from ingredients import (
+    DISK_USAGE,
+    NODE_BUDGET,
+    ROOT,
+    copy_sources,
+    own_cgroups,
+    private_mounts,
+    run,
+    until,
+)
 from rig import Rig
 
 from mpathd.config.keys import generate_key
+from mpathd.controllers import registry
 
 # Podman's default limits are above those that some machines allow.
 LIMITS = "--ulimit", "nofile=1024:1024", "--ulimit", "nproc=1024:1024"
 CGROUP = f"mpathd-containers-{os.getpid()}"
 CONFINED = "--network", "none", "--cgroup-parent", f"/{CGROUP}", *LIMITS
+# A build runs in the very group that it is given, and cgroup v1 refuses one that has children.
+BUILDING = "--network", "none", "--cgroup-parent", f"/{CGROUP}/build", *LIMITS
 NUMBERS = {"a": 1, "b": 2, "c": 3}
 LINKS = [("a", "b"), ("b", "c"), ("a", "c")]
+PING = "ping", "-c1", "-W1", "10.200.0.3"
 
 
 def address(node, peer):
@@ -64,7 +77,8 @@ def podman(store):
 
 
 @pytest.fixture(scope="module")
-def image(podman, base_tree, dependency_wheels, tmp_path_factory):
+def build(podman, base_tree, dependency_wheels, tmp_path_factory):
+    """Builds the Containerfile with the options given."""
     with subprocess.Popen(["tar", "-C", base_tree, "-c", "."], stdout=subprocess.PIPE) as tar:
         podman("import", "-", "localhost/base", stdin=tar.stdout)
     context = tmp_path_factory.mktemp("context")
@@ -73,13 +87,18 @@ def image(podman, base_tree, dependency_wheels, tmp_path_factory):
     shutil.copytree(dependency_wheels, recipe / "wheels", dirs_exist_ok=True)
     for stray in "mesh.key", "mpathd/mesh.key", "notes.txt":
         (context / stray).write_text("private")
-    build = (
-        *("build", "--format", "docker", "--pull=never", *CONFINED),
+    command = (
+        *("build", "--format", "docker", "--pull=never", *BUILDING),
         *("--build-arg", "BASE=localhost/base", "-f", recipe / "Containerfile"),
     )
-    podman(*build, "--target", "build", "-t", "mpathd-build", context, timeout=1200)
-    podman(*build, "-t", "mpathd", context, timeout=1200)
+    yield lambda *options: podman(*command, *options, context, timeout=1200)
     shutil.rmtree(context)
+
+
+@pytest.fixture(scope="module")
+def image(build):
+    build("--target", "build", "-t", "mpathd-build")
+    build("-t", "mpathd")
     return "mpathd"
 
 
@@ -120,6 +139,20 @@ def test_the_build_sees_no_stray_file_and_leaves_no_sources(podman, image):
     assert "src" not in podman("run", "--rm", *CONFINED, image, "ls", "/").stdout.split()
 
 
+def test_the_install_is_small(podman, image):
+    size = int(podman("run", "--rm", *CONFINED, image, "sh", "-c", DISK_USAGE).stdout)
+    print(f"/opt/mpathd takes {size / 1e6:.0f} MB")
+    assert size <= NODE_BUDGET
+
+
+def test_only_the_full_image_simulates(podman, build, image):
+    simulate = "mpathd", "sim", "diamond", "--json"
+    done = podman("run", "--rm", *CONFINED, image, *simulate, check=False)
+    assert done.returncode == 1 and "--build-arg INSTALL=full" in done.stderr
+    build("--build-arg", "INSTALL=full", "-t", "mpathd-full")
+    assert json.loads(podman("run", "--rm", *CONFINED, "mpathd-full", *simulate).stdout)["runs"]
+
+
 def test_without_a_node_file_it_says_so(podman, image):
     done = podman("run", "--rm", *CONFINED, image, check=False)
     assert done.returncode == 2 and "/etc/mpathd/node.toml" in done.stderr
@@ -156,6 +189,38 @@ def test_traffic_takes_two_paths(podman, triangle):
     print(f"iperf3 received {received} bytes; by neighbour, c received {arrived}")
     assert min(arrived["a"], arrived["b"]) > received / 10
     assert received > max(arrived.values())
+
+
+@pytest.mark.parametrize(
+    "command, said",
+    [
+        ("status", "10.200.0.1"),
+        ("links", "10.1.2.2"),
+        ("flows", "flow"),
+        ("paths", "flow"),
+        ("routes", "10.200.0.2"),
+        ("top", "link"),
+        ("set link.b.capacity=6Mbit", "capacity"),
+        ("reload", "link"),
+        ("check /etc/mpathd/node.toml", "valid node file"),
+        ("doctor -c /etc/mpathd/node.toml", "is valid"),
+    ],
+)
+def test_a_nodes_commands_need_no_more_than_the_image_has(podman, triangle, command, said):
+    assert said in podman("exec", "a", "mpathd", *command.split()).stdout.lower()
+
+
+def test_every_built_in_law_runs(podman, triangle):
+    try:
+        for law in registry.names():
+            for node in NUMBERS:  # the node-based laws route only among themselves
+                podman("exec", node, "mpathd", "set", f"controller={law}")
+            until(lambda: podman("exec", "a", *PING, check=False).returncode == 0, f"{law} to send")
+            status = json.loads(podman("exec", "a", "mpathd", "status", "--json").stdout)
+            assert (status["controller"], status["failures"]) == (law, [])
+    finally:
+        for node in NUMBERS:
+            podman("exec", node, "mpathd", "reload")
 
 
 def test_the_health_check_fails_while_the_daemon_is_stuck(podman, triangle):

@@ -14,9 +14,10 @@ from mpathd.config.keys import generate_key
 # The steps of docs/guides/deploy.md.
 INSTALL = """
 python3 -m venv /opt/mpathd
-/opt/mpathd/bin/pip install --no-index --find-links /mnt mpathd
-install -m 644 /media/mpathd@.service /etc/systemd/system/
-install -D -m 644 /media/mpathd.sysusers /etc/sysusers.d/mpathd.conf
+/opt/mpathd/bin/pip install --no-index --find-links /mnt -r /media/requirements-node.txt
+/opt/mpathd/bin/pip install --no-index --find-links /mnt --no-deps mpathd
+install -m 644 /media/systemd/mpathd@.service /etc/systemd/system/
+install -D -m 644 /media/systemd/mpathd.sysusers /etc/sysusers.d/mpathd.conf
 systemd-sysusers
 install -d /etc/mpathd
 install -o mpathd -g mpathd -m 600 /dev/null /etc/mpathd/mesh.key
@@ -97,7 +98,7 @@ def installed(base_tree, wheels, tmp_path_factory):
         mount -o bind,ro "$2" root/media
         exec chroot root sh -ec "$3"
     """
-    run(*prefix, "sh", "-ec", install, "sh", wheels, ROOT / "systemd", INSTALL)
+    run(*prefix, "sh", "-ec", install, "sh", wheels, ROOT, INSTALL)
     yield prefix
     run("rm", "-rf", "--one-file-system", folder)
 

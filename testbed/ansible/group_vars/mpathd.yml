@@ -4,7 +4,11 @@
 mpathd_wheels: ""
 # The wheel of mpathd itself; by default the one in mpathd_wheels.
 mpathd_wheel: ""
+# "node" has what a router needs; "full" adds the solvers, the plots and Scapy.
+mpathd_install: node
 mpathd_python: python3
+# A Python on this machine with mpathd in full. It makes the result if the hosts have no solver.
+mpathd_local_python: python3
 mpathd_pip_options: []
 # Where experiment.yml puts result.json.
 mpathd_out: "{{ inventory_dir }}/result"

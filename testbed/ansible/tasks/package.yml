@@ -1,3 +1,9 @@
+- name: Require a known kind of install
+  ansible.builtin.assert:
+    that: mpathd_install in ['node', 'full']
+    fail_msg: mpathd_install must be node or full, not {{ mpathd_install }}.
+    quiet: true
+
 - name: Find the wheel
   vars:
     folder: "{{ [mpathd_cwd, mpathd_wheels | expanduser] | path_join }}"
@@ -25,9 +31,20 @@
   become: false
   register: wheel
 
+- name: Look for the solver
+  ansible.builtin.import_tasks: solver.yml
+
+# A full install stays full, or an upgrade would leave its solver out of date.
+- name: Choose between the full install and the small one
+  vars:
+    wanted: "{{ mpathd_install == 'full' or solver.stdout | length > 0 }}"
+  ansible.builtin.set_fact:
+    full_install: "{{ wanted }}"
+    mark_path: /opt/mpathd/installed/{{ wheel.stat.checksum }}{{ '' if wanted | bool else '-node' }}
+
 - name: Look for the mark of this wheel
   ansible.builtin.stat:
-    path: /opt/mpathd/installed/{{ wheel.stat.checksum }}
+    path: "{{ mark_path }}"
   register: mark
 
 - name: Install the wheel
@@ -66,6 +83,6 @@
     # Last, so that an interrupted run is repeated in full.
     - name: Mark the wheel as installed
       ansible.builtin.file:
-        path: /opt/mpathd/installed/{{ wheel.stat.checksum }}
+        path: "{{ mark_path }}"
         state: directory
         mode: "0755"

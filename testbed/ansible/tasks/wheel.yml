@@ -2,6 +2,7 @@
   when: not ansible_check_mode
   vars:
     pip: /opt/mpathd/bin/pip install --no-cache-dir --disable-pip-version-check --quiet
+    needs: "{{ './mpathd-*.whl' if full_install | bool else '-r requirements-node.txt' }}"
   block:
     - name: Make a scratch folder
       ansible.builtin.tempfile:
@@ -9,11 +10,14 @@
         prefix: mpathd-
       register: scratch
 
-    - name: Send the wheel
+    - name: Send the wheel, and the list of what a router needs
       ansible.builtin.copy:
-        src: "{{ wheel_files[0] }}"
+        src: "{{ item }}"
         dest: "{{ scratch.path }}/"
         mode: "0644"
+      loop:
+        - "{{ wheel_files[0] }}"
+        - "{{ playbook_dir }}/../../requirements-node.txt"
 
     # By force, since pip passes over a wheel whose version is installed already.
     - name: Replace an installed mpathd, and see whether its dependencies still do
@@ -26,7 +30,8 @@
           if [ -e /opt/mpathd/bin/mpathd ]; then
               {{ pip }} {{ mpathd_pip_options | map('quote') | join(' ') }} \
                   --no-index --force-reinstall --no-deps ./mpathd-*.whl
-              if /opt/mpathd/bin/pip check >&2; then echo complete; fi
+              # With no index, this succeeds only if nothing is left to install.
+              if {{ pip }} --no-index {{ needs }} >&2; then echo complete; fi
           fi
       changed_when: true
       register: replaced
@@ -77,7 +82,8 @@
           mkdir -p /etc/sysusers.d wheels
           if [ -e wheels.tar ]; then tar -xf wheels.tar --no-same-owner -C wheels; fi
           if [ ! -x /opt/mpathd/bin/pip ]; then {{ mpathd_python | quote }} -m venv /opt/mpathd; fi
-          {{ pip }} {{ options }} ./mpathd-*.whl
+          {{ pip }} {{ options }} {{ needs }}
+          {{ pip }} {{ options }} --no-deps ./mpathd-*.whl
           /opt/mpathd/bin/mpathd --version
       changed_when: true
   always:
