@@ -125,6 +125,12 @@ def _gist(fields: dict[str, Any]) -> Iterator[str]:
         yield ",".join(fields["flags"]) or "hears nothing"
     if "second" in fields:
         yield f"id {fields['id']} half {fields['second'] + 1}"
+    if "index" in fields:
+        yield f"index 0x{fields['index']:06x}"
+    if "counter" in fields:
+        yield f"counter {fields['counter']}"
+    if fields.get("keep_alive"):
+        yield "keep-alive"
     if "message" in fields:
         yield {
             "hello": "hello {sender} > {receiver}",

@@ -21,14 +21,31 @@ from scapy.fields import (
     PadField,
     ShortField,
     StrField,
+    X3BytesField,
     XIntField,
     XLongField,
+    XStrField,
+    XStrFixedLenField,
 )
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet, bind_bottom_up, bind_layers, bind_top_down
 
-from mpathd.wire.constants import CONTROL, DATA, FRAGMENT, HEARTBEAT, PORT, PROBE, REPLY, VERSION
+from mpathd.wire.constants import (
+    AUTH_TAG,
+    CONTROL,
+    DATA,
+    FRAGMENT,
+    HEARTBEAT,
+    INITIATION,
+    PORT,
+    PROBE,
+    REPLY,
+    RESPONSE,
+    SEALED,
+    SEALED_VERSION,
+    VERSION,
+)
 
 TYPES = {
     DATA: "data",
@@ -38,6 +55,7 @@ TYPES = {
     CONTROL: "control",
     FRAGMENT: "fragment",
 }
+ENCRYPTED_TYPES = {INITIATION: "initiation", RESPONSE: "response", SEALED: "sealed"}
 
 
 def _first_byte(kind: int) -> list[Any]:
@@ -132,7 +150,7 @@ class Heartbeat(Packet):
     name = "mpathd heartbeat"
     fields_desc = [
         *_first_byte(HEARTBEAT),
-        FlagsField("flags", 0, 8, ["hears", "hurry", "echo", "ecn"]),
+        FlagsField("flags", 0, 8, ["hears", "hurry", "echo", "ecn", "asleep", "backup"]),
         ShortField("reserved", 0),
         XLongField("cookie", 0),
         IntField("sent_at", 0),
@@ -171,6 +189,41 @@ class Fragment(Packet):
     ]
 
 
+def _encrypted(kind: int, *header: Any) -> list[Any]:
+    return [
+        BitField("version", SEALED_VERSION, 4),
+        BitEnumField("type", kind, 4, ENCRYPTED_TYPES),
+        *header,
+        XStrField("ciphertext", b"", remain=AUTH_TAG),
+        XStrFixedLenField("auth_tag", bytes(AUTH_TAG), AUTH_TAG),
+    ]
+
+
+def _ephemeral() -> Any:
+    return XStrFixedLenField("ephemeral", bytes(32), 32)
+
+
+class Initiation(Packet):
+    """Opens the handshake of an encrypted link."""
+
+    name = "mpathd initiation"
+    fields_desc = _encrypted(INITIATION, X3BytesField("reserved", 0), _ephemeral())
+
+
+class Response(Packet):
+    """Ends the handshake. `index` is the receiver's, and its first byte the receiver's link tag."""
+
+    name = "mpathd response"
+    fields_desc = _encrypted(RESPONSE, X3BytesField("index", 0), _ephemeral())
+
+
+class Sealed(Packet):
+    """Any datagram of an encrypted link, or with no `ciphertext` a keep-alive."""
+
+    name = "mpathd sealed"
+    fields_desc = _encrypted(SEALED, X3BytesField("index", 0), IntField("counter", 0))
+
+
 _LAYERS: dict[int, type[Packet]] = {
     VERSION << 4 | DATA: Data,
     VERSION << 4 | PROBE: Probe,
@@ -178,6 +231,9 @@ _LAYERS: dict[int, type[Packet]] = {
     VERSION << 4 | HEARTBEAT: Heartbeat,
     VERSION << 4 | CONTROL: Control,
     VERSION << 4 | FRAGMENT: Fragment,
+    SEALED_VERSION << 4 | INITIATION: Initiation,
+    SEALED_VERSION << 4 | RESPONSE: Response,
+    SEALED_VERSION << 4 | SEALED: Sealed,
 }
 
 

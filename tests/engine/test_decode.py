@@ -176,7 +176,7 @@ def test_short_datagrams_are_marked(decode, datagrams, tmp_path):
     status, rows, err = decode(pcap(tmp_path / "c", datagrams[:1], snap=110), "--json")
     assert (status, outline(rows)) == (0, [("data", 1432, "only 68 bytes captured")])
     assert "captured in part" in err
-    broken = [datagrams[0][:n] for n in (1, 20, 32, 40, 100)] + [b"\x21", b"\x15" + bytes(20)]
+    broken = [datagrams[0][:n] for n in (1, 20, 32, 40, 100)] + [b"\x31", b"\x15" + bytes(20)]
     _, rows, _ = decode(pcap(tmp_path / "c", broken), "--json")
     assert ["problem" in row for row in rows] == [True] * len(broken)
 
@@ -205,7 +205,7 @@ def tshark(script, capture):
 
 
 def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
-    broken = [b"\x21", datagrams[0][:20]]
+    broken = [b"\x31", datagrams[0][:20]]
     path = pcap(tmp_path / "c", batches(datagrams) + broken)
     seen = tshark("\n".join(decode("--lua")[1]), path.read_bytes())
     wanted = defaultdict(list)
@@ -217,11 +217,11 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
             for key, value in record.fields.items():
                 wanted[f"record.{key}"].append(value)
         if (flags := values.pop("flags", None)) is not None:
-            values |= {name: name in list(flags) for name in ("hears", "hurry", "echo", "ecn")}
+            values |= {name: name in list(flags) for name in flags.names}
         for key, value in values.items():
             if value is not None and key not in ("reserved", "reserved_flags", "message", "half"):
                 wanted[key if f"mpathd.{key}" in seen else own + key].append(value)
-    assert len(wanted) == 49
+    assert len(wanted) == 51
     for key, values in wanted.items():
         shown = [{"True": "1", "False": "0"}.get(text, text) for text in seen[f"mpathd.{key}"]]
         if isinstance(values[0], float):
@@ -235,6 +235,88 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
 
 
 def test_a_heartbeat_flag_without_a_name_is_shown_by_its_number(decode, tmp_path):
-    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x14\x91" + bytes(38)]), "--json")
+    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x14\xc1" + bytes(38)]), "--json")
     assert not code
-    assert rows[0]["flags"] == ["hears", "bit4", "bit7"]
+    assert rows[0]["flags"] == ["hears", "bit6", "bit7"]
+
+
+def test_both_tools_name_the_flags_of_backup_links(decode, tmp_path):
+    path = pcap(tmp_path / "c", [bytes([0x14, flags]) + bytes(38) for flags in (0x11, 0x20)])
+    assert [row["flags"] for row in decode(path, "--json")[1]] == [["hears", "asleep"], ["backup"]]
+    seen = tshark("\n".join(decode("--lua")[1]), path.read_bytes())
+    assert [text in ("1", "True") for text in seen["mpathd.asleep"]] == [True, False]
+    assert [text in ("1", "True") for text in seen["mpathd.backup"]] == [False, True]
+
+
+def sealed(counter, ciphertext=b""):
+    return b"\x23\x07\xab\xcd" + counter.to_bytes(4) + ciphertext + b"t" * 16
+
+
+KEY = bytes(range(32))
+# Ciphertext may look like an IP packet, or like the start of the next datagram.
+MISLEADING = numbered(1, 40) + sealed(1 << 20)
+ENCRYPTED = [
+    b"\x21\0\0\0" + KEY + b"c" * 30 + b"t" * 16,
+    b"\x22\x07\xab\xcd" + KEY + b"t" * 16,
+    sealed(0xFFFF_FFF0, MISLEADING) + sealed(0xFFFF_FFF1, MISLEADING) + sealed(0xFFFF_FFF2),
+]
+CUT = [ENCRYPTED[0][:n] for n in (1, 35, 51)] + [ENCRYPTED[1][:51], sealed(1)[:7], sealed(1)[:23]]
+
+
+def test_an_encrypted_link_shows_its_headers(decode, tmp_path):
+    path = pcap(tmp_path / "c", ENCRYPTED)
+    status, lines, err = decode(path)
+    assert (status, err) == (0, "")
+    assert [line.partition("10.1.0.2:4745 ")[2] for line in lines] == [
+        "initiation 82B",
+        "response 52B index 0x07abcd",
+        "sealed 88B index 0x07abcd counter 4294967280",
+        "sealed 88B index 0x07abcd counter 4294967281",
+        "sealed 24B index 0x07abcd counter 4294967282 keep-alive",
+    ]
+    rows = decode(path, "--json")[1]
+    assert [row.get("ephemeral") for row in rows] == [KEY.hex()] * 2 + [None] * 3
+    assert (rows[2]["version"], rows[2]["index"], rows[2]["keep_alive"]) == (2, 0x07ABCD, False)
+
+
+def test_cut_encrypted_datagrams_are_malformed_and_other_types_unknown(decode, tmp_path):
+    *cut, other = decode(pcap(tmp_path / "c", [*CUT, b"\x24" + bytes(60)]), "--json")[1]
+    assert [row["type"] for row in cut] == ["initiation"] * 3 + ["response"] + ["sealed"] * 2
+    assert all(row["problem"].startswith("malformed") for row in cut)
+    assert (other["type"], other["problem"]) == ("unknown", "version 2, type 4")
+
+
+@pytest.mark.parametrize("captured", [8, 24])
+def test_a_short_capture_is_no_keep_alive_and_not_malformed(decode, tmp_path, captured):
+    path = pcap(tmp_path / "c", [sealed(5, bytes(100))], snap=42 + captured)
+    (row,) = decode(path, "--json")[1]
+    assert outline([row]) == [("sealed", 124, f"only {captured} bytes captured")]
+    assert (row["counter"], row["keep_alive"]) == (5, False)
+    seen = tshark("\n".join(decode("--lua")[1]), path.read_bytes())
+    assert seen["mpathd.encrypted.counter"] == ["5"]
+    assert not seen["mpathd.unreadable"] and not seen["mpathd.encrypted.auth_tag"]
+
+
+def test_the_port_of_an_encrypted_link_is_suggested_but_not_that_of_ntp(decode, tmp_path):
+    assert "try --port 5000" in decode(pcap(tmp_path / "c", [sealed(1)], port=5000))[2]
+    assert "try" not in decode(pcap(tmp_path / "c", [b"\x23" + bytes(47)], port=123))[2]
+
+
+def test_wireshark_shows_the_headers_of_an_encrypted_link(decode, tmp_path):
+    script = "\n".join(decode("--lua")[1])
+    seen = tshark(script, pcap(tmp_path / "c", ENCRYPTED).read_bytes())
+
+    def numbers(name):
+        return [int(text, 0) for text in seen[f"mpathd.encrypted.{name}"]]
+
+    def strings(name):
+        return [bytes.fromhex(text.replace(":", "")) for text in seen[f"mpathd.encrypted.{name}"]]
+
+    assert numbers("type") == [1, 2, 3, 3, 3]
+    assert (numbers("index"), numbers("link")) == ([0x07ABCD] * 4, [7] * 4)
+    assert numbers("counter") == [0xFFFF_FFF0, 0xFFFF_FFF1, 0xFFFF_FFF2]
+    assert (strings("ephemeral"), strings("auth_tag")) == ([KEY] * 2, [b"t" * 16] * 5)
+    assert strings("ciphertext") == [b"c" * 30, MISLEADING, MISLEADING]
+    assert not seen["mpathd.unreadable"] and not seen["mpathd.type"]
+    seen = tshark(script, pcap(tmp_path / "c", CUT).read_bytes())
+    assert len(seen["mpathd.unreadable"]) == len(CUT)

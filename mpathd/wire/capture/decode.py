@@ -10,11 +10,21 @@ from mpathd.config.network import PROTOCOLS
 from mpathd.wire import control, layers
 from mpathd.wire.capture import framing
 from mpathd.wire.capture.pcap import Frame
-from mpathd.wire.constants import CONTROL, DATA, MAX_HOPS, PROBE, REPLY
+from mpathd.wire.constants import (
+    AUTH_TAG,
+    CONTROL,
+    DATA,
+    MAX_HOPS,
+    PROBE,
+    REPLY,
+    SEALED,
+    SEALED_VERSION,
+)
 
 Fields = dict[str, Any]
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
-_BULK = "reserved", "reserved_flags", "message", "half"
+_BULK = "reserved", "reserved_flags", "message", "half", "ciphertext", "auth_tag"
+_NTP_PORT = 123  # a request for the time begins with the same byte as a sealed datagram
 
 
 class Decoder:
@@ -45,7 +55,7 @@ class Decoder:
         length = max(0, int.from_bytes(packet.payload[4:6]) - 8)
         payload = packet.payload[8 : 8 + length]
         if self.ports.isdisjoint(packet.ports):
-            if payload and framing.header_length(payload):
+            if payload and framing.header_length(payload) and _NTP_PORT not in packet.ports:
                 self.other_ports[packet.ports[1]] += 1
             return
         self.cut_short += len(payload) < length
@@ -53,7 +63,7 @@ class Decoder:
         place |= {"from": _endpoint(packet, 0), "to": _endpoint(packet, 1)}
         at = 0
         for part, (raw, size) in enumerate(framing.split(payload, length), 1):
-            fields = place | {"part": part, "length": size} | describe_datagram(raw)
+            fields = place | {"part": part, "length": size} | describe_datagram(raw, size)
             at += size
             if at > length:
                 fields["problem"] = f"malformed: {at - length} bytes short of its stated length"
@@ -69,10 +79,13 @@ def _endpoint(packet: framing.IpPacket, end: int) -> str:
     return f"[{host}]:{packet.ports[end]}" if ":" in host else f"{host}:{packet.ports[end]}"
 
 
-def describe_datagram(raw: bytes) -> Fields:
+def describe_datagram(raw: bytes, length: int | None = None) -> Fields:
+    """`length` is the datagram's own, if `raw` may be only the part of it that was captured."""
     header = framing.header_length(raw)
     if header is None:
         return {"type": "unknown", "problem": f"version {raw[0] >> 4}, type {raw[0] & 15}"}
+    if raw[0] >> 4 == SEALED_VERSION:
+        return _describe_encrypted(raw, header, length or len(raw))
     kind = raw[0] & 15
     fields: Fields = {"type": layers.TYPES[kind]}
     if len(raw) < header:
@@ -98,6 +111,19 @@ def describe_datagram(raw: bytes) -> Fields:
     return fields
 
 
+def _describe_encrypted(raw: bytes, header: int, length: int) -> Fields:
+    kind = raw[0] & 15
+    fields: Fields = {"type": layers.ENCRYPTED_TYPES[kind]}
+    if len(raw) < header:
+        return fields | {"problem": "malformed: shorter than its header"}
+    fields = _values(layers.Datagram(raw[:header])) | fields
+    if length < header + AUTH_TAG:
+        return fields | {"problem": "malformed: no room for its authentication tag"}
+    if kind == SEALED:
+        fields["keep_alive"] = length == header + AUTH_TAG
+    return fields
+
+
 def _values(layer: Any) -> Fields:
     # A conditional field that is absent holds None.
     values = ((field.name, layer.fields.get(field.name)) for field in layer.fields_desc)
@@ -111,6 +137,8 @@ def _plain(value: Any) -> Any:
         return _values(value)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
+    if isinstance(value, bytes):
+        return value.hex()
     if isinstance(value, int):
         return value
     # The flags that are set. Scapy's own iterator fails on one that has no name.

@@ -7,14 +7,20 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from mpathd.wire.constants import (
+    AUTH_TAG,
     COMMON_HEADER,
     CONTROL,
     DATA,
     FRAGMENT,
     HEARTBEAT,
     HEARTBEAT_SIZE,
+    INITIATION,
     PROBE,
     REPLY,
+    RESPONSE,
+    SEALED,
+    SEALED_HEADER,
+    SEALED_VERSION,
     VERSION,
     header_size,
 )
@@ -31,6 +37,13 @@ _IP_TYPES = b"\x08\x00", b"\x86\xdd"
 _VLAN_TYPES = b"\x81\x00", b"\x88\xa8"
 _IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 _WITH_PORTS = 6, UDP, 33, 132
+_HANDSHAKE_HEADER = 36  # up to the end of the ephemeral key
+_ENCRYPTED_HEADERS = {
+    INITIATION: _HANDSHAKE_HEADER,
+    RESPONSE: _HANDSHAKE_HEADER,
+    SEALED: SEALED_HEADER,
+}
+_NEAR = 1 << 16  # the counters of one batch differ by less
 
 
 class IpPacket(NamedTuple):
@@ -76,7 +89,9 @@ def parse_ip(raw: bytes) -> IpPacket | None:
 
 
 def header_length(raw: bytes) -> int | None:
-    """The bytes of a datagram before its inner packet, message or half. None if it is unknown."""
+    """The bytes before a datagram's inner packet, message, half or ciphertext. None if unknown."""
+    if raw[0] >> 4 == SEALED_VERSION:
+        return _ENCRYPTED_HEADERS.get(raw[0] & 15)
     kind = raw[0] - (VERSION << 4)
     if kind in (DATA, PROBE, REPLY):
         hops = raw[2] if len(raw) > 2 else 0
@@ -85,10 +100,23 @@ def header_length(raw: bytes) -> int | None:
     return {HEARTBEAT: HEARTBEAT_SIZE, CONTROL: COMMON_HEADER, FRAGMENT: COMMON_HEADER}.get(kind)
 
 
+def _sealed_length(rest: bytes) -> int | None:
+    # It states no length, but the next datagram of a batch has the same index. Ciphertext repeats
+    # those four bytes once in three million full datagrams, so the counter must be near as well.
+    counter, at = int.from_bytes(rest[4:SEALED_HEADER]), SEALED_HEADER + AUTH_TAG
+    while 0 <= (at := rest.find(rest[:4], at)) <= len(rest) - SEALED_HEADER:
+        if abs(int.from_bytes(rest[at + 4 : at + SEALED_HEADER]) - counter) < _NEAR:
+            return at
+        at += 1
+    return None
+
+
 def _length(rest: bytes) -> int | None:
     header = header_length(rest)
     if header is None:
         return None
+    if rest[0] >> 4 == SEALED_VERSION:
+        return _sealed_length(rest) if rest[0] & 15 == SEALED else None
     if rest[0] & 15 == DATA:
         inner = ip_length(rest[header : header + 6])
         return header + inner if inner else None

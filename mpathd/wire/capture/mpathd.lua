@@ -8,6 +8,10 @@ local DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = 1, 2, 3, 4, 5, 6
 local TYPES = { "data", "probe", "reply", "heartbeat", "control", "fragment" }
 local KINDS = { "hello", "segment", "message" }
 local ENVELOPE, MAC = 20, 16
+local SEALED_VERSION, SEALED_HEADER, HANDSHAKE_HEADER, AUTH_TAG = 2, 8, 36, 16
+local INITIATION, SEALED = 1, 3
+local ENCRYPTED_TYPES = { "initiation", "response", "sealed" }
+local NEAR = 65536 -- the counters of one batch differ by less
 
 local fields = {}
 
@@ -48,12 +52,24 @@ local f = {
     hurry = flag("hurry", "Asks for quicker beats", 0x02),
     echo = flag("echo", "Echo is valid", 0x04),
     ecn = flag("ecn", "Passes ECN marks on", 0x08),
+    asleep = flag("asleep", "Has no use for this backup link", 0x10),
+    backup = flag("backup", "Marks the link as backup", 0x20),
     mtu_probe = flag("mtu_probe", "MTU probe", 0x01),
     second = flag("second", "Second half", 0x01),
     id = uint("id", "Fragment id", 2).field,
     half = bytes("half", "Half").field,
     payload = bytes("control.payload", "Payload").field,
     mac = bytes("control.mac", "MAC").field,
+}
+-- The type is a field of its own, so that a filter for data does not match initiations.
+local encrypted = {
+    type = uint("encrypted.type", "Type", 1, base.DEC, ENCRYPTED_TYPES, 0x0f).field,
+    index = uint("encrypted.index", "Receiver's index", 3, base.HEX).field,
+    link = uint("encrypted.link", "Receiver's link tag", 1).field,
+    counter = uint("encrypted.counter", "Counter", 4).field,
+    ephemeral = bytes("encrypted.ephemeral", "Ephemeral key").field,
+    ciphertext = bytes("encrypted.ciphertext", "Ciphertext").field,
+    auth_tag = bytes("encrypted.auth_tag", "Authentication tag").field,
 }
 local FLOW = {
     uint("ingress", "Ingress", 4, base.HEX),
@@ -98,7 +114,7 @@ local BEAT = {
     uint("heartbeat.received_bytes", "Bytes received", 4),
     uint("heartbeat.held", "Held (us)", 4),
 }
-local SEALED = {
+local CONTROL_HEADER = {
     bytes("control.magic", "Magic", 2),
     uint("control.version", "Control version", 1),
     uint("control.kind", "Kind", 1, base.DEC, KINDS),
@@ -125,8 +141,15 @@ local function tags_end(hops)
     return 24 + math.max(8, hops + (-hops) % 8)
 end
 
--- The bytes before the inner packet, message or half; nil for an unknown version or type.
+local function is_encrypted(tvb)
+    return tvb(0, 1):bitfield(0, 4) == SEALED_VERSION
+end
+
+-- The bytes before the inner packet, message, half or ciphertext; nil for an unknown version or type.
 local function header_length(tvb, kind)
+    if is_encrypted(tvb) and ENCRYPTED_TYPES[kind] then
+        return kind == SEALED and SEALED_HEADER or HANDSHAKE_HEADER
+    end
     if tvb(0, 1):bitfield(0, 4) ~= VERSION or not TYPES[kind] then return nil end
     if kind == HEARTBEAT then return 40 end
     if kind > HEARTBEAT then return COMMON_HEADER end
@@ -134,8 +157,19 @@ local function header_length(tvb, kind)
     return tags_end(hops) + (kind == DATA and 0 or 48 + 26 * hops)
 end
 
+-- It states no length, but the next datagram of a batch has the same index and a counter nearby.
+local function sealed_length(tvb)
+    local raw, found = tvb():raw(), SEALED_HEADER + AUTH_TAG
+    while true do
+        found = raw:find(raw:sub(1, 4), found + 1, true)
+        if not found or found - 1 + SEALED_HEADER > #raw then return #raw end
+        if math.abs(tvb(found + 3, 4):uint() - tvb(4, 4):uint()) < NEAR then return found - 1 end
+    end
+end
+
 -- GSO and GRO put many datagrams in one captured packet. This is the length of the first.
 local function datagram_length(tvb, kind, header)
+    if is_encrypted(tvb) then return kind == SEALED and sealed_length(tvb) or tvb:len() end
     if kind == DATA then
         if tvb:len() < header + 6 then return tvb:len() end
         local family = tvb(header, 1):bitfield(0, 4)
@@ -181,10 +215,37 @@ local function show_control(tvb, tree)
         tree:add_proto_expert_info(unreadable, "Too short for a control message")
         return ""
     end
-    local at = lay_out(tree, tvb, COMMON_HEADER, SEALED)
+    local at = lay_out(tree, tvb, COMMON_HEADER, CONTROL_HEADER)
     if size > 0 then tree:add(f.payload, tvb(at, size)) end
     tree:add(f.mac, tvb(at + size, MAC))
     return " " .. (KINDS[tvb(COMMON_HEADER + 3, 1):uint()] or "unknown")
+end
+
+-- `length` is the datagram's own, of which `tvb` may hold only the part that was captured.
+local function show_encrypted(tvb, tree, kind, header, length)
+    local summary = ENCRYPTED_TYPES[kind]
+    tree:add(f.version, tvb(0, 1))
+    tree:add(encrypted.type, tvb(0, 1))
+    if kind ~= INITIATION then
+        tree:add(encrypted.index, tvb(1, 3)):add(encrypted.link, tvb(1, 1))
+        summary = summary .. string.format(" index 0x%06x", tvb(1, 3):uint())
+    end
+    if kind == SEALED then
+        tree:add(encrypted.counter, tvb(4, 4))
+        summary = summary .. string.format(" counter %.0f", tvb(4, 4):uint())
+    else
+        tree:add(encrypted.ephemeral, tvb(4, header - 4))
+    end
+    local size = length - header - AUTH_TAG
+    if size < 0 then
+        tree:add_proto_expert_info(unreadable, "No room for its authentication tag")
+        return summary
+    end
+    local captured = math.min(size, tvb:len() - header)
+    if captured > 0 then tree:add(encrypted.ciphertext, tvb(header, captured)) end
+    if tvb:len() == length then tree:add(encrypted.auth_tag, tvb(header + size, AUTH_TAG)) end
+    if kind == SEALED and size == 0 then summary = summary .. " keep-alive" end
+    return string.format("%s, %d bytes", summary, length)
 end
 
 local function show(tvb, tree, kind)
@@ -192,7 +253,7 @@ local function show(tvb, tree, kind)
     tree:add(f.type, tvb(0, 1))
     tree:add(f.cookie, tvb(4, 8))
     if kind == HEARTBEAT then
-        for _, field in ipairs({ f.hears, f.hurry, f.echo, f.ecn }) do
+        for _, field in ipairs({ f.hears, f.hurry, f.echo, f.ecn, f.asleep, f.backup }) do
             tree:add(field, tvb(1, 1))
         end
         lay_out(tree, tvb, COMMON_HEADER, BEAT)
@@ -224,11 +285,18 @@ function mpathd.dissector(whole, pinfo, root)
             break
         end
         local tvb = rest(0, math.min(datagram_length(rest, kind, header), rest:len())):tvb()
-        local tree = root:add(mpathd, kind == DATA and tvb(0, header) or tvb())
-        local summary = TYPES[kind] .. show(tvb, tree, kind)
+        local is_data = kind == DATA and not is_encrypted(tvb)
+        local tree = root:add(mpathd, is_data and tvb(0, header) or tvb())
+        local summary
+        if is_encrypted(tvb) then
+            local length = tvb:len() < rest:len() and tvb:len() or whole:reported_len() - at
+            summary = show_encrypted(tvb, tree, kind, header, length)
+        else
+            summary = TYPES[kind] .. show(tvb, tree, kind)
+        end
         tree:append_text(", " .. summary)
         pinfo.cols.info = summary
-        if kind == DATA then
+        if is_data then
             local inner = tvb:len() > header and inner_dissectors[tvb(header, 1):bitfield(0, 4)]
             if inner then
                 -- Wireshark marks a bad inner packet itself; the rest of the batch is still good.
