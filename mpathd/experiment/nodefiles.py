@@ -56,6 +56,7 @@ class Layout:
         return {
             "name": node,
             "key_file": KEY_FILE,
+            **({"encrypt": True} if self.scenario.encrypt else {}),
             "addresses": [f"{self.address(node)}/32"],
             "controller": locate_controller(controller),
             "socket": self.file_name(node, "sock"),

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
+from mpathd.experiment.overhead import tunnel_efficiency
 from mpathd.experiment.timeline import Phase, phases
 from mpathd.experiment.trace import SAMPLE_INTERVAL, HostTrace, Trace
 from mpathd.lab.cpu import sample_cpu
@@ -14,7 +15,6 @@ from mpathd.lab.playback import Clock, Timer, change_links, initial_state, play
 from mpathd.lab.recorder import Recorder
 from mpathd.lab.sources import Source, TcpSource, UdpSource
 from mpathd.lab.traffic import Traffic
-from mpathd.wire.constants import EFFICIENCY
 
 # A sample costs the daemons CPU by the link and by the flow, so larger labs take fewer.
 _NODES_PER_INTERVAL = 16
@@ -27,7 +27,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     nodes = list(network.layout.directions)
     timeline = phases(scenario)
     host = HostTrace()
-    trace = Trace(network.controller, "live", EFFICIENCY, host=host)
+    trace = Trace(network.controller, "live", tunnel_efficiency(scenario), host=host)
     recorder = Recorder(network.layout, trace)
     size = max(len(nodes) / _NODES_PER_INTERVAL, len(scenario.flows) / _FLOWS_PER_INTERVAL)
     interval = SAMPLE_INTERVAL * math.ceil(size)

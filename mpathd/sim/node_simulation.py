@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpathd.config.errors import UserError
-from mpathd.controllers.agents import PathSpec, probe_bits
+from mpathd.controllers.agents import PathSpec
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.experiment.trace import NextHopTrace, RouteKey
 from mpathd.routing.paths import PathKey
@@ -120,7 +120,7 @@ class NodeSimulation(Simulation):
             self._route(flow, lane)
         self._step_flows(tick, frame._replace(waits=rtts.tolist()), {})
         if self._efficiency < 1:
-            probes = np.array([x.active * probe_bits(0) / x.period for x in self._flows])
+            probes = np.array([x.active * self._probe_bits(0) / x.period for x in self._flows])
             fluid.reserve(fluid.spread(fluid.shares, probes) + fluid.spread(back, probes, True))
         fluid.tick(np.array(self._rates))
 

@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from mpathd.controllers.agents import path_spec, probe_bits
+from mpathd.controllers.agents import path_spec
 from mpathd.controllers.interface import TICK
 from mpathd.controllers.search import PathSearch
 from mpathd.experiment.timeline import State, candidate_paths, edges, mean_rates
@@ -106,7 +106,7 @@ class PathSimulation(Simulation):
         loads = [0.0] * len(self._scenario.links)
         for flow in self._flows:
             for lane in flow.lanes if flow.active else ():
-                rate = probe_bits(len(lane.route)) / flow.period
+                rate = self._probe_bits(len(lane.route)) / flow.period
                 for link in lane.links:
                     loads[link.direction.link] += rate
         self._fluid.reserve(np.array([loads[x.direction.link] * x.up for x in self._links]))

@@ -5,12 +5,12 @@ from functools import partial
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
+from mpathd.experiment.overhead import tunnel_efficiency
 from mpathd.experiment.plan import plans
 from mpathd.experiment.result import Json, Progress, build_result, build_run
 from mpathd.experiment.trials import Sweep, admit, expand
 from mpathd.sim.node_simulation import NodeSimulation
 from mpathd.sim.path_simulation import PathSimulation
-from mpathd.wire.constants import EFFICIENCY
 
 
 def simulate(
@@ -28,7 +28,7 @@ def simulate(
     """
     trials, skipped = admit(expand(scenario, controllers, sweep))
     planned = plans(scenario, [trial.controller for trial, _ in trials])
-    efficiency = EFFICIENCY if overhead else 1.0
+    efficiency = tunnel_efficiency(scenario) if overhead else 1.0
     runs = []
     for trial, reviewed in trials:
         law = trial.controller

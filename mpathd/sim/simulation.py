@@ -10,9 +10,10 @@ import numpy as np
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
-from mpathd.controllers.agents import FlowAgent
+from mpathd.controllers.agents import FlowAgent, probe_bits
 from mpathd.controllers.interface import STEPS_PER_SECOND, TICK
 from mpathd.experiment.offers import offered_rates
+from mpathd.experiment.overhead import seal_bytes
 from mpathd.experiment.review import flow_spec
 from mpathd.experiment.timeline import Direction, conditions, directions, phases, supplies
 from mpathd.experiment.trace import SAMPLE_INTERVAL, FlowTrace, LinkTrace, PathTrace, Trace
@@ -63,6 +64,9 @@ class Simulation(ABC):
         self._exchange = Exchange(scenario)
         self._prepare()
         self._rates = [0.0] * len(self._lanes)
+
+    def _probe_bits(self, hops: int) -> float:
+        return probe_bits(hops) + 8 * seal_bytes(self._scenario)
 
     def _make_links(self) -> list[SimLink]:
         scenario, links = self._scenario, []

@@ -79,6 +79,18 @@ def test_overhead_counts_headers_and_probes(install):
     assert rates(result["phases"][0]) == pytest.approx([(50 - probes) * 1420 / 1480], rel=1e-4)
 
 
+def test_overhead_counts_encryption_on_packets_and_probes(install):
+    install(Fixed)
+    result = run(parallel([50], [{}], 2, settings={"encrypt": True}), overhead=True)
+    probes = 154 * 8 / 0.02 / M
+    assert result["efficiency"] == 1420 / 1500
+    assert rates(result["phases"][0]) == pytest.approx([(50 - probes) * 1420 / 1500], rel=2e-5)
+
+
+def test_encryption_is_free_without_overhead():
+    assert run(parallel([50], [{}], 1, settings={"encrypt": True})) == run(parallel([50], [{}], 1))
+
+
 def test_a_law_that_fails_is_reported_and_replaced(install):
     class Broken(Controller):
         def update(self, flow):

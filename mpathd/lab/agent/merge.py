@@ -10,6 +10,7 @@ from pathlib import Path
 from mpathd.config.errors import UserError, shown
 from mpathd.config.scenario import Scenario
 from mpathd.experiment.nodefiles import Layout
+from mpathd.experiment.overhead import tunnel_efficiency
 from mpathd.experiment.plan import plans
 from mpathd.experiment.result import Json, build_result, build_run
 from mpathd.experiment.timeline import Phase, phases
@@ -17,12 +18,11 @@ from mpathd.experiment.trace import Counter, HostTrace, Trace
 from mpathd.experiment.trials import admit, expand
 from mpathd.lab.agent.play import digest
 from mpathd.lab.recorder import Recorder
-from mpathd.wire.constants import EFFICIENCY
 
 
 def merge_records(scenario: Scenario, records: Sequence[Path]) -> Json:
     [(trial, reviewed)], _ = admit(expand(scenario, [], None))
-    trace = Trace(trial.controller, "live", EFFICIENCY)
+    trace = Trace(trial.controller, "live", tunnel_efficiency(scenario))
     recorder = Recorder(Layout(scenario), trace)
     starts: dict[str, Json] = {}
     hosts = []
