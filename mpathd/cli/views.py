@@ -57,7 +57,7 @@ def _links(result: Json) -> None:
         [
             (
                 link["name"],
-                link["remote"],
+                link["remote"] or link.get("host"),
                 state_text(link["state"]),
                 mbit(link["load_bps"]),
                 mbit(link["capacity_bps"]),
@@ -72,6 +72,18 @@ def _links(result: Json) -> None:
         "No links. Add a [[link]] table to the node file.",
     )
     _notes(f"{link['name']}: {link['reason']}" for link in links if link["reason"])
+    if encrypted := [link["name"] for link in links if link.get("encrypted")]:
+        _notes(
+            [f"encrypted: {'all' if len(encrypted) == len(links) else ', '.join(encrypted)}"], ""
+        )
+    _notes(
+        (
+            f"{link['name']}: a backup, {'on standby' if link['standby'] else 'needed now'}"
+            for link in links
+            if link.get("backup")
+        ),
+        "",
+    )
 
 
 def _paths(result: Json) -> None:

@@ -3,6 +3,7 @@
 import ipaddress
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, TypeVar
 
 from pydantic import (
@@ -20,6 +21,8 @@ IPAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
 IPInterface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
 IPNetwork = ipaddress.IPv4Network | ipaddress.IPv6Network
 T = TypeVar("T")
+
+_LONGEST_HOST_NAME = 254
 
 PROTOCOLS = {
     "icmp": 1,
@@ -59,6 +62,20 @@ def _address(value: object) -> IPAddress:
     address = _parse(value, ipaddress.ip_address, example)
     _check_unicast(address)
     return address
+
+
+def _remote(value: object) -> IPAddress | str:
+    text = str(value).strip()
+    # No top-level domain is a number, so "10.0.1" is a mistyped address and no name.
+    if not isinstance(value, str) or re.search(r"[:/%]|(^|\.)[0-9]*\.?$", text.removesuffix(".")):
+        example = 'an IP address such as "10.0.1.2" or a host name, with no port or prefix length'
+        _check_unicast(address := _parse(value, ipaddress.ip_address, example))
+        return address
+    with suppress(UnicodeError):
+        name = text.encode("idna").decode().lower() if len(text) <= _LONGEST_HOST_NAME else ""
+        if re.fullmatch(r"(?:(?!-)[a-z0-9_-]{1,63}(?<!-)(?:\.|$))+", name):
+            return name
+    raise ValueError(f'{shown(value)} is not an IP address or a host name such as "example.org"')
 
 
 def _interface(value: object) -> IPInterface:
@@ -132,6 +149,7 @@ _NUMBER_OR_TEXT = WithJsonSchema({"type": ["integer", "string"]})
 _AS_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
 
 Address = Annotated[IPAddress, PlainValidator(_address), _AS_TEXT, _TEXT]
+Remote = Annotated[IPAddress | str, PlainValidator(_remote), _AS_TEXT, _TEXT]
 Interface = Annotated[IPInterface, PlainValidator(_interface), _AS_TEXT, _TEXT]
 Prefix = Annotated[IPNetwork, PlainValidator(_prefix), _AS_TEXT, _TEXT]
 Port = Annotated[int, Field(strict=True, ge=1, le=65535)]

@@ -37,10 +37,12 @@ from mpathd.config.network import (
     Device,
     Endpoint,
     Interface,
+    IPAddress,
     Port,
     PortRange,
     Prefix,
     Protocol,
+    Remote,
 )
 from mpathd.config.units import Rate, Time, format_time
 from mpathd.wire.constants import BEAT_INTERVAL, INNER_MTU, MAX_LINKS, MAX_PATHS, PORT
@@ -51,6 +53,8 @@ MAX_ADDRESSES = 64
 MAX_PREFIXES = 1000
 DEAD_BEATS = 4
 LONGEST_STALL = 1.0
+LONGEST_STALL_WITH_BACKUP = 0.5
+HEARTBEATS = 0.005, 10.0  # the least and the most time between them
 
 
 def default_socket(name: str) -> Path:
@@ -74,11 +78,22 @@ class LinkConfig(Model):
     """A link to a neighbour. Shaping, delay and loss apply to what this node sends."""
 
     peer: Name = Field(description="The neighbour's node name.")
-    remote: Address = Field(description="The neighbour's underlay address.")
+    remote: Remote | None = Field(
+        default=None,
+        description="The neighbour's underlay address or host name. "
+        "Without it, every link that the neighbour opens is accepted; that needs encryption.",
+    )
     local: Address | None = Field(default=None, description="The underlay address to send from.")
     port: Port | None = Field(
         default=None, description="The neighbour's UDP port; by default the same as this node's."
     )
+    device: Device | None = Field(
+        default=None, description="The interface to send through, whatever its address."
+    )
+    encrypt: Flag | None = Field(
+        default=None, description="Encrypt the link; by default as the node does."
+    )
+    backup: Flag = Field(default=False, description="Use the link only while no other way works.")
     name: Name | None = Field(default=None, description="The link's name; by default the peer's.")
     capacity: Capacity | None = Field(
         default=None, description="The shaper's rate in outer IP bytes; absent means unshaped."
@@ -89,18 +104,26 @@ class LinkConfig(Model):
     buffer: Buffer = Field(default=0.05, description="The queue's limit, as time at capacity.")
     discover: Flag = Field(default=True, description="Estimate the real capacity under load.")
     copy_dscp: Flag = Field(default=False, description="Give outer packets the inner DSCP.")
-    heartbeat: Annotated[Time, within(0.005, 10, format_time)] = Field(
+    heartbeat: Annotated[Time, within(*HEARTBEATS, format_time)] = Field(
         default=BEAT_INTERVAL, description="The time between an idle link's heartbeats."
     )
     dead_after: Annotated[Time, within(0.02, 300, format_time)] | None = Field(
         default=None,
         description="The silence that takes the link down; by default four heartbeats, "
-        "and with `discover` at least 1 s.",
+        "and with `discover` at least 1 s, or 0.5 s beside a backup link.",
     )
 
     @property
+    def address(self) -> IPAddress | None:
+        """`remote`, if it is an address."""
+        return None if isinstance(self.remote, str) else self.remote
+
+    @property
     def dead_interval(self) -> float:
-        return self.dead_after or max(DEAD_BEATS * self.heartbeat, LONGEST_STALL * self.discover)
+        return self.longest_silence(self.heartbeat, LONGEST_STALL)
+
+    def longest_silence(self, heartbeat: float, stall: float) -> float:
+        return self.dead_after or max(DEAD_BEATS * heartbeat, stall * self.discover)
 
     @model_validator(mode="after")
     def _hears_in_time(self) -> Self:
@@ -113,9 +136,9 @@ class LinkConfig(Model):
 
     @model_validator(mode="after")
     def _one_family(self) -> Self:
-        if self.local is not None and self.local.version != self.remote.version:
+        if self.local and self.address and self.local.version != self.address.version:
             raise ValueError(
-                f"local is IPv{self.local.version} and remote is IPv{self.remote.version}; "
+                f"local is IPv{self.local.version} and remote is IPv{self.address.version}; "
                 "both ends of a link need the same family"
             )
         return self
@@ -169,6 +192,10 @@ class NodeConfig(Model):
     format: Format = Field(default=FORMAT, description="The version of this file format.")
     name: Name = Field(description="This node's name, unique in the mesh.")
     key_file: FileName = Field(description="The mesh keys, one per line; the first signs.")
+    encrypt: Flag = Field(default=False, description="Encrypt the links that do not say otherwise.")
+    exit_node: Name | None = Field(
+        default=None, description="The node whose default route this one uses."
+    )
     addresses: list[Interface] = Field(
         default=[], max_length=MAX_ADDRESSES, description="Given to the TUN and announced."
     )
@@ -213,6 +240,14 @@ class NodeConfig(Model):
 
     _search_paths = model_validator(mode="before")(limit_search)
 
+    @property
+    def is_exit(self) -> bool:
+        """Whether the node announces a default route."""
+        return any(prefix.prefixlen == 0 for prefix in self.prefixes)
+
+    def encrypts(self, link: LinkConfig) -> bool:
+        return self.encrypt if link.encrypt is None else link.encrypt
+
     def named_links(self) -> dict[str, LinkConfig]:
         """The links in file order, by name: the given one, else "peer", "peer#2" and so on."""
         taken = {link.name for link in self.links}
@@ -246,20 +281,48 @@ class NodeConfig(Model):
         for number, link in enumerate(self.links, 1):
             if link.peer == self.name:
                 raise ValueError(f"link[{number}].peer: is this node's own name")
+            if link.remote is None and not self.encrypts(link):
+                raise ValueError(
+                    f"link[{number}].remote: is required, unless the link is encrypted; "
+                    "give the neighbour's address, or set encrypt = true"
+                )
+            if link.remote is None and link.port is not None:
+                raise ValueError(
+                    f"link[{number}].port: needs `remote`; "
+                    "to listen on another port, set `port` at the top of the file"
+                )
+            if link.device is not None and link.device == self.interface:
+                raise ValueError(f"link[{number}].device: is this node's own `interface`")
             if link.remote in own:
                 raise ValueError(
                     f"link[{number}].remote: {link.remote} is one of this node's `addresses`; "
                     "give the neighbour's underlay address"
                 )
-            if link.remote == link.local and link.port in (None, self.port):
+            if link.local and link.remote == link.local and link.port in (None, self.port):
                 raise ValueError(f"link[{number}].remote: is the same as local")
         for (i, a), (j, b) in combinations(enumerate(self.links, 1), 2):
             same_end = a.remote == b.remote and (a.port or self.port) == (b.port or self.port)
-            if same_end and (a.local is None or b.local is None or a.local == b.local):
+            if not same_end or _differ(a.local, b.local):
+                continue
+            if a.remote is None and a.peer == b.peer:
+                raise ValueError(
+                    f"link[{j}]: link[{i}] already accepts every link that {shown(a.peer)} opens"
+                )
+            if a.remote is not None and not _differ(a.device, b.device):
                 raise ValueError(
                     f"link[{j}]: cannot be told from link[{i}], as both go to {a.remote}; "
-                    "give each its own `local` or `remote` address"
+                    "give each its own `local` or `remote` address, or its own `device`"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _check_exit(self) -> Self:
+        if self.exit_node == self.name:
+            raise ValueError("exit_node: is this node's own name")
+        if self.exit_node and self.is_exit:
+            raise ValueError("exit_node: this node announces a default route in `prefixes` itself")
+        if self.exit_node and not self.addresses:
+            raise ValueError("exit_node: needs one of `addresses` to send from")
         return self
 
     @model_validator(mode="after")
@@ -275,6 +338,10 @@ class NodeConfig(Model):
                     if path[1] not in peers:
                         raise ValueError(f"{key}[{index}]: no link goes to {shown(path[1])}")
         return self
+
+
+def _differ(one: object, other: object) -> bool:
+    return one is not None and other is not None and one != other
 
 
 def parse_node(data: dict[str, Any], path: Path) -> NodeConfig:

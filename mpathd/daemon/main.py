@@ -19,6 +19,7 @@ from mpathd.daemon.api.metrics import MetricsServer
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.faults import Faults
 from mpathd.daemon.host import memory
+from mpathd.daemon.host.exit import ExitRoutes
 from mpathd.daemon.host.kernel import Kernel
 from mpathd.daemon.host.notify import Notifier, engine_answer
 from mpathd.daemon.host.sockets import UdpPort
@@ -116,7 +117,8 @@ async def _start(
     channel = await stack.enter_async_context(Channel())
     engine = stack.enter_context(closing(Engine(config.name)))
     kernel = Kernel(tun.name, faults)
-    node = Node(settings, engine, channel, port, tun, kernel, faults)
+    exits = ExitRoutes(tun.name, config.port)
+    node = Node(settings, engine, channel, port, tun, kernel, exits, faults)
 
     explicit = "metrics" in config.model_fields_set
     metrics = MetricsServer(config.metrics, explicit, partial(views.snapshot, node), faults)
@@ -124,6 +126,7 @@ async def _start(
     if metrics.warning:
         node.start_warnings.append(metrics.warning)
     await stack.enter_async_context(kernel)
+    await stack.enter_async_context(exits)
     await node.start()
     ready.set_result(node)
     log.info("node %r runs %s on %s", config.name, config.controller, tun.name)

@@ -10,6 +10,7 @@ from functools import partial
 
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.network import IPNetwork
+from mpathd.config.node import NodeConfig
 from mpathd.controllers.interface import TICK
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.channel import Channel
@@ -18,18 +19,20 @@ from mpathd.daemon.flows import backoff
 from mpathd.daemon.flows.notes import Notes
 from mpathd.daemon.flows.table import Flows
 from mpathd.daemon.host import sysctls
+from mpathd.daemon.host.exit import ExitRoutes
 from mpathd.daemon.host.kernel import Kernel
 from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.host.tun import Tun
 from mpathd.daemon.links import mtu
 from mpathd.daemon.links.adverts import Adverts
+from mpathd.daemon.links.handshakes import Handshakes
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.prices import Prices
 from mpathd.daemon.links.table import Links
 from mpathd.daemon.routes import RouteTable, build_table, engine_routes, own_prefixes
 from mpathd.daemon.settings import Settings, differences, edited, reloaded
 from mpathd.daemon.vector import KIND, Vector
-from mpathd.engine.wrapper import Engine
+from mpathd.engine.wrapper import HANDSHAKE_TAG, Engine
 from mpathd.routing.mesh import Changed, Cookie, Event, Mesh, Message, Transmit
 from mpathd.wire import adverts
 
@@ -49,6 +52,7 @@ class Node:
         port: UdpPort,
         tun: Tun,
         kernel: Kernel,
+        exits: ExitRoutes,
         faults: Faults,
     ) -> None:
         config = settings.config
@@ -61,6 +65,7 @@ class Node:
         self.start_warnings: list[str] = []
         self.mesh = Mesh(config.name, settings.keys)
         self.links = Links(engine, self.mesh, port, config.offloads, faults)
+        self.handshakes = Handshakes(engine, self.mesh, self.links, port)
         self.adverts = Adverts(self.mesh, self.links)
         self.prices = Prices(engine, faults, adverts=self.adverts)
         self._mtus = mtu.Mtus(self.mesh, self.links, faults)
@@ -75,12 +80,15 @@ class Node:
         self.installed: dict[IPNetwork, str | None] = {}  # None, or why the kernel refused
         self._port = port
         self._kernel = kernel
+        self._exits = exits
         self._ticker = Alarm(self._tick)
         self._stepper = Alarm(self._step)
         self._pump = Alarm(self._run_mesh)
         self._advertiser = Alarm(self._advertise)
         self._reader = Alarm(self._read_news)
         self._relearner = Alarm(self._relearn)
+        self.links.on_move = self._link_moved
+        self.links.on_change = lambda: self._apply(self.settings)
         self._tun_lost = asyncio.Event()
         self._routes_stale = asyncio.Event()
         self._changing = asyncio.Lock()
@@ -95,6 +103,7 @@ class Node:
 
     async def start(self) -> None:
         config = self.settings.config
+        self._need_cipher(config)
         self._kernel.on_change = self._kernel_changed
         await self._kernel.configure(config.addresses, config.mtu)
         for catch_all in self._port.catch_alls:
@@ -171,6 +180,7 @@ class Node:
             settings = derive(self.settings)
             changed = differences(self.settings, settings)
             old, new = self.settings.config, settings.config
+            self._need_cipher(new)
             # The kernel alone can still refuse, so it goes first.
             if (old.addresses, old.mtu) != (new.addresses, new.mtu):
                 try:
@@ -186,11 +196,16 @@ class Node:
                 self._apply(settings)
             return changed
 
+    def _need_cipher(self, config: NodeConfig) -> None:
+        if any(map(config.encrypts, config.links)):
+            self.engine.load_cipher()
+
     def _apply(self, settings: Settings) -> None:
         now = time.monotonic()
         self.mesh.set_keys(settings.keys)
         self.links.configure(settings.config, now)
         self.links.read(now)
+        self.handshakes.configure(settings.keys)
         self.vector.configure(settings, now)
         self.flows.configure(settings, now)
         self.vector.flush(now)
@@ -202,7 +217,14 @@ class Node:
 
     def _receive(self, tag: int, message: bytes) -> None:
         self._pump.soon()
-        self.mesh.receive(tag, message, time.monotonic())
+        if tag == HANDSHAKE_TAG:
+            self.handshakes.receive(message, time.monotonic())
+        else:
+            self.mesh.receive(tag, message, time.monotonic())
+
+    def _link_moved(self) -> None:
+        self._relearner.soon()  # no route may cover the new address
+        self._pump.soon()
 
     async def _follow_news(self) -> None:
         def ring() -> None:
@@ -291,6 +313,8 @@ class Node:
         # The mesh's events feed the router, whose announcements are more events.
         while True:
             deadline = min(self._mtus.poll(now), self.mesh.poll(now))
+            self.links.follow_mesh()
+            deadline = min(deadline, self.handshakes.poll(now))
             for event in self.mesh.drain():
                 try:
                     self._handle(event, now)
@@ -338,7 +362,8 @@ class Node:
         self.flows.set_graph(self.mesh.graph(), now)
         prefixes = {name: info.prefixes for name, info in nodes.items()}
         if prefixes != self._prefixes:
-            self._prefixes, self.table = prefixes, build_table(config, prefixes)
+            self._prefixes = prefixes
+            self.table = build_table(config, prefixes, self.links.neighbours())
             self.engine.set_routes(engine_routes(config, self.table))
             self.flows.set_egresses(self.table.owners.values(), now)
             self._routes_stale.set()
@@ -360,9 +385,10 @@ class Node:
             await self._routes_stale.wait()
             async with self._changing:
                 self._routes_stale.clear()
-                began, wanted = time.monotonic(), {*self.table.owners}
+                began, wanted, exits = time.monotonic(), {*self.table.owners}, self.table.exits
                 try:
-                    refused = await self._kernel.set_routes(wanted)
+                    refused = await self._kernel.set_routes(wanted - exits)
+                    refused |= await self._exits.set(exits, self.settings.config.addresses)
                 except Exception:
                     self._routes_stale.set()
                     raise

@@ -19,7 +19,7 @@ from mpathd.controllers.lawfile import LawFile
 _NEED_RESTART = ("name", "socket", "metrics", "port", "interface", "offloads")
 _SHAPING = (
     *("capacity", "delay", "loss", "queue", "buffer"),
-    *("discover", "copy_dscp", "heartbeat", "dead_after"),
+    *("discover", "copy_dscp", "heartbeat", "dead_after", "backup"),
 )
 _MAX_VALUE = 1000
 _MAX_EDITS = 2000

@@ -152,7 +152,8 @@ class Vector:
         return [f"link {shown(x.name)}: {why}" for x in self._links if (why := self.conflict(x))]
 
     def _usable(self, link: Link) -> bool:
-        if not (self.running and link.up and not link.stalled and link.tag in self._sessions):
+        resting = link.stalled or link.dormant
+        if not (self.running and link.up and not resting and link.tag in self._sessions):
             return False
         info = self._mesh.nodes().get(link.ends.peer)
         return info is not None and info.mode == self.mode

@@ -12,6 +12,7 @@ from mpathd.daemon.settings import Settings, load_settings
 from mpathd.doctor.findings import Finding, advised
 from mpathd.doctor.handshake import check_peers
 from mpathd.doctor.host import check_host, check_lab
+from mpathd.doctor.overlay import encryption, masquerade
 from mpathd.doctor.running import check_daemon
 
 
@@ -41,7 +42,10 @@ def examine(file: Path | None, socket: Path | None) -> list[Finding]:
     if socket is not None and absence:
         found.append(Finding("daemon", "fault", absence, "start it, or correct the path"))
     found += check_host(config)
+    if config and config.is_exit:
+        found.append(masquerade())
     if config and keys:
+        found += encryption({name: config.encrypts(x) for name, x in config.named_links().items()})
         found += _stopped(config, keys, absence)
     return found
 

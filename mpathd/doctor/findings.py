@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from mpathd.config.errors import shown
-from mpathd.wire.constants import LEAST_MTU, OVERHEAD
+from mpathd.wire.constants import ETHERNET_MTU, header_size, least_mtu, outer_headers
 from mpathd.wire.problems import Cause
 
 Level = Literal["ok", "warning", "fault"]
@@ -17,13 +17,17 @@ _LINK_FIXES: dict[str | None, str] = {
     Cause.SEND_FAILED: "check the underlay's routes and this host's firewall",
     Cause.VERSION: "run the same release of mpathd on both nodes",
     Cause.LOOPED: "set this link's `remote` to the neighbour's address",
+    Cause.ENCRYPTION: "give `encrypt` the same value at both ends of the link",
+    Cause.UNRESOLVED: "correct the host name in this link's `remote`, or this host's DNS",
+    Cause.WAITING: "start mpathd on the peer, let this node's UDP port through its firewalls, "
+    "and run `mpathd doctor` there",
     Cause.ONE_WAY: "let UDP from this node through every firewall on the way, "
     "and run `mpathd doctor` on the neighbour",
 }
 _SILENCE_FIX = (
     "check that the host is up, that firewalls pass the UDP port both ways, and that the "
     "neighbour has a link whose `remote` and `port` are this node's; if it has none, its "
-    "`mpathd status` counts `stranger` drops"
+    "`mpathd status` counts `stranger` or `handshake_` drops"
 )
 
 
@@ -52,14 +56,17 @@ def host_warning(text: str, check: str) -> Finding:
 def link_fault(name: str, cause: str | None, reason: str) -> Finding:
     """A daemon of the first release gives no `cause`."""
     fix = _LINK_FIXES.get(cause, _SILENCE_FIX if cause else "see docs/guides/operations.md")
-    return Finding(f"link {name}", "fault", reason, fix)
+    return Finding(f"link {name}", "warning" if cause == Cause.WAITING else "fault", reason, fix)
 
 
-def link_mtu(name: str, what: str, mtu: int, version: int, inner: int) -> Finding:
+def link_mtu(name: str, what: str, mtu: int, version: int, inner: int, encrypted: bool) -> Finding:
     """Judge `mtu`, in bytes of outer IP, for a TUN whose MTU is `inner`."""
     check, carries = f"mtu {name}", f"{what} carries {mtu} bytes"
-    least, wanted = LEAST_MTU[version], inner + OVERHEAD[version]
+    least = least_mtu(version, encrypted)
+    wanted = inner + header_size(1) + outer_headers(version, encrypted)
     fix = f"raise the underlay's MTU to {wanted}"
+    if wanted > ETHERNET_MTU:
+        fix = f"lower `mtu` by {wanted - mtu}"
     if mtu < least:
         return Finding(check, "fault", f"{carries}, and a link needs {least}", fix)
     if mtu < wanted:

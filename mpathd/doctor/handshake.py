@@ -4,16 +4,23 @@ A neighbour answers any hello that has the right key and names, but starts a ses
 own challenge comes back. That is never sent, so its sessions and routes stay as they were.
 """
 
+import errno
+import os
 import secrets
 import selectors
 import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import NamedTuple
 
+from mpathd.config.errors import shown
 from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
-from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.host.resolver import resolve
+from mpathd.daemon.host.sockets import UdpPort, is_own
+from mpathd.daemon.links.endpoint import Ends
+from mpathd.doctor.encrypted import EncryptedTrial
 from mpathd.doctor.findings import Finding, answered, link_fault, link_mtu
 from mpathd.links.session import Neighbour
 from mpathd.routing.mesh import HELLO_INTERVAL
@@ -81,66 +88,91 @@ class Trial:
         )
 
 
+class _Call(NamedTuple):
+    udp: socket.socket
+    trial: Trial | EncryptedTrial
+    link: LinkConfig
+    remote: IPAddress
+    port: int
+
+
 def check_peers(config: NodeConfig, keys: list[bytes], port: UdpPort) -> list[Finding]:
     """Try all links at once."""
     found: dict[str, list[Finding]] = {name: [] for name in config.named_links()}
-    trials: dict[str, tuple[socket.socket, Trial, LinkConfig]] = {}
+    calls: dict[str, _Call] = {}
     with ExitStack() as stack:
         for tag, (name, link) in enumerate(config.named_links().items()):
-            try:
-                _require_own(link.local)
-                udp = port.connect(link.local, link.remote, link.port or config.port)
-            except OSError as error:
-                problem = problems.unreachable(link.remote, link.local, error.strerror)
-                found[name].append(link_fault(name, *problem))
+            ends = Ends.of(link, config)
+            if ends.remote is None:
+                found[name].append(Finding(f"link {name}", "ok", f"{shown(ends.peer)} opens it"))
                 continue
-            trials[name] = stack.enter_context(udp), Trial(config.name, tag, link.peer, keys), link
-            version = link.remote.version
-            mtu = udp.getsockopt(*_ROUTE_MTU[version])
-            found[name].append(link_mtu(name, "the route", mtu, version, config.mtu))
-        _exchange(list(trials.values()), config.port)
-    for name, (_, trial, link) in trials.items():
+            reached = _connect(ends.remote, ends, port)
+            if isinstance(reached, Problem):
+                found[name].append(link_fault(name, *reached))
+                continue
+            udp, remote = stack.enter_context(reached[0]), reached[1]
+            trial = (
+                EncryptedTrial(config.name, tag, ends, keys)
+                if ends.encrypt
+                else Trial(config.name, tag, link.peer, keys)
+            )
+            calls[name] = _Call(udp, trial, link, remote, ends.port)
+            mtu = udp.getsockopt(*_ROUTE_MTU[remote.version])
+            found[name].append(
+                link_mtu(name, "the route", mtu, remote.version, config.mtu, ends.encrypt)
+            )
+        _exchange(list(calls.values()))
+    for name, (_, trial, link, *_) in calls.items():
         good = trial.rtt is not None
         verdict = answered(name, link.peer, trial.rtt) if good else link_fault(name, *trial.problem)
         found[name].insert(0, verdict)
     return [finding for findings in found.values() for finding in findings]
 
 
-def _require_own(local: IPAddress | None) -> None:
-    """A link's socket binds to any address, and over IPv6 even sends from one that is not ours."""
-    if local is not None:
-        family = socket.AF_INET if local.version == 4 else socket.AF_INET6
-        with socket.socket(family, socket.SOCK_DGRAM) as udp:
-            udp.bind((str(local), 0))
+def _connect(
+    remote: IPAddress | str, ends: Ends, port: UdpPort
+) -> tuple[socket.socket, IPAddress] | Problem:
+    if isinstance(remote, str):
+        outcome = resolve(remote, ends.local.version if ends.local else None)
+        if isinstance(outcome, str):
+            return problems.unresolved(remote, outcome)
+        remote = outcome[0]
+    # A link's socket binds to any address, and over IPv6 even sends from one that is not ours.
+    if ends.local and not is_own(ends.local):
+        return problems.unreachable(remote, ends.local, os.strerror(errno.EADDRNOTAVAIL))
+    try:
+        return port.connect(ends.local, remote, ends.port, ends.device), remote
+    except OSError as error:
+        return problems.unreachable(remote, ends.local or ends.device, error.strerror)
 
 
-def _exchange(trials: list[tuple[socket.socket, Trial, LinkConfig]], port: int) -> None:
-    def failed(trial: Trial, link: LinkConfig, error: OSError) -> None:
+def _exchange(calls: list[_Call]) -> None:
+    def failed(call: _Call, error: OSError) -> None:
         if isinstance(error, ConnectionRefusedError):
-            trial.problem = problems.refused(link.remote, link.port or port)
+            call.trial.problem = problems.refused(call.remote, call.port)
         elif not isinstance(error, BlockingIOError):
-            trial.problem = problems.send_failed(link.remote, error.strerror)
+            call.trial.problem = problems.send_failed(call.remote, error.strerror)
 
     next_hello = time.monotonic()
     # The neighbour is likely to emulate the same delay as this end.
-    deadline = next_hello + PATIENCE + max((link.delay for *_, link in trials), default=0.0)
+    deadline = next_hello + PATIENCE + max((call.link.delay for call in calls), default=0.0)
     with selectors.DefaultSelector() as waiting:
-        for entry in trials:
-            waiting.register(entry[0], selectors.EVENT_READ, entry)
+        for call in calls:
+            waiting.register(call.udp, selectors.EVENT_READ, call)
         while waiting.get_map() and (now := time.monotonic()) < deadline:
             if now >= next_hello:
                 next_hello = now + HELLO_INTERVAL
-                for udp, trial, link in (key.data for key in waiting.get_map().values()):
+                for call in (key.data for key in waiting.get_map().values()):
                     try:
-                        for hello in trial.hellos(time.monotonic()):
-                            udp.send(hello)
+                        for hello in call.trial.hellos(time.monotonic()):
+                            call.udp.send(hello)
                     except OSError as error:
-                        failed(trial, link, error)
+                        failed(call, error)
             for key, _ in waiting.select(min(next_hello, deadline) - now):
-                udp, trial, link = key.data
+                call = key.data
                 try:
-                    trial.receive(udp.recv(2048), time.monotonic())
+                    call.trial.receive(call.udp.recv(2048), time.monotonic())
                 except OSError as error:
-                    failed(trial, link, error)
-                if trial.rtt is not None:
-                    waiting.unregister(udp)
+                    failed(call, error)
+                if call.trial.rtt is not None:
+                    waiting.unregister(call.udp)

@@ -7,6 +7,7 @@ from typing import Any
 from mpathd.config.errors import shown
 from mpathd.daemon.faults import describe_faults
 from mpathd.doctor.findings import Finding, answered, host_warning, link_fault, link_mtu, offloads
+from mpathd.doctor.overlay import encryption, masquerade
 
 Json = dict[str, Any]
 
@@ -27,6 +28,9 @@ def check_daemon(status: Json, links: list[Json], wants_offloads: bool) -> Itera
         connected = any(link["state"] != "down" for link in links)
         granted = status["offloads"].items()
         yield offloads({name: on for name, on in granted if connected or name in ("tso", "uso")})
+    yield from encryption({link["name"]: link.get("encrypted", False) for link in links})
+    if status.get("is_exit"):
+        yield masquerade()
     for link in links:
         yield from _link(link, status["mtu"])
 
@@ -43,4 +47,5 @@ def _link(link: Json, inner: int) -> Iterator[Finding]:
         yield Finding(f"link {name}", "warning", reason, "run the same controller on both nodes")
     else:
         yield answered(name, link["peer"], link["rtt_s"])
-    yield link_mtu(name, "the link", link["mtu"], ip_address(link["remote"]).version, inner)
+    version, encrypted = ip_address(link["remote"]).version, link.get("encrypted", False)
+    yield link_mtu(name, "the link", link["mtu"], version, inner, encrypted)

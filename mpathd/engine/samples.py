@@ -1,11 +1,32 @@
 """What the engine reports. Times are seconds on the monotonic clock; counters only grow."""
 
 import struct
+from ipaddress import IPv6Address
 from typing import NamedTuple
 
+from mpathd.config.network import IPAddress
 from mpathd.controllers.interface import Hop
 
 _HOP = struct.Struct("!6fx?")
+ORIGIN = struct.Struct("!16s16sH")
+
+
+class Origin(NamedTuple):
+    """Where a datagram came from, and to which of this host's addresses."""
+
+    remote: IPAddress
+    local: IPAddress | None
+    port: int
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Origin":
+        remote, local, port = ORIGIN.unpack_from(data)
+        return cls(_address(remote), _address(local) if any(local) else None, port)
+
+
+def _address(packed: bytes) -> IPAddress:
+    address = IPv6Address(packed)
+    return address.ipv4_mapped or address
 
 
 class LinkSample(NamedTuple):
@@ -15,11 +36,14 @@ class LinkSample(NamedTuple):
     up: bool  # it has a cookie, and each end hears the other
     hears: bool  # this end hears the peer
     stalled: bool  # it is up, but has been silent for unusually long
+    peer_backup: bool  # the peer's file makes it a backup
+    keyed: bool  # it is encrypted, and has a key to send with
     active: bool  # data was queued on it in the last second
     gso: bool
     gro: bool
     error: int  # the errno of the last send, or 0
     peer_version: int  # of the last datagram in another version of the header, or 0
+    moves: int  # how often fresh sealed datagrams have come from a new origin
     downs: int
     tx_bytes: int
     tx_packets: int
@@ -40,6 +64,7 @@ class LinkSample(NamedTuple):
     rtt: float  # of the last heartbeat, which skips the link's own queue; 0 if unknown
     one_way: float  # its outbound delay, plus an unknown offset that is fixed per cookie
     lag: float  # the longest that probes stated in the last second or two
+    key_age: float  # of the key that it sends with
 
 
 class PathSample(NamedTuple):

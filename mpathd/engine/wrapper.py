@@ -1,15 +1,19 @@
 """The one face of the C engine, in seconds and bit/s."""
 
+import os
 import secrets
 import struct
 from collections.abc import Iterable, Mapping, Sequence
+from importlib.util import find_spec
 from typing import NamedTuple
 
+from mpathd.config.errors import RunError
 from mpathd.config.network import IPNetwork
 from mpathd.engine import _engine
-from mpathd.engine.samples import FlowId, FlowSample, LinkSample, PathSample
+from mpathd.engine.samples import FlowId, FlowSample, LinkSample, Origin, PathSample
 from mpathd.links.echoes import Counts
 from mpathd.wire.constants import BEAT_INTERVAL, MAX_PATHS
+from mpathd.wire.handshake import Keys
 from mpathd.wire.names import name_id
 
 MAX_FLOWS = 4096
@@ -17,6 +21,7 @@ PRICE_SLOTS = 4
 UNSHAPED = 100e9  # the capacity that a link of unknown capacity is taken to have
 
 ROUTED = (255,)  # a path that each node forwards by its split for the egress
+HANDSHAKE_TAG = 255  # in place of a link's: an origin follows, and then a whole datagram
 
 # From the kernel's headers, as they differ between architectures.
 TUNSETIFF, TUNSETOFFLOAD = _engine.TUNSETIFF, _engine.TUNSETOFFLOAD
@@ -123,17 +128,22 @@ class Engine:
         idle_heartbeat: float = BEAT_INTERVAL,
         dead_after: float = 4 * BEAT_INTERVAL,
         stalls: bool = False,
+        encrypt: bool = False,
+        backup: bool = False,
+        asleep: bool = False,
     ) -> None:
         """Add a link, or change one without disturbing its packets.
 
         `rate` is the shaper's. Probes report `capacity`, which defaults to it.
         `heartbeat` is the present interval, and silences are judged by `idle_heartbeat`.
         With `stalls`, an unusual silence is reported before `dead_after`.
+        Heartbeats tell the peer of `backup`, and are rare while both ends are `asleep`.
         """
         reported = capacity or rate or UNSHAPED
         self._core.set_link(
             tag, (rate or 0) / 8, reported / 8, _ns(delay), loss, fair, _ns(buffer), ipv6,
             _ns(heartbeat), copy_dscp, _ns(idle_heartbeat), _ns(dead_after), stalls,
+            encrypt, backup, asleep,
         )  # fmt: skip
 
     def set_window(self, tag: int, window: float | None, pause: float = 0.0) -> None:
@@ -148,7 +158,7 @@ class Engine:
         self._core.set_socket(tag, -1 if descriptor is None else descriptor, offloads)
 
     def add_catch_all(self, descriptor: int) -> None:
-        """Count what arrives on this socket as dropped. There may be two, one per family."""
+        """A socket for what comes from no link's address. There may be two, one per family."""
         self._core.add_catch_all(descriptor)
 
     def set_mtu(self, tag: int, mtu: int) -> None:
@@ -158,6 +168,25 @@ class Engine:
     def set_cookie(self, tag: int, cookie: int) -> None:
         """With 0, the link carries control messages only."""
         self._core.set_cookie(tag, cookie)
+
+    def load_cipher(self) -> None:
+        """Find OpenSSL, which `add_keys` needs. Python's own hashlib may bring a copy along."""
+        hashlib = find_spec("_hashlib")
+        names = "libcrypto.so.3", "libcrypto.so.1.1", "libcrypto.so", hashlib and hashlib.origin
+        if not any(self._core.load_cipher(os.fsencode(name)) for name in names if name):
+            raise RunError("encrypt: needs OpenSSL's libcrypto; on Debian, install libssl3")
+
+    def add_keys(self, keys: Keys) -> None:
+        """Give the link that `own_index` names the outcome of a handshake.
+
+        An initiator sends with them at once, and a responder when the peer has.
+        """
+        self._core.add_keys(*keys)
+
+    def origin(self, tag: int) -> Origin | None:
+        """That of the link's newest sealed datagram, if one has come since `set_socket`."""
+        packed = self._core.origin(tag)
+        return Origin.unpack(packed) if any(packed) else None
 
     def set_laws(self, laws: Sequence[int]) -> None:
         """Say which law's prices each price slot holds, by `name_id`; 0 leaves a slot empty."""
@@ -281,9 +310,14 @@ class VirtualEngine(Engine):
         self._core.set_coalescing(tso, uso)
         self._core.make_virtual()
 
-    def feed(self, kind: str, tag: int, data: bytes, traffic_class: int = 0) -> None:
-        """Take a packet from a "link", the "tun" or "control", at the time last advanced to."""
-        self._core.feed(_KINDS.index(kind), tag, data, traffic_class)
+    def feed(
+        self, kind: str, tag: int, data: bytes, traffic_class: int = 0, origin: bytes = b""
+    ) -> None:
+        """Take a packet from a "link", the "tun" or "control", at the time last advanced to.
+
+        As a link's tag, HANDSHAKE_TAG stands for a catch-all.
+        """
+        self._core.feed(_KINDS.index(kind), tag, data, traffic_class, origin)
 
     def advance(self, now: float) -> tuple[list[Output], float]:
         """End the batch at `now`. Returns what came out, and when the next timer is due."""

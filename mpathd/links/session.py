@@ -10,7 +10,7 @@ from collections.abc import Callable
 from hashlib import sha256
 
 from mpathd.wire.control import NO_NONCE, NONCE_SIZE, Envelope, Hello, Rejected
-from mpathd.wire.problems import Cause, Problem
+from mpathd.wire.problems import LOOPED, Cause, Problem
 
 Random = Callable[[int], bytes]
 
@@ -35,6 +35,16 @@ class ReplayWindow:
         else:
             self._seen |= 1 << age
         return True
+
+
+def check_names(sender: str, receiver: str, peer: str, own: str) -> None:
+    """Raises Rejected unless a message's two names are those that the link expects."""
+    if sender != peer:
+        text = f"peer calls itself {sender!r}, not {peer!r}"
+        raise Rejected("wrong_peer", Problem(Cause.PEER_NAME, text))
+    if receiver != own:
+        text = f"peer expects {receiver!r}, not {own!r}"
+        raise Rejected("wrong_peer", Problem(Cause.OWN_NAME, text))
 
 
 def _derive(label: bytes, first: bytes, second: bytes) -> bytes:
@@ -110,7 +120,9 @@ class Neighbour:
 
     def greet(self, hello: Hello, counter: int) -> tuple[Hello | None, str | None]:
         """Take a hello. Returns the answer to send, and a reason if it counts as a drop."""
-        self._check_names(hello)
+        if hello.boot == self._boot:
+            raise Rejected("replayed", LOOPED)
+        check_names(hello.sender, hello.receiver, self.peer, self._name)
         session, doubt = self.session, None
         if session and hello.identity == session.peer.identity:
             self._count(session, counter)
@@ -130,17 +142,6 @@ class Neighbour:
                 doubt = "replayed" if old else "unproven"
             return self.hello(hello.challenge), doubt
         return (None if hello.knows == self._identity else self.hello(hello.challenge)), None
-
-    def _check_names(self, hello: Hello) -> None:
-        if hello.boot == self._boot:
-            text = "our own messages come back: the remote address is ours"
-            raise Rejected("replayed", Problem(Cause.LOOPED, text))
-        if hello.sender != self.peer:
-            text = f"peer calls itself {hello.sender!r}, not {self.peer!r}"
-            raise Rejected("wrong_peer", Problem(Cause.PEER_NAME, text))
-        if hello.receiver != self._name:
-            text = f"peer expects {hello.receiver!r}, not {self._name!r}"
-            raise Rejected("wrong_peer", Problem(Cause.OWN_NAME, text))
 
     def _count(self, session: Session, counter: int) -> None:
         if not session.window.accept(counter):

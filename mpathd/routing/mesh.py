@@ -13,7 +13,7 @@ from mpathd.links.stream import Stream
 from mpathd.routing.linkstate.database import NodeInfo
 from mpathd.routing.linkstate.flooding import LinkState, Outbox
 from mpathd.routing.linkstate.records import MAX_RECORD, Advert, Facts, Section, decode_record
-from mpathd.routing.paths import Graph
+from mpathd.routing.paths import Edge, Graph
 from mpathd.wire import control
 from mpathd.wire.control import JSON, Envelope, Hello, Kind, Rejected
 from mpathd.wire.problems import Problem
@@ -30,6 +30,7 @@ __all__ = [
 ]
 
 HELLO_INTERVAL = 0.25
+SLOW_HELLO_INTERVAL = 10.0
 MAX_EVENTS = 16384
 
 
@@ -69,9 +70,17 @@ Event = Transmit | Cookie | Message | Changed
 @dataclass(slots=True)
 class _Link:
     neighbour: Neighbour
-    next_hello: float
+    passive: bool  # the peer is the one to call
+    last_hello: float = -math.inf
+    backup: bool = False
+    dormant: bool = False  # a backup that is not needed, and so is spared the flooding
     stream: Stream | None = None
     quality: tuple[float, int, bool] = (0.0, 0, False)  # capacity, MTU, degraded
+
+    @property
+    def next_hello(self) -> float:
+        slow = self.passive or self.dormant
+        return self.last_hello + (SLOW_HELLO_INTERVAL if slow else HELLO_INTERVAL)
 
 
 class Mesh:
@@ -100,12 +109,12 @@ class Mesh:
             raise ValueError("a mesh needs at least one key")
         self._keys = tuple(keys)
 
-    def add_link(self, tag: int, peer: str, now: float) -> None:
+    def add_link(self, tag: int, peer: str, now: float, passive: bool = False) -> None:
         """Start the handshake on a link, which replaces any that had this tag."""
         if not 0 <= tag <= control.MAX_TAG or not control.is_name(peer):
             raise ValueError(f"cannot add link {tag} to {peer!r}")
         self.remove_link(tag, now)
-        link = _Link(Neighbour(self.name, self._boot, tag, peer, self._random), now)
+        link = _Link(Neighbour(self.name, self._boot, tag, peer, self._random), passive)
         self._links[tag] = link
         self._retry(link)
 
@@ -126,19 +135,30 @@ class Mesh:
         capacity: float,
         mtu: int,
         degraded: bool = False,
+        backup: bool = False,
     ) -> None:
         """Take the engine's verdict. Repeating one costs nothing."""
         if not (0 <= capacity < math.inf and 0 <= mtu <= 65535):
             raise ValueError(f"link {tag} cannot have capacity {capacity} and MTU {mtu}")
         self._now = now
         link = self._links[tag]
-        quality = float(capacity), int(mtu), bool(degraded)
-        if up != link.neighbour.up or (up and quality != link.quality):
+        quality = float(capacity), int(mtu), bool(degraded or backup)
+        if up != link.neighbour.up or (up and (quality, backup) != (link.quality, link.backup)):
             self._links_changed = True
         if up and not link.neighbour.up and link.stream:
             link.stream.hurry()
             self._state.pending.add(tag)
-        link.neighbour.up, link.quality = up, quality
+        link.neighbour.up, link.quality, link.backup = up, quality, backup
+
+    def hurry(self, tag: int, now: float) -> None:
+        """The link has just become able to carry a hello."""
+        self._now = now
+        self._links[tag].last_hello = -math.inf
+
+    def complain(self, tag: int, problem: Problem, now: float) -> None:
+        """Give a reason why the link does not work, for `problem` to tell for a while."""
+        self._now = now
+        self._links[tag].neighbour.complain(problem, now)
 
     def announce(
         self,
@@ -194,6 +214,7 @@ class Mesh:
         """Run the timers. Returns when to call again, which is always finite."""
         self._now = now
         deadline = self._state.poll(now)
+        self._rest_backups()
         for tag, link in self._links.items():
             self._retry(link)
             if link.stream and link.stream.deadline <= now:
@@ -220,6 +241,15 @@ class Mesh:
         """The links among reachable nodes: the same object until some node's links change."""
         self._advertise()
         return self._state.database.graph()
+
+    def backups(self) -> set[Edge]:
+        """The edges of backup links, needed or not. The result is shared: do not change it."""
+        self._advertise()
+        return self._state.database.backups()
+
+    def dormant(self, tag: int) -> bool:
+        """Whether, at the last poll, the link was a backup whose peer is reached without it."""
+        return self._links[tag].dormant
 
     def nodes(self) -> dict[str, NodeInfo]:
         """The reachable nodes, this one included. The result is shared: do not change it."""
@@ -260,7 +290,7 @@ class Mesh:
         self._links_changed = True
         if session:
             outbox = self._state.outboxes[tag] = Outbox(self._state.database)
-            link.stream = Stream(outbox.pop, MAX_RECORD)
+            link.stream = Stream(lambda: None if link.dormant else outbox.pop(), MAX_RECORD)
             self._state.pending.add(tag)
         else:
             link.stream = None
@@ -275,7 +305,17 @@ class Mesh:
                 for tag, link in sorted(self._links.items())
                 if link.neighbour.up and link.neighbour.session
             ]
+            backups = [advert.tag for advert in adverts if self._links[advert.tag].backup]
+            self._state.publish(self._state.prepare(Section.BACKUPS, backups))
             self._state.publish(self._state.prepare(Section.LINKS, adverts))
+
+    def _rest_backups(self) -> None:
+        self._advertise()
+        for tag, link in self._links.items():
+            dormant = link.backup and self._state.database.joined(self.name, link.neighbour.peer)
+            if link.dormant and not dormant and link.stream:
+                self._state.pending.add(tag)
+            link.dormant = dormant
 
     def _flush(self) -> None:
         self._advertise()
@@ -293,7 +333,7 @@ class Mesh:
 
     def _retry(self, link: _Link) -> None:
         if not link.neighbour.working and link.next_hello <= self._now:
-            link.next_hello = self._now + HELLO_INTERVAL
+            link.last_hello = self._now
             self._hello(link, link.neighbour.hello())
 
     def _hello(self, link: _Link, hello: Hello) -> None:

@@ -28,6 +28,15 @@ def header_size(hops: int) -> int:
     return 24 + max(8, -(-hops // 8) * 8)
 
 
+def outer_headers(version: int, encrypted: bool) -> int:
+    """The bytes that a link adds to a datagram."""
+    return OUTER_HEADERS[version] + SEAL_OVERHEAD * encrypted
+
+
+def least_mtu(version: int, encrypted: bool) -> int:
+    return max(LEAST_MTU[version], LEAST_MTU[4] + SEAL_OVERHEAD * encrypted)
+
+
 OVERHEAD = {version: size + header_size(1) for version, size in OUTER_HEADERS.items()}
 EFFICIENCY = INNER_MTU / (INNER_MTU + OVERHEAD[4])  # the part of a full datagram that is payload
 DATAGRAM_BITS = 8 * (INNER_MTU + OVERHEAD[4])  # a full inner packet, as it travels over IPv4

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 from pydantic_core import from_json
 
 from mpathd.wire.constants import MAX_LINKS
-from mpathd.wire.problems import Cause, Problem
+from mpathd.wire.problems import WRONG_KEY, Cause, Problem
 
 JSON: TypeAlias = Any
 
@@ -89,8 +89,7 @@ def unseal(keys: Sequence[bytes], data: bytes) -> Envelope:
     _check_header(data)
     signed, mac = data[:-_MAC_SIZE], data[-_MAC_SIZE:]
     if not any(hmac.compare_digest(mac, _mac(key, signed)) for key in keys):
-        text = "wrong key: the peer's first key is not in our key file"
-        raise Rejected("unauthenticated", Problem(Cause.WRONG_KEY, text))
+        raise Rejected("unauthenticated", WRONG_KEY)
     return _envelope(data)
 
 

@@ -3,6 +3,8 @@
 from enum import StrEnum
 from typing import NamedTuple
 
+from mpathd.wire.constants import SEALED_VERSION, VERSION
+
 
 class Cause(StrEnum):
     UNREACHABLE = "unreachable"
@@ -16,6 +18,9 @@ class Cause(StrEnum):
     LOOPED = "looped"
     PEER_NAME = "peer_name"
     OWN_NAME = "own_name"
+    ENCRYPTION = "encryption"
+    UNRESOLVED = "unresolved"
+    WAITING = "waiting"
 
 
 class Problem(NamedTuple):
@@ -24,6 +29,20 @@ class Problem(NamedTuple):
 
 
 ONE_WAY = Problem(Cause.ONE_WAY, "the peer is heard, but does not hear this node")
+LOOPED = Problem(Cause.LOOPED, "our own messages come back: the remote address is ours")
+WRONG_KEY = Problem(Cause.WRONG_KEY, "wrong key: the peer's first key is not in our key file")
+PEER_CLEAR = Problem(Cause.ENCRYPTION, "this end encrypts the link, and the peer does not")
+PEER_ENCRYPTS = Problem(Cause.ENCRYPTION, "the peer encrypts the link, and this end does not")
+WAITING = Problem(Cause.WAITING, "waiting for the peer to open a link")
+RESOLVING = Problem(Cause.UNRESOLVED, "the host name is being resolved")
+NO_HANDSHAKE = Problem(
+    Cause.UNANSWERED,
+    "no answer yet; a peer also keeps silent if its key, a name or `encrypt` differs",
+)
+
+
+def unresolved(name: str, why: str) -> Problem:
+    return Problem(Cause.UNRESOLVED, f"cannot resolve {name}: {why}")
 
 
 def unreachable(remote: object, local: object, why: object) -> Problem:
@@ -40,4 +59,7 @@ def refused(remote: object, port: int) -> Problem:
 
 
 def other_version(version: int) -> Problem:
+    """For a datagram whose version is not that of the link."""
+    if version in (VERSION, SEALED_VERSION):
+        return PEER_CLEAR if version == VERSION else PEER_ENCRYPTS
     return Problem(Cause.VERSION, f"the peer speaks version {version} of the wire format")

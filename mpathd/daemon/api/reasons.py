@@ -32,6 +32,8 @@ def impairment(node: Node, names: tuple[str, ...], tags: tuple[int, ...], now: f
         link = node.links.by_tag.get(tag) if hop == 0 else None
         if link and link.degraded:
             return f"link {shown(link.name)} is degraded: {link.impairment(now)}"
+        if any((edge.source, edge.tag) == (source, tag) for edge in node.mesh.backups()):
+            return f"the link from {shown(source)} to {shown(target)} is a backup"
         return (
             f"the link from {shown(source)} to {shown(target)} is lossy or flapping; "
             f"`mpathd links` on {shown(source)} says which"

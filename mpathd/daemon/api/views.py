@@ -36,8 +36,12 @@ def status(node: Node) -> Json:
     drops = Counter(node.engine.drops())
     drops.update({f"control_{reason}": count for reason, count in node.mesh.drops.items()})
     drops.update({f"vector_{reason}": count for reason, count in node.vector.router.drops.items()})
+    drops.update({f"handshake_{reason}": count for reason, count in node.handshakes.drops.items()})
     drops.update(control_backlog=node.channel.drops)
-    connected = [link.sample for link in node.links if not link.socket_error]
+    connected = [
+        link.sample for link in node.links if link.endpoint.remote and not link.endpoint.error
+    ]
+    counts = {"price_messages": node.adverts.sent, "handshakes": node.handshakes.completed}
     return {
         "name": config.name,
         "version": __version__,
@@ -49,6 +53,8 @@ def status(node: Node) -> Json:
         "interface": node.tun.name,
         "mtu": config.mtu,
         "addresses": [str(address) for address in config.addresses],
+        "exit_node": config.exit_node,
+        "is_exit": config.is_exit,
         "links_up": sum(link.up for link in node.links),
         "links_total": len(node.links.by_tag),
         "nodes": len(node.mesh.nodes()),
@@ -63,7 +69,7 @@ def status(node: Node) -> Json:
             "gro": bool(connected) and all(sample.gro for sample in connected),
         },
         "drops": dict(drops),
-        "counters": node.engine.counters() | {"price_messages": node.adverts.sent},
+        "counters": node.engine.counters() | node.links.counts | counts,
         "warnings": node.warnings(),
         "sysctl_warnings": sysctls.warnings(node.tun.name, config),
         "failures": node.failures(),
@@ -84,12 +90,19 @@ def _link(node: Node, link: Link, now: float) -> Json:
     waited = window.growth(sample, lambda s: s.waited)
     prices = node.prices.of(link) | node.vector.prices.of(link)
     cause, reason = (None, None) if link.up else link.problem()
+    there = link.endpoint
     return {
         "name": link.name,
         "peer": link.ends.peer,
         "tag": link.tag,
-        "local": str(link.local) if link.local else None,
-        "remote": str(link.ends.remote),
+        "local": str(there.local) if there.local else None,
+        "remote": str(there.remote) if there.remote else None,
+        "port": there.port if there.remote else None,
+        "host": link.ends.remote if isinstance(link.ends.remote, str) else None,
+        "device": link.ends.device,
+        "encrypted": link.ends.encrypt,
+        "backup": link.backup,
+        "standby": link.dormant,
         "state": "degraded" if link.degraded else "up" if link.up else "down",
         "cause": cause,
         "reason": reason or node.vector.conflict(link) or link.impairment(now),

@@ -15,7 +15,7 @@ from ipaddress import ip_address, ip_interface
 from typing import NamedTuple, TypeVar
 
 from pyroute2.netlink import NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
-from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETADDR, RTM_GETROUTE, RTM_NEWROUTE
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETADDR, RTM_GETROUTE, RTM_GETRULE, RTM_NEWROUTE
 
 from mpathd.config.network import IPInterface, IPNetwork
 
@@ -27,6 +27,7 @@ _MAIN_TABLE = 254
 _RTM_F_CLONED = 0x200
 _RTA_DST, _RTA_OIF, _RTA_PREFSRC = 1, 4, 7
 _IFA_ADDRESS = 1
+_FRA_PROTOCOL, _FRA_SPORT_RANGE = 21, 23
 _TRIES = 20
 _BUFFER = 1 << 16
 
@@ -113,6 +114,23 @@ async def addresses(interface: int) -> set[IPInterface]:
     for family in FAMILIES.values():
         found.update(await _dump(RTM_GETADDR, _ADDRESS.pack(family, 0, interface), parse, family))
     return found
+
+
+async def rule_ports(protocol: int) -> set[tuple[int, int]]:
+    """The IP version and the source port of each rule that has one, and is of this protocol."""
+
+    def parse(body: bytes) -> int | None:
+        found = _attributes(body, _ROUTE.size)  # struct fib_rule_hdr is as long
+        if found.get(_FRA_PROTOCOL) != bytes([protocol]) or _FRA_SPORT_RANGE not in found:
+            return None
+        return int(struct.unpack_from("=H", found[_FRA_SPORT_RANGE])[0])
+
+    ports = set()
+    for version, family in FAMILIES.items():
+        with suppress(OSError):  # the kernel has no policy routing for this family
+            found = await _dump(RTM_GETRULE, _ROUTE.pack(family, 0, 0, 0, 0), parse, family)
+            ports |= {(version, port) for port in found}
+    return ports
 
 
 async def _dump(

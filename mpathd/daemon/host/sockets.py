@@ -2,6 +2,7 @@
 
 import errno
 import socket
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,6 +14,7 @@ BUFFER_BYTES = 4 << 20
 
 _IP_MTU_DISCOVER, _IP_FREEBIND, _IPV6_MTU_DISCOVER = 10, 15, 23
 _PMTUDISC_PROBE = 3
+_IP_PKTINFO = 8
 
 
 class UdpPort:
@@ -36,12 +38,16 @@ class UdpPort:
             }.get(error.errno or 0, "")
             raise RunError(f"cannot use UDP port {self.port}: {error.strerror}{advice}") from None
 
-    def connect(self, local: IPAddress | None, remote: IPAddress, port: int) -> socket.socket:
+    def connect(
+        self, local: IPAddress | None, remote: IPAddress, port: int, device: str | None = None
+    ) -> socket.socket:
         """A socket for one link, which the caller closes. Raises OSError, as with no route."""
         link = _udp(socket.AF_INET if remote.version == 4 else socket.AF_INET6)
         try:
             link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             link.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+            if device is not None:
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
             # Never fragment, and ignore what ICMP claims: the engine measures the MTU itself.
             if remote.version == 4:
                 link.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
@@ -56,6 +62,19 @@ class UdpPort:
             link.close()
             raise
         return link
+
+    def send(
+        self, data: bytes, local: IPAddress | None, remote: IPAddress, port: int, device: str | None
+    ) -> None:
+        """Send one datagram from a catch-all. Raises OSError."""
+        index = socket.if_nametoindex(device) if device else 0
+        source = local.packed if local else b""
+        if remote.version == 4:
+            option = socket.IPPROTO_IP, _IP_PKTINFO, struct.pack("=i4s4x", index, source)
+        else:
+            option = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, struct.pack("=16si", source, index)
+        catch_all = self.catch_alls[0 if remote.version == 4 else -1]
+        catch_all.sendmsg([data], [option], 0, (str(remote), port))
 
     def close(self) -> None:
         """Close the catch-alls. The port is free once the links' sockets are closed too."""
@@ -82,6 +101,16 @@ class UdpPort:
             raise
         self.port = catch_all.getsockname()[1]
         self.catch_alls.append(catch_all)
+
+
+def is_own(address: IPAddress) -> bool:
+    """Whether one of this host's interfaces has the address."""
+    try:
+        with _udp(socket.AF_INET if address.version == 4 else socket.AF_INET6) as udp:
+            udp.bind((str(address), 0))
+    except OSError:
+        return False
+    return not address.is_unspecified
 
 
 def _udp(family: socket.AddressFamily) -> socket.socket:

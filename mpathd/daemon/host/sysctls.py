@@ -27,7 +27,18 @@ def warnings(interface: str, config: NodeConfig) -> dict[str, str]:
         )
         found[text] = "rp_filter"
     for name, link in config.named_links().items():
-        if _off_route(link) and any(_filter(other) == 1 for _, other in socket.if_nameindex()):
+        if link.device and _filter(link.device) == 1:
+            text = (
+                f"link {name}: strict reverse-path filtering drops what comes in on {link.device} "
+                "while the best route leaves by another interface; "
+                "run `sysctl -w net.ipv4.conf.all.rp_filter=2`"
+            )
+            found[text] = "rp_filter"
+        elif (
+            not config.exit_node
+            and _off_route(link)
+            and any(_filter(other) == 1 for _, other in socket.if_nameindex())
+        ):
             text = (
                 f"link {name}: the route to {link.remote} does not start at {link.local}, so "
                 "strict reverse-path filtering may drop what the neighbour sends; "
@@ -58,7 +69,7 @@ def _filter(interface: str) -> int:
 
 def _off_route(link: LinkConfig) -> bool:
     """Whether the host would reach an IPv4 neighbour from another address than `local`."""
-    if link.local is None or link.local.version != 4:
+    if link.local is None or link.local.version != 4 or link.address is None:
         return False
     # Connecting a datagram socket looks the route up and sends nothing.
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:

@@ -78,6 +78,6 @@ class Adverts:
 
     def _follow_links(self) -> None:
         share = len(self._laws) or 1
-        capacities = {link.tag: link.capacity / share for link in self._links if link.up}
+        capacities = {x.tag: x.capacity / share for x in self._links if x.up and not x.dormant}
         for _, flood in self._laws.values():
             flood.set_links(capacities)

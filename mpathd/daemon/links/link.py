@@ -1,39 +1,33 @@
-"""One link: its socket, its place in the engine and the mesh, and what was last seen of it."""
+"""One link: its place in the engine and the mesh, and what was last seen of it."""
 
 import errno
 import logging
-import os
-from ipaddress import ip_address
-from typing import NamedTuple
+import math
+from functools import partial
 
-from mpathd.config.network import IPAddress
-from mpathd.config.node import LinkConfig
+from mpathd.config.node import (
+    DEAD_BEATS,
+    HEARTBEATS,
+    LONGEST_STALL,
+    LONGEST_STALL_WITH_BACKUP,
+    LinkConfig,
+)
 from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.links.endpoint import Endpoint, Ends, explain
 from mpathd.daemon.window import SPAN, Window
 from mpathd.engine.samples import LinkSample
 from mpathd.engine.wrapper import UNSHAPED, Engine
 from mpathd.links.quality import Quality
+from mpathd.links.rekeying import Rekeying
 from mpathd.routing.mesh import Mesh
 from mpathd.wire import problems
-from mpathd.wire.constants import ETHERNET_MTU, OUTER_HEADERS
+from mpathd.wire.constants import ETHERNET_MTU, OUTER_HEADERS, least_mtu, outer_headers
+from mpathd.wire.handshake import Offer
 from mpathd.wire.problems import Cause, Problem
 
 log = logging.getLogger(__name__)
 
 _MAX_MISMATCHES = 4
-
-
-class Ends(NamedTuple):
-    """What makes a link the same link after a reload."""
-
-    peer: str
-    local: IPAddress | None
-    remote: IPAddress
-    port: int
-
-    @classmethod
-    def of(cls, config: LinkConfig, default_port: int) -> "Ends":
-        return cls(config.peer, config.local, config.remote, config.port or default_port)
 
 
 class Link:
@@ -47,16 +41,23 @@ class Link:
         self.ends = ends
         self.mtu = ETHERNET_MTU
         self.up = False
-        self.local = ends.local
+        self.down_since = -math.inf
+        self.dormant = False  # it is a backup that is not needed
+        self.endpoint = Endpoint(ends)
+        self.moves = 0  # those of the engine's count that have been followed
+        self.claim: bytes | None = None  # the peer's identifier for it, from the last handshake
+        self.keyed_at = self.answered_at = -math.inf
+        self.rekeying = Rekeying()
         self.loss: float | None = None
         self.window: Window[LinkSample] = Window()
-        self.socket_suspect = True  # the kernel's addresses or routes changed since it was made
-        self.socket_error: Problem | None = None
         self._confirmed = (0.0, 0, 0)  # when `loss` was worked out, and the counters then
         self._mismatches: set[Problem] = set()  # logged since the link was last up
         self._engine = engine
         self._mesh = mesh
         self._beat = config.heartbeat
+        self._offered_beat: float | None = None
+        self._stall = LONGEST_STALL
+        self._peer_backup = False
         self._downs = 0
         self.config = config
         self.quality = Quality(config.capacity, config.discover, config.heartbeat)
@@ -73,19 +74,49 @@ class Link:
         """The capacity as the mesh knows it, which changes seldom."""
         return self.quality.announced or UNSHAPED
 
-    def configure(self, config: LinkConfig) -> None:
+    @property
+    def backup(self) -> bool:
+        return self.config.backup or self._peer_backup
+
+    @property
+    def heartbeat(self) -> float:
+        config = self.config
+        if self._offered_beat is None or "heartbeat" in config.model_fields_set:
+            return config.heartbeat
+        return min(self._offered_beat, (config.dead_after or math.inf) / DEAD_BEATS)
+
+    @property
+    def outer_headers(self) -> int:
+        return outer_headers(self.endpoint.version, self.ends.encrypt)
+
+    @property
+    def least_mtu(self) -> int:
+        return least_mtu(self.endpoint.version, self.ends.encrypt)
+
+    @property
+    def handshake_due(self) -> float:
+        return self.rekeying.due(self.keyed_at, self.up, self.dormant)
+
+    def configure(self, config: LinkConfig, beside_backup: bool) -> None:
+        """Where a backup can take over, a stall is waited out for less long."""
+        stall = LONGEST_STALL_WITH_BACKUP if beside_backup and not config.backup else LONGEST_STALL
+        if (config, stall) == (self.config, self._stall):
+            return
         if (config.capacity, config.discover) != (self.config.capacity, self.config.discover):
             self.quality.configure(config.capacity, config.discover)
-        self.config = config
-        self.quality.idle_beat = self._beat = config.heartbeat
+        self.config, self._stall = config, stall
+        self._set_beat()
+
+    def _set_beat(self) -> None:
+        self.quality.idle_beat = self._beat = self.heartbeat
         self._shape()
 
     def restart(self, now: float) -> None:
         """Forget all that was measured from heartbeats, and take the engine's word for `up`."""
         self.up, self.loss = self.sample.up, None
         self.degraded = self.stalled = False
-        config, self._beat = self.config, self.config.heartbeat
-        self.quality = Quality(config.capacity, config.discover, config.heartbeat)
+        config, self._beat = self.config, self.heartbeat
+        self.quality = Quality(config.capacity, config.discover, self.heartbeat)
         self._engine.echoes(self.tag)
         self._shape()
         self.advertise(now)
@@ -108,34 +139,50 @@ class Link:
             loss=config.loss,
             fair=config.queue == "fq",
             buffer=config.buffer,
-            ipv6=config.remote.version == 6,
+            ipv6=self.endpoint.version == 6,
             heartbeat=self._beat,
             copy_dscp=config.copy_dscp,
-            idle_heartbeat=config.heartbeat,
-            dead_after=config.dead_interval,
+            idle_heartbeat=self.heartbeat,
+            dead_after=config.longest_silence(self.heartbeat, self._stall),
             stalls=config.discover,
+            encrypt=self.ends.encrypt,
+            backup=config.backup,
+            asleep=self.dormant,
         )
         self._engine.set_window(self.tag, self.quality.control.window)
 
     def connect(self, port: UdpPort, offloads: bool) -> None:
-        """Make the socket afresh, since a connected one keeps the source address it first got."""
-        self.socket_suspect = False
-        ends = self.ends
-        try:
-            with port.connect(ends.local, ends.remote, ends.port) as connected:
-                self._engine.set_socket(self.tag, connected.fileno(), offloads=offloads)
-                self.local = ends.local or ip_address(connected.getsockname()[0])
-            self.socket_error = None
-        except OSError as error:
-            self._engine.set_socket(self.tag, None)
-            problem = problems.unreachable(ends.remote, ends.local, _explain(error.errno or 0))
-            if problem != self.socket_error:
-                log.warning("link %r: %s", self.name, problem.text)
-            self.socket_error = problem
+        there, before = self.endpoint, self.endpoint.error
+        self._shape()  # the peer may have moved to the other IP version
+        there.connect(port, partial(self._engine.set_socket, self.tag, offloads=offloads))
+        if there.error and there.error != before:
+            log.warning("link %r: %s", self.name, there.error.text)
+
+    def answered(self, offer: Offer, now: float) -> None:
+        """This end has responded to a handshake. A listener keeps to its peer's heartbeat."""
+        self.claim, self.answered_at = offer.link, now
+        self.rekeying.completed(now)
+        if self.ends.remote is None and not self.up:
+            self._offered_beat = min(max(offer.heartbeat, HEARTBEATS[0]), HEARTBEATS[1])
+            self._set_beat()
+
+    def set_dormant(self, dormant: bool) -> None:
+        if dormant != self.dormant:
+            self.dormant = dormant
+            log.info("backup link %r is %s", self.name, "on standby" if dormant else "needed")
+            self._shape()
 
     def observe(self, sample: LinkSample, now: float) -> bool:
         """Take the engine's latest. Returns whether the mesh was told anything new."""
         self.sample = sample
+        if sample.keyed:
+            self.keyed_at = now - sample.key_age
+        recast, self._peer_backup = sample.peer_backup != self._peer_backup, sample.peer_backup
+        if recast:
+            self.advertise(now)
+        return self._observe(sample, now) or recast
+
+    def _observe(self, sample: LinkSample, now: float) -> bool:
         if sample.active:
             self.window.add(now, sample)
         else:
@@ -159,8 +206,10 @@ class Link:
         self.advertise(now)
         if self.up:
             self._mismatches.clear()
+            self.endpoint.hurry_lookups()
             log.info("link %r is up", self.name)
         else:
+            self.down_since = now
             log.warning("link %r is down: %s", self.name, self.problem().text)
         return True
 
@@ -168,7 +217,7 @@ class Link:
         quality, control = self.quality, self.quality.control
         shaping, told = (control.rate, control.window, self._beat), quality.announced
         quality.observe(now, self._engine.echoes(self.tag), sample.tx_packets)
-        self._beat = quality.beat(now) if self.up else self.config.heartbeat
+        self._beat = quality.beat(now) if self.up else self.heartbeat
         if (control.rate, control.window, self._beat) != shaping:
             self._shape()
         if control.pause:
@@ -190,7 +239,7 @@ class Link:
     @property
     def watched(self) -> bool:
         """Whether the link must be read again even if it stays idle."""
-        return self.degraded or self._beat < self.config.heartbeat
+        return not self.dormant and (self.degraded or self._beat < self.heartbeat)
 
     def advertise(self, now: float) -> None:
         self._mesh.set_link(
@@ -198,9 +247,10 @@ class Link:
             now,
             up=self.up,
             capacity=self.announced_capacity,
-            # Announced as if over IPv4, so that an ingress need not know each link's family.
-            mtu=self.mtu - OUTER_HEADERS[self.ends.remote.version] + OUTER_HEADERS[4],
+            # Announced as if clear and over IPv4, so that an ingress need not know how it runs.
+            mtu=self.mtu - self.outer_headers + OUTER_HEADERS[4],
             degraded=self.degraded,
+            backup=self.backup,
         )
 
     def impairment(self, now: float) -> str | None:
@@ -225,27 +275,31 @@ class Link:
             log.warning("link %r stays down: %s", self.name, problem.text)
 
     def _mismatch(self) -> Problem | None:
+        problem = self._mesh.problem(self.tag)
+        if problem and problem.cause is not Cause.UNANSWERED:
+            return problem
         if self.sample.peer_version and not self.sample.hears:
             return problems.other_version(self.sample.peer_version)
-        problem = self._mesh.problem(self.tag)
-        return None if problem and problem.cause is Cause.UNANSWERED else problem
+        return None
 
     def problem(self) -> Problem:
         """Why a link that is down is so, from the cause nearest to this node outwards."""
-        sample, ends = self.sample, self.ends
-        if self.socket_error:
-            return self.socket_error
+        sample, there = self.sample, self.endpoint
+        if there.remote is None:
+            nowhere = problems.WAITING if self.ends.remote is None else problems.RESOLVING
+            return there.unresolved or self._mismatch() or nowhere
+        if there.error:
+            return there.error
         if sample.error == errno.ECONNREFUSED:
-            return problems.refused(ends.remote, ends.port)
+            return problems.refused(there.remote, there.port)
         if sample.error:
-            return problems.send_failed(ends.remote, _explain(sample.error))
-        if problem := self._mismatch() or self._mesh.problem(self.tag):
+            return problems.send_failed(there.remote, explain(sample.error))
+        if problem := self._mismatch() or there.unresolved:
+            return problem
+        if self.ends.encrypt and not sample.keyed:
+            return problems.NO_HANDSHAKE
+        if problem := self._mesh.problem(self.tag):
             return problem
         if sample.hears:
             return problems.ONE_WAY
         return Problem(Cause.SILENT, "the peer has gone silent")
-
-
-def _explain(code: int) -> str:
-    advice = "; this host has no route to it (see `ip route`)" if code == errno.ENETUNREACH else ""
-    return os.strerror(code) + advice

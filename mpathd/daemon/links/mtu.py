@@ -17,7 +17,7 @@ KIND = "mtu"
 
 
 def inner_mtu(edges: Iterable[Edge], hops: int, most: int) -> int:
-    """An edge's MTU is announced as if it ran over IPv4."""
+    """An edge's MTU is announced as if it ran over IPv4, in the clear."""
     room = OUTER_HEADERS[4] + header_size(hops)
     return min([most, *(edge.mtu - room for edge in edges if edge.mtu >= LEAST_MTU[4])])
 
@@ -34,7 +34,9 @@ class Mtus:
         deadline, before = math.inf, self._searches
         self._searches = {}
         for link in self._links:
-            search = before.get(link) or MtuSearch(LEAST_MTU[link.ends.remote.version])
+            search = before.get(link)
+            if search is None or search.least != link.least_mtu:
+                search = MtuSearch(link.least_mtu)
             try:
                 deadline = min(deadline, self._poll(link, search, now))
                 self._searches[link] = search
@@ -51,7 +53,7 @@ class Mtus:
             search.check(now)
         # Oversized packets are lost as at a policer, and the cut for that must not slow the cure.
         for stage, size in search.poll(now, link.quality.control.lossless_rate or UNSHAPED):
-            padded = size - OUTER_HEADERS[link.ends.remote.version] - COMMON_HEADER
+            padded = size - link.outer_headers - COMMON_HEADER
             self._mesh.send(link.tag, KIND, ["probe", stage, size], now, pad_to=padded)
         return search.deadline
 

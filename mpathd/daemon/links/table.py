@@ -1,17 +1,29 @@
 """The node's links, by tag: adding and removing them, and keeping their sockets working."""
 
-from collections.abc import Iterator
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import count
 
-from mpathd.config.node import NodeConfig
+from mpathd.config.network import IPAddress
+from mpathd.config.node import LinkConfig, NodeConfig
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.faults import Faults
 from mpathd.daemon.host.sockets import UdpPort
-from mpathd.daemon.links.link import Ends, Link
+from mpathd.daemon.links.endpoint import Ends
+from mpathd.daemon.links.link import Link
+from mpathd.engine.samples import LinkSample
 from mpathd.engine.wrapper import Engine
 from mpathd.routing.mesh import Mesh
 from mpathd.wire.constants import MAX_LINKS
+from mpathd.wire.control import Rejected
+
+log = logging.getLogger(__name__)
 
 _RETRY = 1.0
+_LEAST_STAY = 0.1  # at one address, as each move makes a socket
+_HOMESICK = 2.0  # down for this long after a move, a link tries its `remote` again
+_UNCONFIRMED = 10.0  # an accepted link with no key is kept this long after its last handshake
 
 
 class Links:
@@ -19,7 +31,10 @@ class Links:
         self, engine: Engine, mesh: Mesh, port: UdpPort, offloads: bool, faults: Faults
     ) -> None:
         self.by_tag: dict[int, Link] = {}
+        self.counts = Counter(link_moves=0, lookups_failed=0)
         self.retry = Alarm(self._reconnect)
+        self.on_move: Callable[[], None] = lambda: None  # a link has a new remote address
+        self.on_change: Callable[[], None] = lambda: None  # a listener gained or lost a link
         self._engine = engine
         self._mesh = mesh
         self._port = port
@@ -35,32 +50,53 @@ class Links:
             (link.capacity, link.quality.discovered) if link and link.quality.discovered else None
         )
 
+    def neighbours(self) -> dict[IPAddress, str]:
+        """The peers, by their present underlay addresses."""
+        return {link.endpoint.remote: link.ends.peer for link in self if link.endpoint.remote}
+
     def configure(self, config: NodeConfig, now: float) -> None:
         """A link whose ends are unchanged keeps its tag, its session and its packets."""
-        wanted = {Ends.of(c, config.port): (name, c) for name, c in config.named_links().items()}
-        kept = {link.ends: link for link in self if link.ends in wanted}
-        freed = {link.name: link.tag for link in self if link.ends not in wanted}
+        named = config.named_links()
+        wanted = {Ends.of(c, config): (name, c) for name, c in named.items()}
+        kept: dict[Ends, list[Link]] = {ends: [] for ends in wanted}
+        freed = {}
+        for link in list(self):
+            if link.ends in kept:
+                kept[link.ends].append(link)
+            else:
+                freed[link.name] = link.tag
+        names = {name for ends, (name, _) in wanted.items() if not kept[ends]}
+        while sum(len(links) or 1 for links in kept.values()) > MAX_LINKS:
+            link = max(kept.values(), key=len).pop()  # the file's own links come before branches
+            freed[link.name] = link.tag
         for tag in freed.values():
             self._mesh.remove_link(tag, now)
             self._engine.remove_link(tag)
         # Other nodes may still send along a freed tag, so those are given out last.
-        names = {name for ends, (name, _) in wanted.items() if ends not in kept}
         unused = [tag for tag in range(MAX_LINKS) if tag not in self.by_tag]
         tags = iter(unused + [tag for name, tag in freed.items() if name not in names])
 
-        self.by_tag = {}
+        self.by_tag, taken = {}, set(named)
         for ends, (name, settings) in wanted.items():
-            link = kept.get(ends)
-            if link is None:
+            if not kept[ends]:
                 tag = freed[name] if name in freed else next(tags)
-                link = Link(tag, name, ends, settings, self._engine, self._mesh)
-                link.connect(self._port, self._offloads)
-                self._mesh.add_link(tag, ends.peer, now)
-            elif settings != link.config:
-                link.configure(settings)
-            link.name = name
-            link.advertise(now)
-            self.by_tag[link.tag] = link
+                kept[ends].append(self._open(tag, name, ends, settings, now))
+            spare = (f"{name}#{n}" for n in count(2) if f"{name}#{n}" not in taken)
+            for link in kept[ends]:
+                link.name = name if link is kept[ends][0] else next(spare)
+                taken.add(link.name)
+                link.configure(settings, any(other.backup for other in config.links))
+                link.advertise(now)
+                self.by_tag[link.tag] = link
+
+    def branch(self, listener: Link, now: float) -> Link:
+        """One more link under the same [[link]] table."""
+        tag = next((tag for tag in range(MAX_LINKS) if tag not in self.by_tag), None)
+        if tag is None:
+            raise Rejected("too_many_links")
+        link = self.by_tag[tag] = self._open(tag, "", listener.ends, listener.config, now)
+        self.on_change()
+        return link
 
     def read(self, now: float) -> bool:
         """Sample every link. Returns whether the mesh was told anything new."""
@@ -68,6 +104,7 @@ class Links:
         for sample in self._engine.links():
             link = self.by_tag[sample.tag]
             try:
+                self._follow(link, sample, now)
                 changed |= link.observe(sample, now)
             except Exception:
                 self._faults.record("link", link.name)
@@ -75,29 +112,91 @@ class Links:
                 changed = True
             if not link.up:
                 self.retry.at(now + _RETRY)
+            elif sample.stalled and link.ends.encrypt and link.endpoint.suspect:
+                self.retry.soon()
         return changed
+
+    def follow_mesh(self) -> None:
+        for link in self:
+            if link.backup or link.dormant:
+                link.set_dormant(self._mesh.dormant(link.tag))
 
     def warnings(self, config: NodeConfig) -> list[str]:
         """The subnet of an overlay address is routed into the TUN without being announced."""
         return [
-            f"link {link.name}: {link.ends.remote} is in the subnet of {address}, so the tunnel "
+            f"link {link.name}: {remote} is in the subnet of {address}, so the tunnel "
             f"is routed into itself; write {address.ip}/{address.max_prefixlen} in `addresses`"
             for address in config.addresses
             for link in self
-            if link.local == address.ip and link.ends.remote in address.network
+            if (remote := link.endpoint.remote)
+            and link.endpoint.local == address.ip
+            and remote in address.network
         ]
 
     def kernel_changed(self) -> None:
         # A link that is still up may be about to fail of this change, so it is marked too.
         for link in self:
-            link.socket_suspect = True
+            link.endpoint.suspect = True
+            link.endpoint.hurry_lookups()
         self.retry.soon()
+
+    def _open(self, tag: int, name: str, ends: Ends, config: LinkConfig, now: float) -> Link:
+        link = Link(tag, name, ends, config, self._engine, self._mesh)
+        link.connect(self._port, self._offloads)
+        link.endpoint.look_up(now, self._looked_up)
+        self._mesh.add_link(tag, ends.peer, now, passive=ends.remote is None)
+        return link
+
+    def _looked_up(self, found: bool) -> None:
+        self.counts["lookups_failed"] += not found
+        self.retry.soon()
+
+    def _follow(self, link: Link, sample: LinkSample, now: float) -> None:
+        there = link.endpoint
+        if sample.moves == link.moves:
+            return
+        if now < there.moved_at + _LEAST_STAY:
+            self.retry.at(there.moved_at + _LEAST_STAY)
+            return
+        link.moves, known = sample.moves, there.remote is not None
+        if (origin := self._engine.origin(link.tag)) and there.follow(origin, now):
+            log.info("link %r: the peer is at %s, UDP port %d", link.name, there.remote, there.port)
+            self.counts["link_moves"] += known
+            self._move(link)
+
+    def _move(self, link: Link) -> None:
+        link.connect(self._port, self._offloads)
+        self.on_move()
 
     def _reconnect(self, now: float) -> None:
         for sample in self._engine.links():
             link = self.by_tag[sample.tag]
+            there = link.endpoint
+            self._follow(link, sample, now)
             if not sample.up:
                 link.log_mismatch()
-                if link.socket_suspect or link.socket_error or sample.error:
-                    link.connect(self._port, self._offloads)
+                self._revive(link, sample, now)
                 self.retry.at(now + _RETRY)
+            # A clear link's peer would not follow to another source address.
+            elif link.ends.encrypt and (there.stranded or (there.suspect and sample.stalled)):
+                link.connect(self._port, self._offloads)
+
+    def _revive(self, link: Link, sample: LinkSample, now: float) -> None:
+        there = link.endpoint
+        there.look_up(now, self._looked_up)
+        if link.ends.remote is None:
+            if link.claim and not sample.keyed and now > link.answered_at + _UNCONFIRMED:
+                self._retire(link, now)
+                return
+        elif now > max(there.moved_at, link.down_since) + _HOMESICK and there.go_home():
+            self._move(link)
+            return
+        if there.suspect or there.error or sample.error:
+            link.connect(self._port, self._offloads)
+
+    def _retire(self, link: Link, now: float) -> None:
+        """A listener's last link is opened afresh by `configure`, to wait for its peer."""
+        self._mesh.remove_link(link.tag, now)
+        self._engine.remove_link(link.tag)
+        del self.by_tag[link.tag]
+        self.on_change()

@@ -3,6 +3,7 @@
 
 #include "engine.h"
 #include "link.h"
+#include "origin.h"
 #include "packet.h"
 #include "sink.h"
 #include "wire.h"
@@ -12,15 +13,46 @@
  */
 static const ns CONTROL_COST[2] = {10 * MS, 200 * US};
 #define CONTROL_BURST (400 * MS)
+/* Strangers are spread over many budgets, so that one address cannot keep a client out. */
+#define STRANGER_COST (100 * MS)
+#define STRANGER_BURST (4 * SECOND)
+
+static bool spend(const struct engine *e, ns *next_free, ns cost, ns burst) {
+    *next_free = MAX(*next_free, e->now - burst);
+    if (*next_free > e->now)
+        return false;
+    *next_free += cost;
+    return true;
+}
 
 void control_receive(struct engine *e, struct link *l, bool trusted, const uint8_t *message,
                      size_t length) {
-    ns *next = &l->control.next_free[trusted];
-    *next = MAX(*next, e->now - CONTROL_BURST);
-    if (*next <= e->now && e->sink->pass_control(e, l->tag, message, length))
-        *next += CONTROL_COST[trusted];
-    else
+    if (!spend(e, &l->control.next_free[trusted], CONTROL_COST[trusted], CONTROL_BURST) ||
+        !e->sink->pass_control(e, l->tag, message, length))
         e->drops.control_flood++;
+}
+
+static bool may_shake_hands(struct engine *e, struct link *l, const struct origin *origin) {
+    if (l)
+        return spend(e, &l->control.next_free[false], CONTROL_COST[false], CONTROL_BURST);
+    /* One IPv6 host has a whole /64 to send from. A mapped IPv4 address starts with zeros. */
+    uint64_t network = get64(origin->remote);
+    uint32_t hash = mix(network ? network : get64(origin->remote + 8), e->hash_seed);
+    return spend(e, &e->strangers.next_free[hash % STRANGER_BUCKETS], STRANGER_COST, STRANGER_BURST);
+}
+
+void control_receive_handshake(struct engine *e, struct link *l, const uint8_t *datagram,
+                               size_t length, const struct origin *origin) {
+    uint8_t message[sizeof *origin + MAX_HANDSHAKE];
+    if (length > MAX_HANDSHAKE) {
+        e->drops.malformed++;
+        return;
+    }
+    memcpy(message, origin, sizeof *origin);
+    memcpy(message + sizeof *origin, datagram, length);
+    if (!may_shake_hands(e, l, origin) ||
+        !e->sink->pass_control(e, HANDSHAKE_TAG, message, sizeof *origin + length))
+        e->drops.handshake_flood++;
 }
 
 void control_send(struct engine *e, const uint8_t *tagged, size_t length) {

@@ -1,11 +1,12 @@
 /* The engine's state. Its stages, in the order that a packet meets them, each have a header:
  *
- *   TUN > segment > classify > flow (queue, pace) > split > link > shaper > UDP
- *   UDP > forward > link ... | stream > reorder > coalesce > TUN
+ *   TUN > segment > classify > flow (queue, pace) > split > link > shaper > seal > UDP
+ *   UDP > admit > seal > forward > link ... | stream > reorder > coalesce > TUN
  *
  * Stages take buffers and `now`. Only io.c and udp.c make system calls, behind `struct sink`.
  */
 #pragma once
+#include "control.h"
 #include "counters.h"
 #include "packet.h"
 #include "routes.h"
@@ -41,11 +42,12 @@ struct engine {
     struct flow *flows[MAX_FLOWS], *flow_table[HASH_CHAINS];
     struct stream *streams[HASH_CHAINS];
     struct destination *destinations[HASH_CHAINS];
-    unsigned flow_count, stream_count, next_flow;
+    unsigned flow_count, stream_count, next_flow, encrypted_links;
+    struct stranger_budget strangers;
     struct queue delivered;
 
     unsigned timer_count;
-    struct timer *timers[1 + 3 * TAG_VALUES + 2 * MAX_FLOWS + MAX_STREAMS];
+    struct timer *timers[1 + 4 * TAG_VALUES + 2 * MAX_FLOWS + MAX_STREAMS];
 };
 
 #define DROP(e, p, reason) ((e)->drops.reason++, packet_free(e, p))

@@ -1,4 +1,4 @@
-/* The way in from a link. */
+/* The way in from a link, for datagrams that are clear or have been opened. */
 #pragma once
 #include "ip.h"
 

@@ -19,6 +19,10 @@
 /* Quick heartbeats keep a lossy link from passing for a dead one. */
 #define HURRIED_INTERVAL (10 * MS)
 #define HURRY_TIME (2 * SECOND)
+#define DOZING_INTERVAL (10 * SECOND) /* well within the 30 s for which a NAT keeps a mapping */
+#define GOOD_NIGHT_BEATS 5            /* at the usual pace, so that the peer surely hears one */
+#define MISSED_BEATS 2
+#define WAKING_TIME (500 * MS) /* for a radio to leave its idle state */
 
 static uint32_t microseconds(ns time) { return (uint32_t)(time / US); }
 
@@ -51,6 +55,10 @@ static void end_silence(const struct engine *e, struct link *l) {
     h->silence = 0;
 }
 
+static bool sleepy(const struct link *l) {
+    return l->set.liveness.asleep && l->heartbeat.missed < MISSED_BEATS;
+}
+
 static void send_heartbeat(struct engine *e, struct link *l) {
     struct heartbeat *h = &l->heartbeat;
     struct packet *p = packet_new(e, 0, HEARTBEAT_SIZE);
@@ -61,6 +69,7 @@ static void send_heartbeat(struct engine *e, struct link *l) {
     /* Our heartbeats are measured only as often as the peer's echo them. */
     bool hurry = suspect(l) || l->set.heartbeat <= HURRIED_INTERVAL;
     b[H_FLAGS] = B_ECN | (h->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
+    b[H_FLAGS] |= (sleepy(l) ? B_ASLEEP : 0) | (l->set.liveness.backup ? B_BACKUP : 0);
     put32(b + B_TIME, microseconds(e->now));
     uint64_t sent = l->count.tx_bytes - l->count.tx_probe_bytes;
     put32(b + B_SENT, (uint32_t)(sent + HEARTBEAT_SIZE + l->overhead));
@@ -102,22 +111,43 @@ static void schedule(struct engine *e, struct link *l) {
     h->interval = l->set.heartbeat;
     if (l->up && e->now < h->hurry_until)
         h->interval = MIN(h->interval, HURRIED_INTERVAL);
+    if (h->dozing ? h->dozed >= GOOD_NIGHT_BEATS : !l->up && l->set.liveness.asleep)
+        h->interval = DOZING_INTERVAL;
     timer_by(e, &h->timer, on_grid(e->now + 1, h->interval));
+}
+
+void heartbeat_settle(struct engine *e, struct link *l) {
+    struct heartbeat *h = &l->heartbeat;
+    bool dozing = l->up && sleepy(l) && h->peer_asleep;
+    if (dozing != h->dozing) {
+        h->dozing = dozing;
+        h->dozed = 0;
+        h->peer_hurries = false;
+        h->silence = dozing ? 0 : -(l->count.rtt + WAKING_TIME);
+    }
+    if (h->interval == DOZING_INTERVAL)
+        schedule(e, l);
 }
 
 static void due(struct engine *e, struct timer *timer) {
     struct link *l = OWNER(timer, struct link, heartbeat.timer);
     struct heartbeat *h = &l->heartbeat;
-    if (h->received)
+    if (h->received) {
         end_silence(e, l);
-    else
+        h->missed = 0;
+    } else if (h->dozing) {
+        h->missed += h->dozed >= GOOD_NIGHT_BEATS;
+    } else {
         h->silence += h->interval;
+    }
     h->received = false;
+    h->dozed += h->dozing;
     if (h->silence >= l->set.liveness.dead)
         h->hears = h->heard = false;
     else if (suspect(l))
         h->hurry_until = e->now + HURRY_TIME;
     update_state(e, l);
+    heartbeat_settle(e, l);
     send_heartbeat(e, l);
     schedule(e, l);
 }
@@ -128,7 +158,8 @@ void heartbeat_set_cookie(struct engine *e, struct link *l, uint64_t cookie) {
         return;
     l->cookie = cookie;
     h->hears = h->heard = h->received = h->theirs.known = h->ours.known = false;
-    h->silence = h->interval = h->logged = 0;
+    h->dozing = h->peer_asleep = false;
+    h->silence = h->interval = h->logged = h->missed = 0;
     h->timer.fire = due;
     update_state(e, l);
     if (cookie)
@@ -180,9 +211,15 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     h->hears = true;
     h->heard = b[H_FLAGS] & B_HEARS;
     h->peer_decapsulates = b[H_FLAGS] & B_ECN;
+    h->peer_asleep = b[H_FLAGS] & B_ASLEEP;
+    if (h->peer_backup != !!(b[H_FLAGS] & B_BACKUP)) {
+        h->peer_backup = !h->peer_backup;
+        engine_notify(e);
+    }
     end_silence(e, l);
     h->peer_hurries = obeys || b[H_FLAGS] & B_HURRY;
     update_state(e, l);
+    heartbeat_settle(e, l);
     if (b[H_FLAGS] & B_HURRY && l->up) {
         h->hurry_until = e->now + HURRY_TIME;
         schedule(e, l);

@@ -11,6 +11,8 @@ struct liveness {
     ns interval; /* between the heartbeats of an idle link */
     ns dead;     /* the silence that takes the link down */
     bool stalls; /* a shorter one is reported as a stall */
+    bool backup; /* this end's file says so */
+    bool asleep; /* this end has no use for the link at present */
 };
 
 struct echo_record { /* the link's counts after an echo */
@@ -24,6 +26,10 @@ struct heartbeat {
     bool peer_decapsulates; /* it moves the underlay's ECN marks into inner packets */
     bool peer_hurries;      /* so its next heartbeat is due soon */
     bool stalled;
+    bool peer_backup, peer_asleep;
+    bool dozing;      /* both ends are asleep, so heartbeats are rare */
+    unsigned dozed;   /* heartbeats sent since then */
+    unsigned missed;  /* rare ones in a row, in whose time nothing came */
     ns silence, hurry_until, interval;
     ns longest_silence, longest_at; /* of those that the link came back from */
     struct timer timer;
@@ -36,5 +42,6 @@ struct heartbeat {
 };
 
 void heartbeat_set_cookie(struct engine *, struct link *, uint64_t cookie);
+void heartbeat_settle(struct engine *, struct link *); /* after a change of settings */
 bool heartbeat_overdue(const struct link *); /* too silent to be sent anything more */
 void heartbeat_receive(struct engine *, struct link *, const uint8_t *);

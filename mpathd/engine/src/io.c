@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <netinet/in.h>
 #include <signal.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
@@ -14,11 +15,12 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "admit.h"
 #include "control.h"
 #include "engine.h"
-#include "forward.h"
 #include "ip.h"
 #include "link.h"
+#include "origin.h"
 #include "segment.h"
 #include "sink.h"
 #include "udp.h"
@@ -37,6 +39,7 @@ enum { WAKE = TAG_VALUES, ALARM, TUN, FROM_PYTHON, CATCH_ALL };
 struct buffers {
     struct mmsghdr messages[MESSAGES];
     struct iovec places[MESSAGES];
+    struct sockaddr_storage senders[MESSAGES];
     _Alignas(struct cmsghdr) char options[MESSAGES][ANCILLARY];
     uint8_t frames[MESSAGES][FRAME];
 };
@@ -70,22 +73,26 @@ static const struct sink SYSTEM = {udp_send, write_tun, pass_control, notify};
 
 static int receive(struct io *io, int socket) {
     struct buffers *b = io->buffers;
-    for (int i = 0; i < MESSAGES; i++)
+    for (int i = 0; i < MESSAGES; i++) {
         b->messages[i].msg_hdr.msg_controllen = sizeof b->options[0];
+        b->messages[i].msg_hdr.msg_namelen = sizeof b->senders[0];
+    }
     return recvmmsg(socket, b->messages, MESSAGES, MSG_DONTWAIT, NULL);
 }
 
-static void read_link(struct io *io, struct link *l) {
-    int count = receive(io, l->socket.descriptor);
-    if (count < 0 && errno != EAGAIN && errno != EMSGSIZE)
+/* A catch-all has no link. */
+static void read_socket(struct io *io, int descriptor, struct link *l) {
+    int count = receive(io, descriptor);
+    if (l && count < 0 && errno != EAGAIN && errno != EMSGSIZE)
         l->socket.error = errno; /* what ICMP said of an earlier send */
     for (int i = 0; i < count; i++) {
         struct mmsghdr *m = &io->buffers->messages[i];
         int length = m->msg_len, size = length, offset = 0, traffic_class = 0;
-        udp_read_options(&m->msg_hdr, &size, &traffic_class);
+        struct origin origin = {0};
+        udp_read_options(&m->msg_hdr, &size, &traffic_class, &origin);
         do
-            forward_input(&io->engine, l, io->buffers->frames[i] + offset,
-                          MIN(size, length - offset), traffic_class & ECN_BITS);
+            admit(&io->engine, l, io->buffers->frames[i] + offset, MIN(size, length - offset),
+                  traffic_class & ECN_BITS, &origin);
         while (size > 0 && (offset += size) < length);
         if (length > size && i % 4 == 3) /* pass large batches on while they are in the cache */
             engine_run(&io->engine);
@@ -120,10 +127,9 @@ static void read_ready(struct io *io, uint32_t source, bool slept) {
         for (int i = 0, count = receive(io, io->control); i < count; i++)
             control_send(e, io->buffers->frames[i], io->buffers->messages[i].msg_len);
     } else if (source >= CATCH_ALL) {
-        int count = receive(io, io->catch_alls[source - CATCH_ALL]);
-        e->drops.stranger += MAX(count, 0);
+        read_socket(io, io->catch_alls[source - CATCH_ALL], NULL);
     } else if (e->links[source] && e->links[source]->socket.descriptor >= 0) {
-        read_link(io, e->links[source]);
+        read_socket(io, e->links[source]->socket.descriptor, e->links[source]);
     }
 }
 
@@ -228,6 +234,7 @@ static int adopt_new(struct io *io, int *place, int descriptor, uint32_t source)
 
 int io_set_socket(struct io *io, struct link *l, int descriptor, bool offloads) {
     l->socket.error = 0;
+    l->keys.origin = (struct origin){0}; /* so that Python hears again where the peer is */
     l->socket.gso = l->socket.gro = false;
     release(io, &l->socket.descriptor);
     if (descriptor < 0)
@@ -240,6 +247,7 @@ int io_set_socket(struct io *io, struct link *l, int descriptor, bool offloads) 
 
 int io_add_catch_all(struct io *io, int descriptor) {
     int i = io->catch_alls[0] >= 0;
+    udp_ask_for_origins(descriptor);
     return adopt(io, &io->catch_alls[i], descriptor, CATCH_ALL + i);
 }
 
@@ -263,8 +271,10 @@ int io_start(struct io *io, int tun, int control) {
         return ENOMEM;
     for (int i = 0; i < MESSAGES; i++) {
         b->places[i] = (struct iovec){b->frames[i], FRAME};
-        b->messages[i].msg_hdr = (struct msghdr){
-            .msg_iov = &b->places[i], .msg_iovlen = 1, .msg_control = b->options[i]};
+        b->messages[i].msg_hdr = (struct msghdr){.msg_name = &b->senders[i],
+                                                 .msg_iov = &b->places[i],
+                                                 .msg_iovlen = 1,
+                                                 .msg_control = b->options[i]};
     }
     int error;
     if ((error = adopt_new(io, &io->wake, eventfd(0, EFD_CLOEXEC), WAKE)) ||

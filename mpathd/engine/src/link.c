@@ -1,4 +1,6 @@
-/* The sending side of a link. Stages: shape (shaper.c), fragment, emulate loss and delay, send. */
+/* The sending side of a link. Stages: shape (shaper.c), fragment, emulate loss and delay,
+ * seal, send.
+ */
 #include "link.h"
 
 #include "ecn.h"
@@ -6,6 +8,7 @@
 #include "fragment.h"
 #include "meter.h"
 #include "packet.h"
+#include "seal.h"
 #include "shaper.h"
 #include "sink.h"
 #include "timer.h"
@@ -43,8 +46,11 @@ struct link *link_set(struct engine *e, uint8_t tag, const struct link_settings 
         double part = settings->rate ? MIN(l->set.rate / settings->rate, 1) : 0;
         l->shaper.next_free = e->now + (ns)((l->shaper.next_free - e->now) * part);
     }
+    e->encrypted_links += settings->encrypt - l->set.encrypt;
     l->set = *settings;
     l->overhead = settings->ipv6 ? IPV6_OVERHEAD : IPV4_OVERHEAD;
+    l->overhead += settings->encrypt ? SEAL_OVERHEAD : 0;
+    heartbeat_settle(e, l);
     if (l->shaper.queue.bytes)
         link_mark_dirty(e, l);
     return l;
@@ -55,6 +61,8 @@ void link_remove(struct engine *e, struct link *l) {
     for (struct packet *p; (p = queue_pop(&l->delay_line.packets)) || (p = queue_pop(&l->outbox));)
         DROP(e, p, link_down);
     fragments_destroy(e, &l->fragments);
+    keys_destroy(e, &l->keys);
+    e->encrypted_links -= l->set.encrypt;
     timer_cancel(e, &l->delay_line.timer);
     timer_cancel(e, &l->heartbeat.timer);
     if (l->dirty) {
@@ -104,6 +112,8 @@ void link_transmit(struct engine *e, struct link *l, struct packet *p) {
         packet_free(e, p);
         return;
     }
+    /* Virtual links pass a GSO frame whole, whatever their MTU. */
+    p->alone = wire_type(data(p)) == CONTROL;
     l->count.tx_packets++;
     l->count.tx_bytes += p->cost;
     if (wire_is_mtu_probe(data(p)))
@@ -120,6 +130,10 @@ void link_transmit(struct engine *e, struct link *l, struct packet *p) {
 
 /* Heartbeats, control messages and replies skip the queue, so that overload cannot hide them. */
 void link_express(struct engine *e, struct link *l, struct packet *p) {
+    if (l->set.encrypt && !l->keys.sending) {
+        packet_free(e, p); /* no loss: these are repeated until the link works */
+        return;
+    }
     p->cost = p->length + l->overhead;
     shaper_charge_express(e, l, p->cost);
     link_transmit(e, l, p);
@@ -140,6 +154,8 @@ void links_send(struct engine *e) {
             queue_push(&l->outbox, queue_pop(delayed));
         if (delayed->head)
             timer_set(e, &l->delay_line.timer, on_grid(delayed->head->time - step / 2, step));
+        if (l->set.encrypt)
+            seal_outbox(e, l);
         if (l->outbox.head)
             e->sink->send(e, l, l->outbox.head);
         for (struct packet *p; (p = queue_pop(&l->outbox));)

@@ -4,6 +4,7 @@
 #include "fragment.h"
 #include "gate.h"
 #include "heartbeat.h"
+#include "keys.h"
 #include "meter.h"
 #include "packet.h"
 #include "price.h"
@@ -25,7 +26,7 @@ struct link_settings {
     double rate, capacity; /* bytes per second; a rate of 0 is unshaped */
     ns delay, buffer, heartbeat;
     double loss;
-    bool fair, ipv6, copy_dscp;
+    bool fair, ipv6, copy_dscp, encrypt;
     struct liveness liveness;
 };
 
@@ -39,7 +40,7 @@ struct link {
     bool up;
     uint8_t peer_version; /* if it is not ours; else 0 */
     uint64_t cookie;
-    unsigned overhead; /* the outer IP and UDP headers */
+    unsigned overhead; /* the outer IP and UDP headers, and what encryption adds */
     unsigned mtu;      /* of outer IP packets */
     ns last_data;
     struct link_settings set;
@@ -49,6 +50,7 @@ struct link {
     struct gate gate;
     struct fragments fragments;
     struct delay_line delay_line;
+    struct keys keys;
     struct udp socket;
     struct heartbeat heartbeat;
     struct meter meter;

@@ -9,6 +9,7 @@
 
 #include "engine.h"
 #include "link.h"
+#include "origin.h"
 #include "packet.h"
 #include "wire.h"
 
@@ -35,12 +36,9 @@ static void add_option(struct msghdr *m, int level, int type, const void *value,
     m->msg_controllen += CMSG_SPACE(size);
 }
 
-/* Virtual links pass a GSO frame whole whatever their MTU, so control messages, some of which
- * test the MTU, go alone.
- */
 static bool may_follow(struct packet *first, struct packet *p) {
     return p && p->length <= first->length && p->traffic_class == first->traffic_class &&
-           wire_type(data(first)) != CONTROL && wire_type(data(p)) != CONTROL;
+           !first->alone && !p->alone;
 }
 
 /* Each message is a run of packets of one size, of which the last may be shorter. */
@@ -111,7 +109,22 @@ void udp_send(struct engine *e, struct link *l, struct packet *p) {
     }
 }
 
-void udp_read_options(struct msghdr *m, int *segment_size, int *traffic_class) {
+static void map_ipv4(uint8_t mapped[16], const void *address) {
+    mapped[10] = mapped[11] = 0xff;
+    memcpy(mapped + 12, address, 4);
+}
+
+void udp_read_options(struct msghdr *m, int *segment_size, int *traffic_class,
+                      struct origin *origin) {
+    const struct sockaddr_in *v4 = m->msg_name;
+    const struct sockaddr_in6 *v6 = m->msg_name;
+    if (v4->sin_family == AF_INET) {
+        map_ipv4(origin->remote, &v4->sin_addr);
+        memcpy(origin->port, &v4->sin_port, 2);
+    } else {
+        memcpy(origin->remote, &v6->sin6_addr, 16);
+        memcpy(origin->port, &v6->sin6_port, 2);
+    }
     for (struct cmsghdr *option = CMSG_FIRSTHDR(m); option; option = CMSG_NXTHDR(m, option)) {
         if (option->cmsg_level == SOL_UDP && option->cmsg_type == UDP_GRO)
             memcpy(segment_size, CMSG_DATA(option), sizeof(int));
@@ -119,13 +132,26 @@ void udp_read_options(struct msghdr *m, int *segment_size, int *traffic_class) {
             memcpy(traffic_class, CMSG_DATA(option), sizeof(int));
         else if (option->cmsg_level == SOL_IP && option->cmsg_type == IP_TOS)
             *traffic_class = *CMSG_DATA(option);
+        else if (option->cmsg_level == SOL_IP && option->cmsg_type == IP_PKTINFO)
+            map_ipv4(origin->local, CMSG_DATA(option) + offsetof(struct in_pktinfo, ipi_addr));
+        else if (option->cmsg_level == SOL_IPV6 && option->cmsg_type == IPV6_PKTINFO)
+            memcpy(origin->local, CMSG_DATA(option), 16);
     }
+}
+
+/* The option of the other family fails, or has no effect. */
+void udp_ask_for_origins(int descriptor) {
+    int yes = 1;
+    setsockopt(descriptor, SOL_IP, IP_PKTINFO, &yes, sizeof yes);
+    setsockopt(descriptor, SOL_IPV6, IPV6_RECVPKTINFO, &yes, sizeof yes);
 }
 
 void udp_configure(struct link *l, bool offloads) {
     int descriptor = l->socket.descriptor, off = 0, on = offloads, yes = 1;
     setsockopt(descriptor, l->set.ipv6 ? SOL_IPV6 : SOL_IP,
                l->set.ipv6 ? IPV6_RECVTCLASS : IP_RECVTOS, &yes, sizeof yes);
+    if (l->set.encrypt)
+        udp_ask_for_origins(descriptor);
     /* Linux 4.18 and 5.0 */
     l->socket.gso = offloads && !setsockopt(descriptor, SOL_UDP, UDP_SEGMENT, &off, sizeof off);
     l->socket.gro = !setsockopt(descriptor, SOL_UDP, UDP_GRO, &on, sizeof on) && offloads;

@@ -31,6 +31,18 @@
 
 enum type { DATA = 1, PROBE = 2, REPLY = 3, HEARTBEAT = 4, CONTROL = 5, FRAGMENT = 6 };
 
+/* An encrypted link's datagrams. A sealed one holds one of the types above, or nothing. */
+#define SEALED_VERSION 2
+enum { INITIATION = 1, RESPONSE = 2, SEALED = 3 };
+enum { S_INDEX = 1 /* three bytes, of which the first is a tag */, S_COUNTER = 4 };
+#define INDEX_MASK 0xffffff
+#define SEALED_HEADER 8
+#define AUTH_TAG 16
+#define SEAL_OVERHEAD 20
+#define MAX_HANDSHAKE 768
+#define HANDSHAKE_TAG 255 /* to Python: an origin follows, and then a whole datagram */
+#define KEY_LIFE (180 * SECOND)
+
 /* Every datagram starts with the short header. DATA, PROBE and REPLY go on to the tags. */
 enum {
     H_TYPE = 0, /* the version in the high four bits */
@@ -95,6 +107,7 @@ enum {
     HEARTBEAT_SIZE = 40,
 };
 enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04, B_ECN = 0x08 };
+enum { B_ASLEEP = 0x10, B_BACKUP = 0x20 };
 
 /* Padding gives short paths one header size, so that their packets share a GSO batch. */
 static inline unsigned header_size(unsigned hops) {

@@ -25,6 +25,8 @@ class Database:
         self._name = name
         self._bytes = 0
         self._reach: dict[str, list[Edge]] | None = None
+        self._backups: set[Edge] = set()
+        self._islands: dict[str, str] | None = None
         self._graph: Graph | None = None
         self._nodes: dict[str, NodeInfo] | None = None
 
@@ -43,8 +45,8 @@ class Database:
         self.records[record.key], self._bytes = record, size
         if changed:
             self._nodes = None
-            if record.key[1] is Section.LINKS:
-                self._reach = self._graph = None
+            if record.key[1] in (Section.LINKS, Section.BACKUPS):
+                self._reach = self._islands = self._graph = None
         return changed
 
     def forget(self, origin: str) -> list[Key]:
@@ -57,7 +59,7 @@ class Database:
     def reachable(self) -> dict[str, list[Edge]]:
         """Each reachable node's edges: the links that both of their ends advertise."""
         if self._reach is None:
-            self._reach = {self._name: []}
+            self._reach, self._backups = {self._name: []}, set()
             ends: dict[str, dict[tuple[str, int], Advert]] = {}
 
             def adverts(node: str) -> dict[tuple[str, int], Advert]:
@@ -77,15 +79,43 @@ class Database:
                     )
                     edge = Edge(node, peer, near.tag, near.capacity, mtu, degraded)
                     self._reach[node].append(edge)
+                    if degraded and (self._is_backup(node, near) or self._is_backup(peer, far)):
+                        self._backups.add(edge)
                     if peer not in self._reach:
                         self._reach[peer] = []
                         queue.append(peer)
         return self._reach
 
     def graph(self) -> Graph:
+        """Without the backup links that are not needed."""
         if self._graph is None:
-            self._graph = Graph(edge for edges in self.reachable().values() for edge in edges)
+            self._graph = Graph(
+                edge
+                for edges in self.reachable().values()
+                for edge in edges
+                if not (edge.degraded and edge in self._backups and self.joined(*edge[:2]))
+            )
         return self._graph
+
+    def backups(self) -> set[Edge]:
+        self.reachable()
+        return self._backups
+
+    def joined(self, one: str, other: str) -> bool:
+        """Whether two nodes reach each other without any backup link."""
+        if self._islands is None:
+            reach, self._islands = self.reachable(), {}
+            for first in reach:
+                queue = [first]
+                for node in queue:
+                    if node not in self._islands:
+                        self._islands[node] = first
+                        queue += [edge.target for edge in reach[node] if edge not in self._backups]
+        return one in self._islands and self._islands[one] == self._islands.get(other)
+
+    def _is_backup(self, node: str, advert: Advert) -> bool:
+        """A node that went back to a release without backups cannot revoke its list."""
+        return advert.degraded and advert.tag in self.value((node, Section.BACKUPS))
 
     def nodes(self) -> dict[str, NodeInfo]:
         if self._nodes is None:

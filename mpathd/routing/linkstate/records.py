@@ -1,4 +1,4 @@
-"""Link-state records: what a node says about itself, in three sections versioned apart."""
+"""Link-state records: what a node says about itself, in sections versioned apart."""
 
 import struct
 from enum import IntEnum
@@ -28,6 +28,7 @@ class Section(IntEnum):
     FACTS = 0
     NOTES = 1
     LINKS = 2
+    BACKUPS = 3  # the tags of backup links, which are also advertised as degraded
 
 
 def _prefix(text: str) -> str:
@@ -36,12 +37,13 @@ def _prefix(text: str) -> str:
 
 
 _Word = Annotated[str, Field(max_length=MAX_NAME)]
+_Tag = Annotated[int, Field(ge=0, le=MAX_TAG)]
 
 
 class Advert(NamedTuple):
     """One end's view of a working link. Both ends derive the same `link` from their session."""
 
-    tag: Annotated[int, Field(ge=0, le=MAX_TAG)]
+    tag: _Tag
     peer: Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
     link: Annotated[int, Field(ge=0, lt=2**48)]
     capacity: Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -64,17 +66,19 @@ EMPTY: dict[Section, Any] = {
     Section.FACTS: Facts((), "", ""),
     Section.NOTES: {},
     Section.LINKS: (),
+    Section.BACKUPS: (),
 }
 
 _FACTS = TypeAdapter(Facts)
 _LINKS = TypeAdapter(tuple[Advert, ...])
+_BACKUPS = TypeAdapter(tuple[_Tag, ...])
 
 
 class Record(NamedTuple):
     key: Key
     sequence: int  # 0 says that the sender has forgotten this key
     boot: bytes
-    value: Any  # Facts, a dict of notes, or a tuple of Advert
+    value: Any  # Facts, a dict of notes, or a tuple of Advert or of tags
     data: bytes
 
     def supersedes(self, other: "Record") -> bool:
@@ -138,6 +142,8 @@ def _decode(data: bytes) -> Record:
 def _parse(section: Section, body: bytes) -> Any:
     if section is Section.FACTS:
         return _FACTS.validate_json(body, strict=True)
+    if section is Section.BACKUPS:
+        return _BACKUPS.validate_json(body, strict=True)
     if section is Section.LINKS:
         adverts = _LINKS.validate_json(body, strict=True)
         if len({advert.tag for advert in adverts}) < len(adverts):

@@ -44,21 +44,23 @@ METHOD(activated) {
 struct link_sample {
     struct link link;
     bool active;
-    ns queue_delay, lag;
+    ns queue_delay, lag, key_age;
 };
 
 static PyObject *build_link(const struct link_sample *s) {
     const struct link *l = &s->link;
     const struct link_counts *c = &l->count;
     return Py_BuildValue(
-        "(iOOOOOOiiKKKKKKKKKKKK(dddd))(LLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
-        FLAG(l->heartbeat.stalled),
+        "(iOOOOOOOOiiKKKKKKKKKKKKK(dddd))(LLLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
+        FLAG(l->heartbeat.stalled), FLAG(l->heartbeat.peer_backup), FLAG(l->keys.sending),
         FLAG(s->active), FLAG(l->socket.gso), FLAG(l->socket.gro), l->socket.error, l->peer_version,
+        U(l->keys.moves),
         U(c->downs), U(c->tx_bytes), U(c->tx_packets), U(c->rx_bytes), U(c->rx_packets),
         U(c->arrived), U(c->dropped), U(c->drops), U(l->shaper.queue.bytes), U(c->waits),
         U(c->confirmed_sent), U(c->confirmed_received),
         c->masses[0], c->masses[1], c->masses[2], c->masses[3],
-        L(c->confirmed_time), L(c->waited), L(s->queue_delay), L(c->rtt), L(c->one_way), L(s->lag));
+        L(c->confirmed_time), L(c->waited), L(s->queue_delay), L(c->rtt), L(c->one_way), L(s->lag),
+        L(s->key_age));
 }
 
 METHOD(links) {
@@ -71,7 +73,8 @@ METHOD(links) {
         struct link *l = e->links[tag];
         if (l)
             samples[count++] = (struct link_sample){
-                *l, link_active(e, l), shaper_delay(e, l), price_lag(e, &l->prices)};
+                *l, link_active(e, l), shaper_delay(e, l), price_lag(e, &l->prices),
+                l->keys.sending ? e->now - l->keys.sending->made : 0};
     }
     io_leave(self->io);
     PyObject *list = PyList_New(0);

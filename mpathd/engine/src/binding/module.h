@@ -25,6 +25,8 @@ typedef struct {
     X(set_coalescing) X(set_link) X(remove_link) X(set_cookie) X(set_laws) X(set_prices)           \
     X(set_routes) X(set_rules) X(open_flow) X(close_flow) X(set_paths) X(set_paces)                \
     X(set_splits) X(set_mtu) X(set_window)                                                         \
+    /* crypto.c */                                                                                 \
+    X(load_cipher) X(add_keys) X(origin)                                                           \
     /* get.c */                                                                                    \
     X(failure) X(activated) X(links) X(flows) X(drops) X(counters) X(echoes)                       \
     /* virtual.c */                                                                                \

@@ -51,17 +51,18 @@ METHOD(set_link) {
     unsigned char tag;
     double rate, capacity, loss;
     long long delay, buffer, heartbeat, interval, dead;
-    int fair, ipv6, copy_dscp, stalls;
-    if (!PyArg_ParseTuple(args, "bddLdpLpLpLLp", &tag, &rate, &capacity, &delay, &loss, &fair,
-                          &buffer, &ipv6, &heartbeat, &copy_dscp, &interval, &dead, &stalls))
+    int fair, ipv6, copy_dscp, stalls, encrypt, backup, asleep;
+    if (!PyArg_ParseTuple(args, "bddLdpLpLpLLpppp", &tag, &rate, &capacity, &delay, &loss, &fair,
+                          &buffer, &ipv6, &heartbeat, &copy_dscp, &interval, &dead, &stalls,
+                          &encrypt, &backup, &asleep))
         return NULL;
     if (tag >= MAX_LINKS || !(rate == 0 || (rate >= 1 && rate < MOST_RATE)) || !(capacity >= 1) ||
         delay < 0 || buffer < 0 || heartbeat < MS || interval < MS || dead < MS ||
         !(loss >= 0 && loss <= 1))
         return invalid("link settings");
     struct link_settings settings = {
-        rate, capacity, delay, buffer, heartbeat, loss, fair, ipv6, copy_dscp,
-        {interval, dead, stalls}};
+        rate, capacity, delay, buffer, heartbeat, loss, fair, ipv6, copy_dscp, encrypt,
+        {interval, dead, stalls, backup, asleep}};
     bool done = link_set(io_enter(self->io), tag, &settings);
     io_leave(self->io);
     return done ? none() : PyErr_NoMemory();

@@ -1,11 +1,12 @@
 /* Virtual time: Python feeds the stages and collects what they put out. There is no thread. */
 #include "module.h"
 
+#include "../admit.h"
 #include "../control.h"
 #include "../engine.h"
-#include "../forward.h"
 #include "../ip.h"
 #include "../link.h"
+#include "../origin.h"
 #include "../packet.h"
 #include "../segment.h"
 #include "../sink.h"
@@ -70,11 +71,14 @@ static struct engine *begin(Core *self) {
 METHOD(feed) {
     int kind;
     unsigned char tag, traffic_class;
-    struct bytes bytes;
-    if (!PyArg_ParseTuple(args, "ibO&b", &kind, &tag, as_bytes, &bytes, &traffic_class))
+    struct bytes bytes, from;
+    if (!PyArg_ParseTuple(args, "ibO&bO&", &kind, &tag, as_bytes, &bytes, &traffic_class, as_bytes,
+                          &from))
         return NULL;
+    struct origin origin = {0};
+    memcpy(&origin, from.start, MIN((size_t)from.size, sizeof origin));
     size_t length = bytes.size;
-    if (kind == ON_LINK && !self->io->engine.links[tag])
+    if (kind == ON_LINK && tag != HANDSHAKE_TAG && !self->io->engine.links[tag])
         return none_if_found(false, "link", tag);
     /* A copy of exactly its size, so that the sanitizer sees any read past the end. */
     uint8_t *copy = malloc(1 + length);
@@ -84,7 +88,7 @@ METHOD(feed) {
     memcpy(copy + 1, bytes.start, length);
     struct engine *e = begin(self);
     if (e && kind == ON_LINK)
-        forward_input(e, e->links[tag], copy + 1, length, traffic_class & ECN_BITS);
+        admit(e, e->links[tag], copy + 1, length, traffic_class & ECN_BITS, &origin);
     else if (e && kind == ON_TUN)
         segment_input(e, copy + 1, length);
     else if (e)

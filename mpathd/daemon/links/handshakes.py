@@ -1,0 +1,160 @@
+"""Runs the handshakes of encrypted links, and finds the link that an initiation is for."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from mpathd.config.errors import shown
+from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.links.link import Link
+from mpathd.daemon.links.table import Links
+from mpathd.engine.samples import ORIGIN, Origin
+from mpathd.engine.wrapper import Engine
+from mpathd.routing.mesh import Mesh
+from mpathd.wire import control, problems
+from mpathd.wire.constants import COMMON_HEADER, VERSION
+from mpathd.wire.control import Kind, Rejected
+from mpathd.wire.handshake import RESPONSE_TYPE, Offer
+from mpathd.wire.problems import Cause, Problem
+
+if TYPE_CHECKING:
+    from mpathd.links.keying import Keying
+
+
+class Handshakes:
+    def __init__(self, engine: Engine, mesh: Mesh, links: Links, port: UdpPort) -> None:
+        self.drops: Counter[str] = Counter()
+        self.completed = 0
+        self._engine = engine
+        self._mesh = mesh
+        self._links = links
+        self._port = port
+        self._keying: Keying | None = None
+        self._known: set[Link] = set()
+
+    def configure(self, keys: Sequence[bytes]) -> None:
+        """Call after every change of the keys or of the set of links."""
+        encrypted = {link for link in self._links if link.ends.encrypt}
+        if encrypted and self._keying is None:
+            # A node with only clear links is spared the memory that `cryptography` takes.
+            from mpathd.links.keying import Keying
+
+            self._keying = Keying(self._mesh.name, keys)
+        if self._keying is None:
+            return
+        changed, self._keying.keys = keys != self._keying.keys, keys
+        for link in self._known:
+            link.rekeying.outdated |= changed
+            if changed or link not in encrypted:
+                self._keying.forget(link.tag)
+        self._known = encrypted
+
+    def poll(self, now: float) -> float:
+        """Start the handshakes that are due. Returns when to call again."""
+        deadline = math.inf
+        for link in self._known:
+            if not (self._keying and link.ends.remote and link.endpoint.remote):
+                continue
+            if link.handshake_due <= now:
+                link.rekeying.sent(now)
+                ends, there = link.ends, link.endpoint
+                datagram = self._keying.initiate(
+                    link.tag, ends.identifier, ends.peer, link.heartbeat, now
+                )
+                if not there.error:
+                    self._send(
+                        datagram, Origin(link.endpoint.remote, there.local, there.port), link
+                    )
+            deadline = min(deadline, link.handshake_due)
+        return deadline
+
+    def receive(self, message: bytes, now: float) -> None:
+        """Take an origin and a datagram from the engine. What is wrong with it is counted."""
+        origin, datagram = Origin.unpack(message), message[ORIGIN.size :]
+        if self._keying is None:
+            return
+        try:
+            if datagram[0] >> 4 == VERSION:
+                self._notice_clear(self._keying.keys, datagram, now)
+            elif datagram.startswith(RESPONSE_TYPE):
+                self._complete(self._keying, datagram, now)
+            else:
+                self._respond(self._keying, datagram, origin, now)
+        except Rejected as rejection:
+            self.drops[rejection.reason] += 1
+            if rejection.problem:
+                self._blame(origin, rejection.problem, now)
+
+    def _complete(self, keying: "Keying", datagram: bytes, now: float) -> None:
+        outcome = keying.complete(datagram, now)
+        link = self._links.by_tag[outcome.tag]
+        self._engine.add_keys(outcome.keys)
+        link.claim, link.keyed_at, link.rekeying.outdated = outcome.link, now, False
+        link.rekeying.completed(now, outcome.rtt)
+        self.completed += 1
+        self._mesh.hurry(link.tag, now)
+
+    def _respond(self, keying: "Keying", datagram: bytes, origin: Origin, now: float) -> None:
+        request = keying.accept(datagram)
+        offer = request.offer
+        link = self._choose(offer, origin)
+        if link is None:
+            text = f"{shown(offer.sender)} calls, and no free encrypted link has it as `peer`"
+            raise Rejected("wrong_peer", Problem(Cause.PEER_NAME, text))
+        another = link.ends.remote is None and link.claim not in (None, offer.link)
+        if another and not offer.trial and offer.receiver == self._mesh.name:
+            link = self._links.branch(link, now)
+        response, keys = keying.respond(request, link.tag, link.ends.identifier, link.ends.peer)
+        if not offer.trial:
+            self._engine.add_keys(keys)
+            link.answered(offer, now)
+            self.completed += 1
+        self._send(response, origin, link)
+
+    def _choose(self, offer: Offer, origin: Origin) -> Link | None:
+        """The surest match wins. A listener that is already taken stands for a new branch."""
+
+        def rank(link: Link) -> int | None:
+            there, dials = link.endpoint, link.ends.remote is not None
+            if link.ends.local not in (None, origin.local or link.ends.local):
+                return None
+            if dials and (there.remote, there.local, there.port) == origin:
+                return 0
+            if link.claim == offer.link:
+                return 1
+            if not dials:
+                return 3 if link.claim is None else 4
+            if link.up:
+                return None
+            if there.remote == origin.remote:
+                return 2
+            return None if link.claim and link.sample.keyed else 5
+
+        links = [x for x in self._links if x.ends.encrypt and x.ends.peer == offer.sender]
+        ranked = [(place, link) for link in links if (place := rank(link)) is not None]
+        return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
+
+    def _blame(self, origin: Origin, problem: Problem, now: float) -> None:
+        """Tell the links at that address; failing those, any listener might have been meant."""
+        there = [link for link in self._known if link.endpoint.remote == origin.remote]
+        listeners = [link for link in self._known if link.ends.remote is None]
+        for link in there or listeners:
+            self._mesh.complain(link.tag, problem, now)
+
+    def _notice_clear(self, keys: Sequence[bytes], datagram: bytes, now: float) -> None:
+        """The engine has counted it as a stranger's."""
+        with suppress(Rejected):
+            envelope = control.unseal(keys, datagram[COMMON_HEADER:])
+            if envelope.kind is Kind.HELLO:
+                sender = control.decode_hello(envelope.payload).sender
+                for link in self._known:
+                    if link.ends.peer == sender:
+                        self._mesh.complain(link.tag, problems.PEER_CLEAR, now)
+
+    def _send(self, datagram: bytes, to: Origin, link: Link) -> None:
+        try:
+            self._port.send(datagram, to.local, to.remote, to.port, link.ends.device)
+        except OSError:
+            self.drops["send_failed"] += 1

@@ -1,0 +1,34 @@
+/* Sorts what arrives: sealed datagrams to their keys, handshakes to Python, clear ones to their
+ * link. A sealed datagram names its link itself, so it may come from anywhere.
+ */
+#include "admit.h"
+
+#include "control.h"
+#include "engine.h"
+#include "forward.h"
+#include "link.h"
+#include "seal.h"
+#include "wire.h"
+
+void admit(struct engine *e, struct link *l, const uint8_t *datagram, size_t length, enum ecn outer,
+           const struct origin *origin) {
+    unsigned first = length ? datagram[H_TYPE] : 0;
+    if (e->encrypted_links && first >> 4 == SEALED_VERSION) {
+        if (l && !l->set.encrypt)
+            l->peer_version = SEALED_VERSION;
+        if (wire_type(datagram) == SEALED)
+            seal_input(e, datagram, length, outer, origin);
+        else
+            control_receive_handshake(e, l, datagram, length, origin);
+    } else if (!l) {
+        e->drops.stranger++;
+        /* It may be a client that forgot to encrypt, which only Python can tell. */
+        if (e->encrypted_links && first == (WIRE_VERSION << 4 | CONTROL) && length <= MAX_HANDSHAKE)
+            control_receive_handshake(e, l, datagram, length, origin);
+    } else if (l->set.encrypt) {
+        l->peer_version = first >> 4;
+        first >> 4 == WIRE_VERSION ? e->drops.unencrypted++ : e->drops.version++;
+    } else {
+        forward_input(e, l, datagram, length, outer);
+    }
+}
