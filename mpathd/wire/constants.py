@@ -38,6 +38,5 @@ def least_mtu(version: int, encrypted: bool) -> int:
 
 
 OVERHEAD = {version: size + header_size(1) for version, size in OUTER_HEADERS.items()}
-EFFICIENCY = INNER_MTU / (INNER_MTU + OVERHEAD[4])  # the part of a full datagram that is payload
 DATAGRAM_BITS = 8 * (INNER_MTU + OVERHEAD[4])  # a full inner packet, as it travels over IPv4
 PACKET_BITS = 8.0 * ETHERNET_MTU  # the most that one packet adds to a link's load

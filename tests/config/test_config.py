@@ -61,7 +61,7 @@ def test_units_round_trip_exactly(rate, time):
         ({"loss": math.nan}, "link[1].loss"),
         ({"port": True}, "whole number"),
         ({"local": "fd00::1"}, "same family"),
-        ({"remote": "host.example"}, "not an IP address"),
+        ({"remote": "host.example:4745"}, "not an IP address"),
         ({"peer": "a"}, "own name"),
         ({"peer": "b\x1b[2J"}, "cannot be printed"),
         ({"metrics": "off"}, "move it above"),

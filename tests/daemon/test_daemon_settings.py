@@ -76,7 +76,8 @@ def test_flows_are_named_apart_and_limited_in_outer_bits(settings):
 
 def test_prefixes_that_would_loop_or_clash_are_excluded(settings):
     announced = {"c": ["192.0.2.0/24", "10.200.0.1/32"], "b": ["192.0.2.0/24", "10.0.0.0/16"]}
-    table = build_table(settings.config, announced)
+    neighbours = {link.remote: link.peer for link in settings.config.links}
+    table = build_table(settings.config, announced, neighbours)
     assert table.owners == {ip_network("192.0.2.0/24"): "b"}
     assert len(table.warnings) == 3
     assert {str(prefix): egress for prefix, egress in engine_routes(settings.config, table)} == {

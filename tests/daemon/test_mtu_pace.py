@@ -13,7 +13,7 @@ def test_a_link_that_loss_has_slowed_is_rechecked_as_soon_as_any():
     underlay.run(6)
     assert underlay.quality.rate < 400e3
     link = Mock(up=True, mtu=1500, quality=underlay.quality, capacity=underlay.quality.rate)
-    link.ends.remote.version = 4
+    link.least_mtu, link.outer_headers = 1200, 28
     mesh = Mock()
     links = MagicMock(by_tag={1: link})
     links.__iter__.return_value = [link]

@@ -54,14 +54,19 @@ def test_noise_is_no_answer_and_another_version_is_named():
     for datagram in b"", HEADER, HEADER + b"mp", b"\x14" + bytes(39):
         trial.receive(datagram, 0.0)
     assert trial.problem.text == "no answer"
-    trial.receive(b"\x25" + bytes(60), 0.0)
-    assert "version 2" in trial.problem.text
+    trial.receive(b"\x35" + bytes(60), 0.0)
+    assert "version 3" in trial.problem.text
+    trial.receive(b"\x21" + bytes(60), 0.0)
+    assert "the peer encrypts" in trial.problem.text
 
 
-@pytest.mark.parametrize(("version", "least", "full"), [(4, 1200, 1480), (6, 1280, 1500)])
-def test_the_mtu_is_judged_at_its_limits(version, least, full):
+@pytest.mark.parametrize(
+    ("version", "encrypted", "least", "full"),
+    [(4, False, 1200, 1480), (6, False, 1280, 1500), (4, True, 1220, 1500), (6, True, 1280, 1520)],
+)
+def test_the_mtu_is_judged_at_its_limits(version, encrypted, least, full):
     sizes = least - 1, least, full - 1, full
-    levels = [link_mtu("b", "it", size, version, 1420).level for size in sizes]
+    levels = [link_mtu("b", "it", size, version, 1420, encrypted).level for size in sizes]
     assert levels == ["fault", "warning", "warning", "ok"]
 
 

@@ -56,6 +56,35 @@ def link_seeds():
     return [bytes([s]) + b"".join(x) for x, s in zip(scripts, itertools.cycle(SETTINGS))]
 
 
+def sealed_seeds():
+    authentic, rekey, begin = 0x04, 0x08, 0x10
+
+    def sealed(counter, plain=b"", index=0):
+        inner = plain and plain[:4] + bytes.fromhex("89abcdef") + plain[12:]
+        return struct.pack("!II", 0x23000000 | index, counter) + inner + bytes(16)
+
+    def beat(flags):
+        return bytes([HEARTBEAT, flags]) + bytes(38)
+
+    start = step(sealed(0, beat(1)), authentic | rekey)
+    data = datagram(DATA, packet(4, 17))
+    scripts = [
+        [step(sealed(n, data), authentic | socket) for socket, n in enumerate([2, 1, 9000, 3])],
+        [step(sealed(1, data), authentic | flag) for flag in (DAMAGE, PAD)],
+        [step(sealed(0, index=n), authentic | rekey | begin * (n % 2)) for n in range(1, 7)],
+        [
+            step(sealed(n, beat(0x31)), authentic, pause)
+            for n, pause in enumerate([16] * 8 + [99], 1)
+        ],
+        [step(b"", pause=pause) for pause in (100, 100, 100, 255)],
+        *(
+            [step(bytes([kind]) + bytes(147), s) for s in range(3)]
+            for kind in (0x21, 0x22, CONTROL)
+        ),
+    ]
+    return [start + b"".join(script) for script in scripts]
+
+
 def tun_seeds():
     scripts = []
     for version, protocol in itertools.product((4, 6), (6, 17)):

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from mpathd.daemon.faults import Faults
 from mpathd.daemon.flows.notes import Notes
 from mpathd.daemon.links.mtu import Mtus
+from mpathd.links.quality import Quality
 from mpathd.routing.linkstate.records import Section, make_record
 from mpathd.routing.mesh import Mesh, Message, Transmit
 from mpathd.routing.price_flood import PriceFlood
@@ -71,7 +72,8 @@ class Datagrams:
         values = {
             Section.FACTS: [["10.1.0.0/16", "fd00::/64"], "pool", "paths"],
             Section.NOTES: {"flow": [1.5, {"x": None}]},
-            Section.LINKS: [[0, "a", pair.link.neighbour.session.link, 1e8, 1500, False]],
+            Section.LINKS: [[0, "a", pair.link.neighbour.session.link, 1e8, 1500, True]],
+            Section.BACKUPS: [0],
         }
         records = [
             [b"\4\x10" + make_record((n, s), 9, b"boot", v).data for s, v in values.items()]
@@ -169,7 +171,8 @@ class _Fatal(Faults):
 
 class _Link:
     tag, up, capacity, mtu = 0, True, 1e8, 1500
-    ends = SimpleNamespace(remote=SimpleNamespace(version=4))
+    least_mtu, outer_headers = 1200, 28
+    quality = Quality(1e8, True)
     sample = SimpleNamespace(active=True)
 
     def set_mtu(self, mtu, now):

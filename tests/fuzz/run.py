@@ -18,10 +18,11 @@ import frames
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 ENGINE = ROOT / "mpathd/engine/src"
-C_TARGETS = {"link": frames.link_seeds, "tun": frames.tun_seeds}
+C_TARGETS = {"link": frames.link_seeds, "tun": frames.tun_seeds, "sealed": frames.sealed_seeds}
 PYTHON_TARGETS = {
     "mesh": "neighbours.Datagrams",
     "messages": "neighbours.Messages",
+    "handshake": "handshakes.Handshakes",
     "request": "parsers.Request",
     "node": "parsers.NodeFile",
     "scenario": "parsers.ScenarioFile",
@@ -94,7 +95,7 @@ def main():
     if set(names) & set(C_TARGETS):
         if not shutil.which("clang"):
             parser.error(
-                "link and tun need clang and its runtime: apt install clang libclang-rt-dev"
+                "the C targets need clang and its runtime: apt install clang libclang-rt-dev"
             )
         build(base)
 

@@ -339,7 +339,7 @@ def test_data_without_the_cookie_is_not_delivered_and_is_counted(net):
     ("datagram", "counter", "message"),
     [
         (CONTROL + b"mp\x07" + FORGED_HELLO[3:], "control_version", "protocol version 7"),
-        (b"\x25" + CONTROL[1:], "version", "version 2 of the wire format"),
+        (b"\x35" + CONTROL[1:], "version", "version 3 of the wire format"),
     ],
     ids=["control", "data"],
 )

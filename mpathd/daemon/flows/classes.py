@@ -8,7 +8,7 @@ from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.daemon.flows.flow import Policy
 from mpathd.daemon.settings import Settings
 from mpathd.engine.wrapper import Rule
-from mpathd.wire.constants import OVERHEAD
+from mpathd.wire.constants import OVERHEAD, SEAL_OVERHEAD
 from mpathd.wire.names import name_id
 
 AUTOMATIC = 0  # the class of packets that match no rule
@@ -78,6 +78,8 @@ class Classes:
 
     def _spec(self, item: ClassConfig, name: str) -> FlowSpec:
         # Files give the rates of inner packets, and laws work in outer ones.
-        outer = (self.config.mtu + OVERHEAD[4]) / self.config.mtu
+        config = self.config
+        sealing = SEAL_OVERHEAD * any(map(config.encrypts, config.links))
+        outer = (config.mtu + OVERHEAD[4] + sealing) / config.mtu
         low, high = (rate and rate * outer for rate in (item.min_rate, item.max_rate))
         return FlowSpec(name, item.weight, low, high)

@@ -123,7 +123,8 @@ void heartbeat_settle(struct engine *e, struct link *l) {
         h->dozing = dozing;
         h->dozed = 0;
         h->peer_hurries = false;
-        h->silence = dozing ? 0 : -(l->count.rtt + WAKING_TIME);
+        h->silence = 0;
+        h->awake_by = e->now + l->count.rtt + WAKING_TIME;
     }
     if (h->interval == DOZING_INTERVAL)
         schedule(e, l);
@@ -137,7 +138,7 @@ static void due(struct engine *e, struct timer *timer) {
         h->missed = 0;
     } else if (h->dozing) {
         h->missed += h->dozed >= GOOD_NIGHT_BEATS;
-    } else {
+    } else if (e->now >= h->awake_by) {
         h->silence += h->interval;
     }
     h->received = false;

@@ -30,6 +30,7 @@ struct heartbeat {
     bool dozing;      /* both ends are asleep, so heartbeats are rare */
     unsigned dozed;   /* heartbeats sent since then */
     unsigned missed;  /* rare ones in a row, in whose time nothing came */
+    ns awake_by;      /* until then, the peer may not know that dozing has ended */
     ns silence, hurry_until, interval;
     ns longest_silence, longest_at; /* of those that the link came back from */
     struct timer timer;

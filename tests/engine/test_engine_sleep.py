@@ -1,0 +1,60 @@
+"""A backup link's heartbeats, which are rare while neither end needs it."""
+
+import pytest
+from wires import Network
+
+TAG = 1
+
+
+def sleeping(*names, delay=0.03):
+    net = Network()
+    net.join("a", "b", delay)
+    net.run(0.5)
+    for name in names:
+        net[name].set_link(TAG, asleep=True, backup=name == "a")
+    net.run(1)
+    return net
+
+
+def beats(net, seconds):
+    before = [len(wire.sent) for wire in net.wires.values()]
+    net.run(seconds)
+    return [len(wire.sent) - n for wire, n in zip(net.wires.values(), before, strict=True)]
+
+
+def test_both_ends_beat_every_ten_seconds_and_stay_up():
+    net = sleeping("a", "b")
+    assert beats(net, 600) == [60, 60]
+    near, far = net.link("a", "b"), net.link("b", "a")
+    assert (near.up, near.downs, far.downs) == (True, 0, 0)
+    assert far.peer_backup and not near.peer_backup
+
+
+def test_one_end_alone_does_not_sleep():
+    assert beats(sleeping("a"), 2) == [50, 50]
+
+
+@pytest.mark.parametrize("delay", [0.001, 0.3])
+def test_waking_takes_no_link_down(delay):
+    net = sleeping(delay=delay)
+    net.run(2)
+    for name in "ab":
+        net[name].set_link(TAG, asleep=True)
+    net.run(33)
+    net["a"].set_link(TAG)
+    assert min(beats(net, 2)) >= 40
+    assert net.link("a", "b").downs == net.link("b", "a").downs == 0
+
+
+def test_a_link_that_fails_in_its_sleep_goes_down_stays_quiet_and_comes_back():
+    net = sleeping("a", "b")
+    for wire in net.wires.values():
+        wire.cut = True
+    net.run(31)
+    assert not net.link("a", "b").up and not net.link("b", "a").up
+    assert beats(net, 100) == [10, 10]
+    for wire in net.wires.values():
+        wire.cut = False
+    net.run(11)
+    assert net.link("a", "b").up and net.link("b", "a").up
+    assert beats(net, 100) == [10, 10]

@@ -1,0 +1,105 @@
+"""Handshakes between nodes, and when a link starts one."""
+
+import math
+
+import pytest
+
+from mpathd.links import keying
+from mpathd.links.keying import Keying
+from mpathd.links.rekeying import Rekeying
+from mpathd.wire.control import Rejected
+from mpathd.wire.problems import Cause
+
+OLD, NEW = b"o" * 32, b"n" * 32
+LINK = b"link one"
+
+
+def call(node, link=LINK, peer="b"):
+    return node.initiate(3, link, peer, 0.04, 1.0)
+
+
+def answer(node, datagram):
+    return node.respond(node.accept(datagram), 7, b"b's link", "a")
+
+
+def refusal(action, *arguments):
+    with pytest.raises(Rejected) as caught:
+        action(*arguments)
+    problem = caught.value.problem
+    return caught.value.reason, problem and problem.cause
+
+
+def test_both_ends_get_the_same_keys_and_each_others_index():
+    a, b = Keying("a", [OLD]), Keying("b", [NEW, OLD])
+    initiation = call(a)
+    response, theirs = answer(b, initiation)
+    tag, ours, link, rtt = a.complete(response, 1.25)
+    assert (tag, link, rtt) == (3, b"b's link", 0.25)
+    assert ours == (theirs.peer_index, theirs.own_index, theirs.open, theirs.seal, True)
+    assert (ours.own_index >> 16, theirs.own_index >> 16) == (3, 7) and ours.seal != ours.open
+    assert len(response) < len(initiation)  # so it amplifies nothing
+    assert refusal(a.complete, response, 2.0) == ("unasked", None)
+
+
+def test_an_initiation_hides_its_names_and_fits_the_engines_limit():
+    short, longer = (call(Keying(name, [OLD])) for name in ("a", "a-longer-name"))
+    assert len(short) == len(longer) and b"longer" not in longer
+    assert len(call(Keying("\U0001f600" * 64, [OLD]), peer="\U0001f680" * 64)) <= 768
+
+
+def test_each_mismatch_has_its_cause():
+    a, b = Keying("a", [OLD]), Keying("b", [OLD])
+    assert refusal(b.accept, call(Keying("a", [NEW, OLD]))) == ("unauthenticated", Cause.WRONG_KEY)
+    assert refusal(answer, b, call(a, peer="c")) == ("wrong_peer", Cause.OWN_NAME)
+    assert refusal(answer, b, call(Keying("c", [OLD]))) == ("wrong_peer", Cause.PEER_NAME)
+    assert refusal(a.accept, call(a)) == ("replayed", Cause.LOOPED)
+
+
+def test_an_initiation_counts_once_but_links_and_restarts_count_apart():
+    a, b = Keying("a", [OLD]), Keying("b", [OLD])
+    first, other_link, second = call(a), call(a, b"link two"), call(a)
+    for datagram in second, other_link, call(Keying("a", [OLD])):
+        assert b.accept(datagram).offer.sender == "a"
+    for datagram in first, second, other_link:
+        assert refusal(b.accept, datagram) == ("replayed", None)
+
+
+def test_the_memory_against_replay_is_bounded(monkeypatch):
+    monkeypatch.setattr(keying, "MOST_REMEMBERED", 3)
+    a, b = Keying("a", [OLD]), Keying("b", [OLD])
+    calls = [call(a, number.to_bytes(8)) for number in range(4)]
+    for datagram in calls:
+        b.accept(datagram)
+    assert refusal(b.accept, calls[1]) == ("replayed", None)
+    assert b.accept(calls[0]).offer.serial == 1
+
+
+def test_a_slow_answer_outlasts_retries_and_a_forged_one():
+    a, b = Keying("a", [OLD]), Keying("b", [OLD])
+    response, _ = answer(b, call(a))
+    for _ in range(7):
+        call(a)
+    assert (
+        refusal(a.complete, response[:-1] + bytes([response[-1] ^ 1]), 5.0)[0] == "unauthenticated"
+    )
+    assert a.complete(response, 5.0).rtt == 4.0
+
+
+@pytest.mark.parametrize(("dormant", "longest"), [(False, 1.0), (True, 10.0)])
+def test_a_link_that_is_down_retries_ever_more_slowly(dormant, longest):
+    link, now, waits = Rekeying(), 0.0, []
+    assert link.due(-math.inf, False, dormant) <= now
+    for _ in range(2000):
+        link.sent(now)
+        waits.append(link.due(-math.inf, False, dormant) - now)
+        now += waits[-1]
+    assert waits[:3] == [0.25, 0.5, 1.0] and waits[-1] == longest
+
+
+def test_keys_are_renewed_well_before_they_expire_and_soon_after_a_rotation():
+    link = Rekeying()
+    link.completed(10.0, 0.5)
+    assert 130 <= link.due(10.0, True, False) <= 150
+    assert link.due(10.0, False, False) == 13.0  # time enough to come up
+    link.outdated = True
+    assert link.due(10.0, True, False) == 13.0
