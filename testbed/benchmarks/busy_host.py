@@ -29,7 +29,8 @@ def main() -> None:
         b.wait_for_paths("a", len(RATES))
         for _ in range(LOOPS):
             a.start(sys.executable, "-Sc", "while True: pass")
-        rates, until = [], time.monotonic() + 60 * minutes
+        rates: list[float] = []
+        until = time.monotonic() + 60 * minutes
         while not rates or time.monotonic() < until:
             rates.append(a.iperf(b, "10.200.0.2", TRANSFER) / 1e6)
             time.sleep(REST)

@@ -110,14 +110,22 @@ class Mesh:
             owner.run("ip", "link", "set", interface, "mtu", mtu)
 
     def _settings(self, name: str) -> Json:
-        host, links = self._hosts[name], []
+        host = self._hosts[name]
+        links: list[Json] = []
         for index, cable in enumerate(self.plan.cables):
-            if name in cable.ends:
-                peer = cable.ends[cable.ends[0] == name]
-                remote, delay = _underlay(index, cable, peer), f"{cable.delay * 1e3:g}ms"
-                links.append({"peer": peer, "remote": remote, "delay": delay})
-                if cable.capacity and host.states_capacity:
-                    links[-1]["capacity"] = f"{cable.capacity / 1e6:g}Mbit"
+            if name not in cable.ends:
+                continue
+            first = cable.ends[0] == name
+            peer = cable.ends[first]
+            link: Json = {"peer": peer, "delay": f"{cable.delay * 1e3:g}ms"}
+            link |= {"encrypt": cable.encrypted, "backup": cable.backup and first}
+            if first or not cable.called:
+                link["remote"] = _underlay(index, cable, peer)
+            elif any(other["peer"] == peer and "remote" not in other for other in links):
+                continue  # one listener takes all of a peer's calls
+            if cable.capacity and host.states_capacity:
+                link["capacity"] = f"{cable.capacity / 1e6:g}Mbit"
+            links.append(link)
         return {
             "addresses": [
                 f"{overlay(name, version)}/{32 if version == 4 else 128}"

@@ -29,6 +29,9 @@ class Cable(NamedTuple):
     rate: float | None  # what the underlay carries
     capacity: float | None  # what the node files claim, truly or not
     delay: float
+    encrypted: bool = False
+    called: bool = False  # its second end has no `remote`
+    backup: bool = False  # as its first end says
 
 
 class Transfer(NamedTuple):
@@ -91,7 +94,14 @@ def draw(seed: int, number: int) -> Plan:
         for _ in range(rng.randint(2, 3))
     ]
     hosts = {name: _host(rng, laws) for name in names}
-    return Plan(hosts, versions, cables, transfers, _faults(rng, names, cables, laws))
+    faults = _faults(rng, names, cables, laws)
+    return Plan(hosts, versions, [_dress(rng, cable) for cable in cables], transfers, faults)
+
+
+def _dress(rng: random.Random, cable: Cable) -> Cable:
+    encrypted = rng.random() < 0.6
+    called = encrypted and rng.random() < 0.4
+    return cable._replace(encrypted=encrypted, called=called, backup=rng.random() < 0.15)
 
 
 def _pair(rng: random.Random, names: list[str]) -> tuple[str, str]:

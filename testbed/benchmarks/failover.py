@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 from faults import ADDRESS, MIDDLES, Field, answers
@@ -21,6 +22,7 @@ from mpathd.config.errors import RunError
 
 CAPACITY = 20e6
 LONGEST_GAP, LONGEST_RESUME, MOST_LOSS = 0.3, 2.0, 0.02
+MEDIAN_BUSY_GAP = 0.08
 LOSS_GRACE, LOSS_WINDOW = 5.0, 3.0
 CUTS = [("ab",), ("ba",), ("ab", "ba"), ("bz",), ("zb",), ("bz", "zb")]
 
@@ -86,6 +88,14 @@ def silent(field: Field, busy: bool) -> Iterator[Figure]:
         )
 
 
+def busy(field: Field) -> Iterator[Figure]:
+    gaps = []
+    for figure in silent(field, busy=True):
+        gaps.append(figure.value)
+        yield figure
+    yield Figure("silent, beside TCP: the median", median(gaps), MEDIAN_BUSY_GAP, "ms")
+
+
 def restarts(field: Field) -> Iterator[Figure]:
     for role, name in ("ingress", "a"), ("transit", "b"), ("egress", "z"):
         renew(field)
@@ -121,7 +131,7 @@ def lossy(field: Field) -> Iterator[Figure]:
 
 CASES = {
     "idle": lambda field: silent(field, busy=False),
-    "busy": lambda field: silent(field, busy=True),
+    "busy": busy,
     "restart": restarts,
     "lossy": lossy,
 }
