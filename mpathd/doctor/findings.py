@@ -26,8 +26,8 @@ _LINK_FIXES: dict[str | None, str] = {
 }
 _SILENCE_FIX = (
     "check that the host is up, that firewalls pass the UDP port both ways, and that the "
-    "neighbour has a link whose `remote` and `port` are this node's; if it has none, its "
-    "`mpathd status` counts `stranger` or `handshake_` drops"
+    "neighbour has a link whose `remote` and `port` are this node's, with the same `encrypt`; "
+    "if it has none, its `mpathd status` counts `stranger` or `handshake_` drops"
 )
 
 
