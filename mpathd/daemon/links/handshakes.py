@@ -118,7 +118,7 @@ class Handshakes:
 
         def rank(link: Link) -> int | None:
             there, dials = link.endpoint, link.ends.remote is not None
-            if link.ends.local not in (None, origin.local or link.ends.local):
+            if not _listens_at(link, origin):
                 return None
             if dials and (there.remote, there.local, there.port) == origin:
                 return 0
@@ -137,9 +137,9 @@ class Handshakes:
         return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
     def _blame(self, origin: Origin, problem: Problem, now: float) -> None:
-        """Tell the links at that address; failing those, any listener might have been meant."""
+        """Tell the links at that address; failing those, the listeners that it may be for."""
         there = [link for link in self._known if link.endpoint.remote == origin.remote]
-        listeners = [link for link in self._known if link.ends.remote is None]
+        listeners = [x for x in self._known if x.ends.remote is None and _listens_at(x, origin)]
         for link in there or listeners:
             self._mesh.complain(link.tag, problem, now)
 
@@ -158,3 +158,8 @@ class Handshakes:
             self._port.send(datagram, to.local, to.remote, to.port, link.ends.device)
         except OSError:
             self.drops["send_failed"] += 1
+
+
+def _listens_at(link: Link, origin: Origin) -> bool:
+    """Whether `local` allows the address that was called."""
+    return link.ends.local in (None, origin.local or link.ends.local)
