@@ -1,0 +1,131 @@
+"""A rig's node with a folder, a /run and name service files of its own, as a real host has."""
+
+import json
+import os
+import re
+import sys
+from contextlib import suppress
+
+from rig import MPATHD, Node, stop, wait_for
+
+from mpathd.config.errors import RunError
+
+# The private /run also hides the sockets of the host's caching resolvers.
+_MOUNTS = """
+mount --bind hosts /etc/hosts
+[ ! -e /etc/resolv.conf ] || mount --bind resolv.conf /etc/resolv.conf
+mount --bind run /run
+echo
+exec sleep infinity
+"""
+_TELL_SOURCE = """
+import socket
+server = socket.create_server(("", 7), family=socket.AF_INET6, dualstack_ipv6=True)
+print(flush=True)
+while True:
+    connection, source = server.accept()
+    connection.sendall(source[0].removeprefix("::ffff:").encode())
+    connection.close()
+"""
+_ASK_SOURCE = """
+import socket, sys
+print(socket.create_connection((sys.argv[1], 7), 0.5).recv(99).decode())
+"""
+
+
+class Machine(Node):
+    """Its commands run in `home`, and its daemon's socket is at the default place."""
+
+    def __init__(self, rig, name):
+        node, self.home = rig.node(name), rig.folder / name
+        (self.home / "run").mkdir(parents=True)
+        (self.home / "resolv.conf").write_text("nameserver 127.0.0.1\n")
+        self.know({})
+        holder = node.start("unshare", "--mount", "sh", "-ec", _MOUNTS, cwd=self.home)
+        assert holder.stdout.readline(), holder.stderr.read()
+        enter = ["nsenter", f"--target={holder.pid}", "--mount", "--wd"]
+        if not os.path.samefile(f"/proc/{holder.pid}/ns/user", "/proc/self/ns/user"):
+            enter += ["--user", "--preserve-credentials"]
+        super().__init__(name, rig.folder, f"/proc/{holder.pid}/ns/net", enter, node._cleanup)
+        self.config = self.home / f"{name}.toml"
+        self.socket = self.home / "run/mpathd" / name / "control.sock"
+        self.key = self.home / "mesh.key"
+        self.key.touch(0o600)
+        self.key.write_text((rig.folder / "mesh.key").read_text())
+
+    def know(self, hosts):
+        """Make these the only names that resolve."""
+        lines = [f"{address} {name}\n" for name, address in hosts.items()]
+        (self.home / "hosts").write_text("".join(["127.0.0.1 localhost\n", *lines]))
+
+    def configure(self, **settings):
+        super().configure(socket=f"/run/mpathd/{self.name}/control.sock", **settings)
+
+    def shell(self, script):
+        return self.run("sh", "-ec", script).stdout
+
+    def stop_daemon(self):
+        assert stop(self.daemon) == 0, self.log.read_text()
+
+    def links(self):
+        """By name; none while the daemon does not answer."""
+        with suppress(RunError):
+            return {link["name"]: link for link in self.call("links")["links"]}
+        return {}
+
+    def wait_for_links(self, count, **fields):
+        """Until there are just `count` links with these fields."""
+
+        def ready():
+            links = self.links().values()
+            return sum(fields.items() <= link.items() for link in links) == count
+
+        try:
+            wait_for(ready, f"{count} links of {self.name} with {fields}")
+        except RunError as error:
+            raise RunError(f"{error}\n{self.links()}\n{self.log.read_text()}") from None
+
+    def start_doctor(self):
+        return self.start(*MPATHD, "doctor", "--json", "-c", self.config)
+
+    def tell_sources(self):
+        """Answer `seen_by` from now on."""
+        server = self.start(sys.executable, "-Sc", _TELL_SOURCE)
+        assert server.stdout.readline(), server.stderr.read()
+
+    def seen_by(self, address):
+        """The source that a TCP connection has on arrival there; empty if there is no answer."""
+        return self.run(sys.executable, "-Sc", _ASK_SOURCE, address, check=False).stdout.strip()
+
+    def masquerade(self, interface):
+        """Be a home router, which also gives every flow another port."""
+        self.sysctl("ipv4/ip_forward", 1)
+        self.run(
+            "nft",
+            "table ip nat { chain out { type nat hook postrouting priority srcnat; "
+            f"oifname {interface} meta l4proto udp masquerade to :20000-29999 fully-random; "
+            f"oifname {interface} masquerade; }}; }}",
+        )
+
+    def lose_nothing(self, address, during):
+        """Ping all through `during()`, and require every answer."""
+        log = self.home / "ping.txt"
+        with log.open("w") as output:
+            ping = self.start("ping", "-n", "-i0.01", address, stdout=output)
+
+        def answered():
+            return {int(n) for n in re.findall(r"icmp_seq=(\d+) ttl", log.read_text())}
+
+        wait_for(answered, "the first answer")
+        during()
+        last = max(answered()) + 10
+        wait_for(lambda: max(answered()) > last + 10, "answers afterwards")
+        stop(ping)
+        assert set(range(1, last)) - answered() == set()
+
+
+def findings(doctor):
+    """Those of `start_doctor`, by check."""
+    output, errors = doctor.communicate(timeout=30)
+    assert output, errors
+    return {item["check"]: item for item in json.loads(output)["findings"]}
