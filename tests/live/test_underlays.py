@@ -88,7 +88,9 @@ def test_ecn_crosses_the_underlay_and_dscp_only_on_request(ip, net, bits):
         assert copied() == marked() == 0
         a.call("set", settings={"link.b.copy_dscp": "true"})
         wait_for(copied, "the DSCP in an outer header")
-        rule = f"udp dport 4745 {ip} ecn ect0 {ip} ecn set ce"
+        # Newer kernels refuse the write that nft makes of `ip6 ecn set`. This keeps DSCP 46.
+        mark = "ip ecn set ce" if ip == "ip" else "@nh,0,16 set 0x6bb0"
+        rule = f"udp dport 4745 {ip} ecn ect0 {mark}"
         b.run(
             "nft", f"table inet m {{ chain c {{ type filter hook input priority 1; {rule}; }}; }}"
         )

@@ -91,8 +91,8 @@ def overflow(
         if (early and (far or full or best.price == 0)) or (needless and path.sent < _unused(best)):
             shut.add(n)
             rates[first], rates[n] = min(rates[first] + rates[n], caps[first]), 0.0
-        elif later and path.cost < best.cost and not pressed:
-            rates[n] = min(rates[n], path.rate)  # the law would move to it for being wider
+        elif later and path.capacity > VAST * sum(rates) and not pressed:
+            rates[n] = min(rates[n], path.rate)  # the law would move to it for being unmeasured
     if pressed:
         return rates
 
