@@ -78,7 +78,9 @@ bench-scale: dev
 	done; exit $$status
 
 # Live tests mostly wait, so the rest runs beside them, at a priority that leaves them the CPU.
+# They start hundreds of daemons, none of which should have to compile the source again.
 test: dev
+	$(BIN)/python -m compileall -q mpathd testbed/benchmarks
 	nice -n 19 $(MAKE) -k lint sanitize test-virtual >$(VENV)/checks.log 2>&1 & checks=$$!; \
 	status=0; $(MAKE) test-live || status=1; wait $$checks || status=1; \
 	cat $(VENV)/checks.log; exit $$status
@@ -86,11 +88,14 @@ test: dev
 test-live: dev
 	$(BIN)/python -m pytest tests/live
 
+# `sanitize` runs the tests of the C code.
 test-virtual: dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/live
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m 'not long' \
+		--ignore tests/live --ignore tests/engine --ignore tests/emulator
 
 test-slow: dev
 	$(call install-packages,$(SLOW_PACKAGES))
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 -m long --ignore tests/live
 	$(BIN)/python -m pytest tests/slow
 
 test-minimum: $(MINIMUM)/pins.txt

@@ -100,6 +100,7 @@ def totals(name, durations):
     return {law: sum(r) for law, (r, _) in runs.items()}, {law: u for law, (_, u) in runs.items()}
 
 
+@pytest.mark.long
 def test_on_the_uniform_matrix_all_deliver_alike_and_texcp_uses_most():
     delivered, usage = totals("abilene-uniform", (1, 1, 1, 1))
     assert list(delivered.values()) == pytest.approx([312] * 4, rel=0.02)
@@ -108,6 +109,7 @@ def test_on_the_uniform_matrix_all_deliver_alike_and_texcp_uses_most():
     assert usage["texcp"] >= 0.99 * usage["texcp-sp"]
 
 
+@pytest.mark.long
 def test_on_the_hot_spot_more_paths_deliver_more():
     delivered, usage = totals("abilene-hotspot", (1, 20, 3, 3))
     for law in ("mirto", "texcp", "texcp-sp"):

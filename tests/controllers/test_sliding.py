@@ -80,6 +80,7 @@ def classes():
 
 
 @pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.long
 def test_class_of_service(classes, name):
     expected = CLASSES[name][1]
     assert classes[name] == pytest.approx(expected, rel=0.04)
@@ -87,6 +88,7 @@ def test_class_of_service(classes, name):
 
 
 @pytest.mark.parametrize("capacity", [100e6, 10e9])
+@pytest.mark.long
 def test_untuned_on_abilene(capacity):
     scenario = load_scenario("abilene")
     links = [link.model_copy(update={"capacity": capacity}) for link in scenario.links]

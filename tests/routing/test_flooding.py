@@ -98,6 +98,7 @@ def test_long_names_and_1000_prefixes_fit_in_small_datagrams():
     assert max(len(data) for _, data in net.log) == MAX_DATAGRAM
 
 
+@pytest.mark.long
 def test_250_links_are_advertised():
     leaves = [f"leaf{index}" for index in range(250)]
     net = Network([("hub", leaf) for leaf in leaves]).run(1)

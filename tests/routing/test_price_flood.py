@@ -40,6 +40,7 @@ class Mesh:
         return all(node.table.at(str(origin)) == prices for node in self.nodes.values())
 
 
+@pytest.mark.long
 def test_100_nodes_whose_prices_never_rest_take_under_half_a_percent_of_10_mbit():
     graph = nx.random_regular_graph(4, 100, seed=1)
     mesh = Mesh(graph)

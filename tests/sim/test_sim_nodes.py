@@ -32,6 +32,7 @@ def test_anticipation_calms_the_queues_of_two_routes():
     assert max(link["queue_delay_s"] for link in calm["links"]) == pytest.approx(0.022, rel=0.03)
 
 
+@pytest.mark.long
 def test_four_nodes_gives_the_papers_rates_and_splits():
     result = run(load_scenario("four-nodes"), "node-anticipatory")
     published = [
@@ -94,6 +95,7 @@ def test_a_flow_that_is_cut_off_delivers_nothing_and_recovers():
 @pytest.mark.parametrize(
     ("capacity", "delay", "access"), [(0.5, 0, 1), (10, 0, 100), (100, 0.05, 1), (10000, 0, 1)]
 )
+@pytest.mark.long
 def test_the_window_fills_any_link_and_not_its_buffer(capacity, delay, access):
     links = [
         {"ends": ["a", "b"], "capacity": f"{capacity * access}Mbit"},

@@ -1,10 +1,9 @@
 """`pool`, with its default parameters, against the optimum."""
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
-
 import pytest
 from sim_scenarios import M, abilene, parallel, random_network, rates, run
+
+LONG = pytest.mark.long
 
 
 def assert_near_optimum(phase, throughput, usage, flow):
@@ -20,18 +19,13 @@ def test_abilene_settles_at_the_optimum_within_two_seconds(capacity):
         assert phase["settle_s"] <= 2
 
 
-@pytest.fixture(scope="module")
-def random_phases():
-    networks = [random_network(seed, 12) for seed in range(20)]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as workers:
-        return [result["phases"][0] for result in workers.map(run, networks)]
+@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(n, marks=LONG) for n in range(3, 20))])
+def test_random_networks_are_filled_and_shared_fairly(seed):
+    (phase,) = run(random_network(seed, 12))["phases"]
+    assert_near_optimum(phase, 0.95, 0.1, 0.8)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_random_networks_are_filled_and_shared_fairly(random_phases, seed):
-    assert_near_optimum(random_phases[seed], 0.95, 0.1, 0.8)
-
-
+@LONG
 def test_abilene_is_stable_with_round_trips_of_300_ms():
     for phase in run(abilene(delay=0.0375, phase=20))["phases"]:
         assert_near_optimum(phase, 0.97, 0.03, 0.9)

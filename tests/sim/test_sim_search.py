@@ -25,6 +25,7 @@ def detour(flow=None, **changes):
     return mpathd.load_scenario("detour", flow=flows, **changes)
 
 
+@pytest.mark.long
 def test_a_fat_tree_is_filled_and_then_rests():
     result = run(fat_tree(6, 12))
     (phase,) = result["phases"]
