@@ -137,8 +137,10 @@ $(VENV)/.installed: pyproject.toml setup.py
 	$(PIP_INSTALL) -e .
 	touch $@
 
+# Installing `.[dev]` would compile the C modules a second time.
 $(VENV)/.dev: $(VENV)/.installed
-	$(PIP_INSTALL) -e '.[dev]'
+	$(PIP_INSTALL) $$($(PYTHON) -c 'import sys, tomllib; \
+		print(*tomllib.load(sys.stdin.buffer)["project"]["optional-dependencies"]["dev"])' <pyproject.toml)
 	touch $@
 
 $(ENGINE): $(SOURCES) $(HEADERS)

@@ -89,7 +89,8 @@ class _Program:
         cone = cp.PowCone3D(power, np.ones(power.size), self._used, 1 / (steepness + 1))
         cost = self._capacity / size @ power / (steepness + 1)
         objective = cp.Maximize(utility - FULL_PRICE / UNIT * cost)
-        return self._units * solve(objective, [*self._feasible(y), cone], y)
+        rates: Vector = self._units * solve(objective, [*self._feasible(y), cone], y)
+        return rates
 
     def _feasible(self, y: Any) -> list[Any]:
         constraints = [self._conserved(y), self._used <= 1]

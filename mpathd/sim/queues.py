@@ -84,7 +84,7 @@ class Queues:
 
     def waits(self) -> Vector:
         """How long a bit that joins each entry now will queue."""
-        shared = (self.total(self.backlog) / self._capacity)[self._link_of]
+        shared: Vector = (self.total(self.backlog) / self._capacity)[self._link_of]
         if not self._any_fair:
             return shared
         rate = np.minimum(self._fair_rate, self._capacity)[self._link_of]
@@ -108,7 +108,7 @@ class Queues:
 
     def _serve(self, ready: Vector, limit: Vector) -> Vector:
         total = self.total(ready)
-        out = ready * (limit / np.maximum(total, limit))[self._link_of]
+        out: Vector = ready * (limit / np.maximum(total, limit))[self._link_of]
         if not self._any_fair:
             return out
         self._fair_rate = self._level(ready, limit, total > limit, self._fair_rate)

@@ -35,9 +35,9 @@ def runs(tmp_path_factory):
     return {run["controller"]: run for run in result["runs"]}
 
 
-def loads(run, link):
-    """From the link's first end, in each tenth of a second."""
-    return next(x for x in run["series"]["links"] if (x["link"], x["from"]) == (link, "a"))
+def loads(run, link, source="a"):
+    """In each tenth of a second."""
+    return next(x for x in run["series"]["links"] if (x["link"], x["from"]) == (link, source))
 
 
 @pytest.mark.parametrize("name", ["pool", "mptcp", "plain"])
@@ -48,7 +48,9 @@ def test_everyone_meets_the_trace_and_the_events(runs, name):
     assert traced["capacity_bps"][4:10] == [12e6, 0, 0, 0, 0, 12e6]
     assert any(traced["load_bps"][:5]) and min(traced["load_bps"][5:9]) < 3e6
     assert run["phases"][1]["optimum"]["throughput_bps"] == pytest.approx(3e6, rel=1e-3)
-    assert run["phases"][1]["throughput_bps"] < 4e6
+    # Beyond the narrowed link, and not at the receiver, which may release data held for its order.
+    beyond = loads(run, 2, "c")["load_bps"][-10:]
+    assert sum(beyond) / len(beyond) < 4e6
 
 
 def test_mptcp_takes_both_ways_and_plain_routing_one_at_a_time(runs):

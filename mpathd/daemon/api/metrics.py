@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import Callable, Iterable, Iterator
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from mpathd.config.errors import RunError
 from mpathd.config.network import split_endpoint
@@ -248,7 +248,8 @@ class MetricsServer:
 def exposition(collector: Collector) -> bytes:
     from prometheus_client import generate_latest
 
-    return generate_latest(collector)
+    # Older releases declare a registry, though they too only call `collect`.
+    return generate_latest(cast(Any, collector))
 
 
 def _response(status: HTTPStatus, body: bytes | None = None) -> bytes:
