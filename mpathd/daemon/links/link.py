@@ -63,6 +63,7 @@ class Link:
         self.quality = Quality(config.capacity, config.discover, config.heartbeat)
         self.degraded = self.stalled = False
         self._shape()
+        engine.set_mtu(tag, self.mtu)
 
     @property
     def capacity(self) -> float:
