@@ -217,9 +217,12 @@ class Flow:
         lag = 0.0 if self.backoff else agent.lag
         return Pace(self.number, rates, masses, interval, lag, self.reserve.bits, self._faded)
 
-    def _install(self) -> None:
+    def end_backoff(self) -> None:
         if self.backoff:
             self.backoff, self.due = Backoff(), self.stepped + TICK
+
+    def _install(self) -> None:
+        self.end_backoff()
         slots: list[Sequence[int] | None] = [None] * MAX_PATHS
         copies: list[list[int]] = [[] for _ in slots]
         keys = [PathKey(path.nodes, path.tags) for path in self.paths]

@@ -104,7 +104,7 @@ class Flows:
             self.invalidate(now)
 
     def take_activated(self, now: float) -> None:
-        """Take up the flows that packets have created or woken."""
+        """Take up the flows that packets have created or woken, or that queue while backed off."""
         self._take_up(self._engine.activated(), now)
 
     def _take_up(self, keys: Iterable[FlowId], now: float) -> None:
@@ -135,6 +135,9 @@ class Flows:
             flow = self._adopt(number, class_id, to, now)
         if flow is None:
             self._engine.close_flow(number)  # its route or class has gone since
+        elif flow.backoff:
+            flow.end_backoff()
+            self._engine.set_paces([self._pace(flow)])
         if flow is None or number in self.active:
             return None
         self.active[number] = flow

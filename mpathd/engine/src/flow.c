@@ -231,6 +231,11 @@ static void pace(struct engine *e, struct timer *timer) {
         struct bucket *b;
         struct packet *p = fair_pop(&f->queue, &b);
         ns waited = e->now - p->time;
+        /* A backed-off flow states no lag. Its law must see a queue before CoDel acts on it. */
+        if (!f->lag && waited > CODEL_TARGET && b->bytes > 2 * MAX_DATAGRAM) {
+            f->activated = true;
+            engine_notify(e);
+        }
         bool stale = waited > (f->reserve ? LONGEST_RESERVED_WAIT : LONGEST_WAIT);
         if (stale || codel_signals(e->now, f, b, waited)) {
             if (stale || !ip_mark_congestion(data(p))) {
