@@ -33,12 +33,14 @@ def check_file(name: str) -> str:
             f"flows: {len(scenario.flows)}, events: {len(scenario.events)})"
         )
     node = parse_node(data, path)
-    registry.check(node.controller, node.controllers, str(path))
+    files = registry.read_files(node.laws[1:])
+    registry.check(node.controller, node.controllers, str(path), files)
+    registry.check_together(node.laws, str(path))
     try:
         load_keys(node.key_file)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
-    laws = [Path(node.controller)] if names_file(node.controller) else []
+    laws = [Path(law) for law in node.laws if names_file(law)]
     for warning in exposures(node.key_file, [path, *laws]):
         note(f"warning: {warning}", "yellow")
     return f"{name}: valid node file (links: {len(node.links)}, classes: {len(node.classes)})"

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+from collections.abc import Callable
 from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -45,7 +46,7 @@ from mpathd.config.network import (
     Remote,
 )
 from mpathd.config.units import Rate, Time, format_time
-from mpathd.wire.constants import BEAT_INTERVAL, INNER_MTU, MAX_LINKS, MAX_PATHS, PORT
+from mpathd.wire.constants import BEAT_INTERVAL, INNER_MTU, MAX_LINKS, MAX_PATHS, PORT, PRICE_SLOTS
 
 RUN_DIRECTORY = Path("/run/mpathd")
 MAX_SOCKET_BYTES = 107
@@ -173,6 +174,9 @@ class ClassConfig(Model):
     copies: PathCount = Field(
         default=1, description="How many paths each packet takes, as disjoint as there are."
     )
+    controller: str | None = Field(
+        default=None, description="The flow's control law; by default the node's."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -203,6 +207,11 @@ class NodeConfig(Model):
         default=[], max_length=MAX_PREFIXES, description="Networks behind this node."
     )
     controller: str = Field(default="pool", description="The control law: a name, or a .py file.")
+    other_controllers: list[str] = Field(
+        default=[],
+        max_length=PRICE_SLOTS,
+        description="Laws of other nodes' classes, for which this node's links also set prices.",
+    )
     socket: FileName = Field(
         default_factory=lambda data: default_socket(data.get("name", "")),
         description="The control socket; by default /run/mpathd/NAME/control.sock.",
@@ -239,6 +248,27 @@ class NodeConfig(Model):
     )
 
     _search_paths = model_validator(mode="before")(limit_search)
+
+    @property
+    def laws(self) -> list[str]:
+        """Every law that the file names, the node's own first."""
+        named = [item.controller for item in self.classes if item.controller is not None]
+        return list(dict.fromkeys([self.controller, *named, *self.other_controllers]))
+
+    def with_laws(self, rename: Callable[[str], str]) -> Self:
+        """A copy in which `rename` has replaced each of `laws`."""
+        classes = [
+            item.model_copy(update={"controller": rename(item.controller)})
+            if item.controller
+            else item
+            for item in self.classes
+        ]
+        changes: dict[str, Any] = {"controller": rename(self.controller)}
+        if classes != self.classes:
+            changes["classes"] = classes
+        if self.other_controllers:
+            changes["other_controllers"] = list(map(rename, self.other_controllers))
+        return self.model_copy(update=changes)
 
     @property
     def is_exit(self) -> bool:
@@ -348,10 +378,7 @@ def parse_node(data: dict[str, Any], path: Path) -> NodeConfig:
     """Validate the parsed file at `path`, where its relative paths start."""
     node = validate(NodeConfig, data, str(path))
     folder = path.absolute().parent
-    paths: dict[str, Path | str] = {
-        "key_file": folder / node.key_file,
-        "controller": locate_controller(node.controller, folder),
-    }
+    paths = {"key_file": folder / node.key_file}
     if "socket" in node.model_fields_set:
         paths["socket"] = socket = folder / node.socket
         if (size := len(os.fsencode(socket))) > MAX_SOCKET_BYTES:
@@ -359,7 +386,7 @@ def parse_node(data: dict[str, Any], path: Path) -> NodeConfig:
                 f"{path}: socket: {socket} is {size} bytes long and Linux allows "
                 f"{MAX_SOCKET_BYTES}; choose a shorter path, or leave the key out"
             )
-    return node.model_copy(update=paths)
+    return node.model_copy(update=paths).with_laws(lambda law: locate_controller(law, folder))
 
 
 def load_node(path: Path | str) -> NodeConfig:

@@ -3,6 +3,7 @@
 import math
 import traceback
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -80,9 +81,11 @@ def unhonoured(law: type[Controller], spec: FlowSpec) -> list[str]:
 
 
 def _bounded(value: float, what: str) -> float:
+    if type(value) is float and -MAX_VALUE < value < MAX_VALUE:
+        return value
     if not math.isfinite(value):
         raise ValueError(f"the law returned {value} as a {what}")
-    return float(value) if -MAX_VALUE < value < MAX_VALUE else math.copysign(MAX_VALUE, value)
+    return min(max(float(value), -MAX_VALUE), MAX_VALUE)
 
 
 def _blank(spec: PathSpec) -> PathReport:
@@ -193,6 +196,16 @@ class FlowAgent:
             self._fail()
             return 0.0
 
+    def report(self) -> FlowReport:
+        """The flow as a law would see it now, for a controller outside the agent."""
+        report = self._report(TICK, _NO_NOTES, 0.0)
+        report.paths = [replace(path, state={}) for path in report.paths]
+        return report
+
+    def impose(self, rates: Sequence[float]) -> None:
+        """Take rates from a controller outside the agent, within the usual bounds."""
+        self._apply(rates)
+
     def wake(self, prices: Sequence[float]) -> None:
         """Start again from each path's advertised price, since an idle flow's probes are old."""
         for path, price in zip(self.paths, prices, strict=True):
@@ -218,11 +231,22 @@ class FlowAgent:
         for lent, path in zip(self._lent, self.paths, strict=True):
             refresh(lent, path)
         paths, notes = list(self._lent), copied(dict(notes)) if notes else {}
-        _, weight, low, high, sticky = self.spec
+        name, weight, low, high, sticky = self.spec
         high = math.inf if high is None else high
         low = low or 0.0
         return FlowReport(
-            self._now, dt, self.lag, self.demand, weight, low, high, paths, notes, backlog, sticky
+            self._now,
+            dt,
+            self.lag,
+            self.demand,
+            weight,
+            low,
+            high,
+            paths,
+            notes,
+            backlog,
+            sticky,
+            name,
         )
 
     def _take_back(self) -> None:
@@ -271,11 +295,10 @@ class FlowAgent:
 
     def _apply(self, wanted: Sequence[float]) -> None:
         paths = self.paths
-        rates = [
-            min(_bounded(rate, "rate"), MAX_OVERLOAD * path.capacity)
-            for rate, path in zip(wanted, paths, strict=True)
-        ]
-        rates = [rate if rate > 0 else 0.0 for rate in rates]
+        rates = []
+        for rate, path in zip(wanted, paths, strict=True):
+            rate, most = _bounded(rate, "rate"), MAX_OVERLOAD * path.capacity
+            rates.append(most if rate > most else rate if rate > 0 else 0.0)
         total = sum(rates)
         if total == 0:
             rates[0] = total = 1e-9

@@ -88,6 +88,7 @@ class FlowReport:
     notes: Mapping[str, Any]  # every other flow's `Controller.note`, by an opaque key
     backlog: float = 0.0  # bits that wait at the ingress
     sticky: bool = False  # each connection keeps to the path that it starts on
+    name: str = ""  # the scenario's flow, or the node file's class or egress
 
 
 class FlowOutline(NamedTuple):

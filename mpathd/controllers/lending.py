@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from operator import is_
 from typing import Any
 
 from mpathd.controllers.interface import PathReport
@@ -35,8 +36,10 @@ def in_order(
     """Put `rates` in the order of `lent`, if the law has rearranged those paths into `left`."""
     if len(rates) != len(lent):
         raise ValueError(f"the law returned {len(rates)} rates for {len(lent)} paths")
+    if all(map(is_, left, lent)):
+        return rates
     before, after = list(map(id, lent)), list(map(id, left))
-    if before == after or sorted(before) != sorted(after):
+    if sorted(before) != sorted(after):
         return rates
     by_path = dict(zip(after, rates, strict=True))
     return [by_path[path] for path in before]

@@ -6,7 +6,7 @@ another node announces goes to `installed`, which opens no path.
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -18,6 +18,7 @@ from mpathd.config.files import locate_controller, names_file, validate
 from mpathd.controllers import lawfile
 from mpathd.controllers.interface import Controller, Parameters
 from mpathd.controllers.lawfile import LawFile
+from mpathd.wire.constants import PRICE_SLOTS
 
 ALL = "all"
 # `--controller` and `mpathd set` give these words other meanings.
@@ -133,6 +134,25 @@ def parameters(
     if law.mode == "nodes":
         _check_gains(params, place)
     return params
+
+
+def check_together(laws: Sequence[str], source: str, files: Files | None = None) -> None:
+    """Refuse laws that cannot share one network."""
+    if len(laws) < 2:
+        return
+    if len(laws) > PRICE_SLOTS:
+        listed = ", ".join(map(short_name, laws))
+        raise UserError(f"{source}: names {len(laws)} laws ({listed}); links price {PRICE_SLOTS}")
+    for name in laws:
+        try:
+            law = files[name].law if files and name in files else lookup(name)
+        except UserError as error:
+            raise UserError(f"{source}: {error}") from None
+        if law.mode == "nodes":
+            raise UserError(
+                f"{source}: {short_name(name)} routes all traffic hop by hop, "
+                "so it cannot run beside another law"
+            )
 
 
 def _check_gains(params: Parameters, place: str) -> None:

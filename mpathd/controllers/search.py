@@ -111,15 +111,20 @@ class PathSearch:
         own = self._own_costs(reports, bid, prices)
         mtu = self._mtu()
 
+        salt, probed, at = self._salt, self._probed, prices.at
+
         def link_cost(edge: Edge) -> float | None:
             if edge.capacity <= width or not _sound(edge, mtu):
                 return None
-            hop = HOP_COST * (1 + JITTER * (scatter(edge, self._salt) - 0.5))
-            if edge in own:
-                return hop + own[edge]
-            told = prices.at(edge.source)
-            seen, _, overruled = self._probed.get(edge, (FREE, 0.0, None))
-            price, full = seen if overruled == told else told.get(edge.tag, FREE)
+            hop = HOP_COST * (1 + JITTER * (scatter(edge, salt) - 0.5))
+            told = at(edge.source)
+            price, full = told.get(edge.tag, FREE)
+            # The links that the flow probes now are among those that it has probed.
+            if seen := probed.get(edge):
+                if edge in own:
+                    return hop + own[edge]
+                if seen[2] == told:
+                    price, full = seen[0]
             return hop + (price / bid if price else FULL_COST * full)
 
         rates = [report.rate for report in reports.values()]

@@ -11,11 +11,11 @@ from functools import partial
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.network import IPNetwork
 from mpathd.config.node import NodeConfig
+from mpathd.controllers import backoff
 from mpathd.controllers.interface import TICK
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.faults import RESTART_DELAY, Faults
-from mpathd.daemon.flows import backoff
 from mpathd.daemon.flows.notes import Notes
 from mpathd.daemon.flows.table import Flows
 from mpathd.daemon.host import sysctls

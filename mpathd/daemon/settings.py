@@ -29,7 +29,7 @@ _MAX_EDITS = 2000
 class Settings:
     path: Path
     data: dict[str, Any]  # as in the file, with what `set` has changed since
-    config: NodeConfig  # with the controller's short name
+    config: NodeConfig  # with the laws' short names
     keys: list[bytes] = field(repr=False)
     files: registry.Files = field(default_factory=dict, repr=False)  # all that were named here
     override: str | None = None  # the command line's controller
@@ -51,7 +51,7 @@ def load_settings(path: Path, controller: str | None = None) -> Settings:
     data = read_toml(path)
     config = parse_node(data, path)
     override = None if controller is None else locate_controller(controller)
-    files = _read_law(config.controller, str(path))
+    files = _read_laws(config.laws, str(path))
     if override is not None:
         files |= registry.read_files([override])
         data["controller"] = override
@@ -62,17 +62,18 @@ def load_settings(path: Path, controller: str | None = None) -> Settings:
         raise UserError(f"{path}: {error}") from None
 
 
-def _read_law(controller: str, source: str) -> dict[str, LawFile]:
+def _read_laws(controllers: list[str], source: str) -> dict[str, LawFile]:
     try:
-        return registry.read_files([controller])
+        return registry.read_files(controllers)
     except UserError as error:
         raise UserError(f"{source}: controller: {error}") from None
 
 
 def _checked(config: NodeConfig, files: registry.Files, source: str) -> NodeConfig:
-    name = registry.short_name(config.controller)
-    registry.check(name, config.controllers, source, files)
-    return config.model_copy(update={"controller": name})
+    config = config.with_laws(registry.short_name)
+    registry.check(config.controller, config.controllers, source, files)
+    registry.check_together(config.laws, source, files)
+    return config
 
 
 def reloaded(old: Settings) -> Settings:
@@ -114,7 +115,7 @@ def edited(old: Settings, edits: object) -> Settings:
     validate(NodeConfig, data, "set")
     config, files = parse_node(data, old.path), old.files
     if "controller" in edits:
-        files = {**files, **_read_law(config.controller, "set")}
+        files = {**files, **_read_laws([config.controller], "set")}
     return replace(old, data=data, config=_checked(config, files, "set"), files=files)
 
 
@@ -149,8 +150,8 @@ def _outline(settings: Settings) -> dict[str, Any]:
     outline["key_file"] = config.key_file, settings.keys
     outline["link"] = {name: link.model_dump() for name, link in config.named_links().items()}
     outline["class"] = {item.name: item.model_dump() for item in config.classes}
-    file = settings.files.get(config.controller)
-    outline["controller"] = config.controller, file and (file.path, file.sha256)
+    files = filter(None, map(settings.files.get, config.laws))
+    outline["controller"] = config.controller, [(file.path, file.sha256) for file in files]
     return outline
 
 

@@ -12,12 +12,11 @@ from mpathd.config.network import IPNetwork
 from mpathd.engine import _engine
 from mpathd.engine.samples import FlowId, FlowSample, LinkSample, Origin, PathSample
 from mpathd.links.echoes import Counts
-from mpathd.wire.constants import BEAT_INTERVAL, MAX_PATHS
+from mpathd.wire.constants import BEAT_INTERVAL, MAX_PATHS, PRICE_SLOTS
 from mpathd.wire.handshake import Keys
 from mpathd.wire.names import name_id
 
 MAX_FLOWS = 4096
-PRICE_SLOTS = 4
 UNSHAPED = 100e9  # the capacity that a link of unknown capacity is taken to have
 
 ROUTED = (255,)  # a path that each node forwards by its split for the egress

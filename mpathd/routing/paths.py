@@ -103,6 +103,7 @@ class Graph:
             self._out.setdefault(edge.source, []).append((edge, weight))
             if weight < self._weight[self._cheapest.setdefault(edge[:2], edge)]:
                 self._cheapest[edge[:2]] = edge
+        self._distances: tuple[str, dict[str, float]] = "", {}  # to the target last asked for
         self._reversed: nx.DiGraph[str] = nx.DiGraph()
         self._reversed.add_weighted_edges_from(
             (edge.target, edge.source, self._weight[edge]) for edge in self._cheapest.values()
@@ -116,7 +117,9 @@ class Graph:
         """
         if k < 1 or source == target or target not in self._reversed:
             return []
-        distance = nx.single_source_dijkstra_path_length(self._reversed, target)
+        if self._distances[0] != target:
+            self._distances = target, nx.single_source_dijkstra_path_length(self._reversed, target)
+        distance = self._distances[1]
         best = self._search(source, target, distance)
         if best is None:
             return []
@@ -135,19 +138,24 @@ class Graph:
     ) -> Path | None:
         """Dijkstra's path, if it costs less than `below`. A link whose cost is None is barred."""
         heap: list[tuple[float, Path]] = [(0.0, ())]
-        done = set()
+        done, least = set(), {source: 0.0}
         while heap:
             spent, path = heappop(heap)
             node = path[-1].target if path else source
             if node == target:
                 return path
-            if node in done or len(path) == MAX_HOPS:
+            if node in done:
                 continue
             done.add(node)
+            last = len(path) + 1 == MAX_HOPS
             for edge, _ in self._out.get(node, ()):
-                more = None if edge.target in done else link_cost(edge)
-                if more is not None and spent + more < below:
-                    heappush(heap, (spent + more, (*path, edge)))
+                ahead = edge.target
+                if ahead in done or (last and ahead != target) or (more := link_cost(edge)) is None:
+                    continue
+                total = spent + more
+                if total < below and total <= least.get(ahead, below):
+                    least[ahead] = total
+                    heappush(heap, (total, (*path, edge)))
         return None
 
     def renew(self, path: Path) -> Path | None:

@@ -9,6 +9,7 @@ INITIATION, RESPONSE, SEALED = range(1, 4)
 MAX_LINKS = 250  # of one node
 MAX_PATHS = 8  # of one flow
 MAX_HOPS = 32  # of one path
+PRICE_SLOTS = 4  # the laws that a link can keep prices for
 BEAT_INTERVAL = 0.04  # seconds between the heartbeats of an idle link, by default
 
 # Sizes in bytes. Those in a dict go by the underlay's IP version.

@@ -8,6 +8,7 @@ from mpathd.wire import constants
 HEADER = Path(__file__).parents[2] / "mpathd/engine/src/wire.h"
 SAME = "DATA PROBE REPLY HEARTBEAT CONTROL FRAGMENT MAX_LINKS MAX_PATHS MAX_HOPS HEARTBEAT_SIZE"
 SAME += " SEALED_VERSION INITIATION RESPONSE SEALED SEALED_HEADER AUTH_TAG SEAL_OVERHEAD"
+SAME += " PRICE_SLOTS"
 
 
 def test_the_engines_header_has_the_same_values(tmp_path):

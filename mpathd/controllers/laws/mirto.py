@@ -6,7 +6,7 @@ queuing" (2009), sections III and IV. The numbers are that paper's equations.
 
 import math
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -41,6 +41,9 @@ class MirtoParams(Parameters):
     )
     window: Annotated[Time, within(0.1, 60, format_time)] = Field(
         1.0, description="The time over which a path's rate is averaged."
+    )
+    signal: Literal["queue", "loss"] = Field(
+        "queue", description="What marks a path congested: a lasting queue, or a full buffer."
     )
 
 
@@ -102,6 +105,8 @@ class Mirto(Controller):
 
     def _congested(self, path: PathReport, dt: float) -> bool:
         """The paper's bit means a full buffer. Ours comes at two packets, so it has to last."""
+        if self.params.signal == "loss":
+            return path.loss > 0
         marked: float = path.state.get("marked", 0.0) + dt if path.congested else 0.0
         path.state["marked"] = marked
         return marked >= STANDING

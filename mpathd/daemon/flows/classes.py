@@ -18,8 +18,7 @@ class Classes:
     def __init__(self, settings: Settings, before: "Classes | None" = None) -> None:
         """A class that was there `before` keeps its number, and so its flows."""
         self.config = config = settings.config
-        self._law = settings.law(config.controller)
-        self._params = settings.parameters(config.controller)
+        self._laws = {name: (settings.law(name), settings.parameters(name)) for name in config.laws}
         self._names = {item.name for item in config.classes}
         old = {item.name: number for number, item in before.by_id.items()} if before else {}
         taken = set(old.values())
@@ -56,18 +55,23 @@ class Classes:
             spec = self._spec(item, item.name if item.to else self._apart(f"{item.name} to {to}"))
             sticky = sticky if item.sticky is None else item.sticky
         spec = spec._replace(sticky=sticky)
-        return Policy(self.config.controller, self._law, self._params, spec, sticky, item)
+        controller = self._controller(item)
+        return Policy(controller, *self._laws[controller], spec, sticky, item)
 
     def warnings(self) -> list[str]:
         return [
-            f"class {shown(item.name)}: {self.config.controller} ignores {', '.join(ignored)}"
+            f"class {shown(item.name)}: {self._controller(item)} ignores {', '.join(ignored)}"
             for item in self.config.classes
             if (ignored := self._ignored(item))
         ]
 
+    def _controller(self, item: ClassConfig | None) -> str:
+        return (item and item.controller) or self.config.controller
+
     def _ignored(self, item: ClassConfig) -> list[str]:
-        ignored = unhonoured(self._law, self._spec(item, item.name))
-        if self._law.mode == "nodes":
+        law, _ = self._laws[self._controller(item)]
+        ignored = unhonoured(law, self._spec(item, item.name))
+        if law.mode == "nodes":
             ignored += ["paths"] * bool(item.paths) + ["copies"] * (item.copies > 1)
         return ignored
 

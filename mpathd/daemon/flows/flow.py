@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from mpathd.config.node import ClassConfig
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec, path_spec
+from mpathd.controllers.backoff import Backoff
 from mpathd.controllers.interface import TICK, Controller, Hop, Parameters
 from mpathd.controllers.search import PathSearch
-from mpathd.daemon.flows.backoff import Backoff
 from mpathd.daemon.flows.copies import companions
 from mpathd.daemon.flows.fades import faded
 from mpathd.daemon.flows.guarantee import Guarantee

@@ -7,10 +7,10 @@ from contextlib import suppress
 from itertools import pairwise
 
 from mpathd.config.errors import shown
+from mpathd.controllers import backoff
 from mpathd.controllers.interface import STEPS_PER_SECOND, TICK
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.faults import RESTART_DELAY, Faults
-from mpathd.daemon.flows import backoff
 from mpathd.daemon.flows.classes import AUTOMATIC, Classes
 from mpathd.daemon.flows.flow import Discovered, Flow
 from mpathd.daemon.flows.notes import Notes
@@ -57,6 +57,7 @@ class Flows:
         self._fallen: set[tuple[int, int]] = set()  # by class and egress: to be started again
         self._engine = engine
         self._notes = notes
+        self._local_notes: dict[str, Notes] = {}  # by law
         self._vector = vector
         self._adverts = adverts
         self._name = settings.config.name
@@ -80,13 +81,16 @@ class Flows:
         return len(self._flows) - len(self._stale)
 
     def configure(self, settings: Settings, now: float) -> None:
+        if settings.config.controller != self.classes.config.controller:
+            for flow in self:
+                self._withdraw_note(flow)
         self.classes = Classes(settings, self.classes)
         self._engine.set_rules(self.classes.rules())
         self._reconcile(now)
         for flow in self:
             policy = self.classes.policy(flow.class_id, flow.to)
             if policy != flow.policy:
-                self._notes.put(flow.name, None)
+                self._withdraw_note(flow)
                 self.failures.pop(flow.number, None)
                 flow.set_policy(policy)
                 self._engine.set_paces([self._pace(flow)])
@@ -180,10 +184,11 @@ class Flows:
 
     def _step(self, flow: Flow, sample: FlowSample, now: float) -> None:
         routed = flow.number not in self._stale  # or its search still has the old graph and law
+        notes = self._notes_of(flow)
         if sample.active:
             prices = self._adverts.table(flow.policy.controller)
             price = self._vector.router.price(flow.to) if self._vector.running else None
-            flow.step(sample, now, self._notes.lend(flow.name), price, self._discovered)
+            flow.step(sample, now, notes.lend(flow.name), price, self._discovered)
             if routed and flow.search.step(now, flow.agent, prices):
                 flow.set_paths(flow.search.paths)
             start = now if flow.backoff else min(flow.due, now + TICK / 2)
@@ -195,7 +200,19 @@ class Flows:
             del self.active[flow.number]
             if (flow.class_id, flow.to) not in self._pinned:
                 self.expire.at(now + _IDLE_LIFE)
-        self._notes.put(flow.name, flow.agent.note)
+        notes.put(flow.name, flow.agent.note)
+
+    def _notes_of(self, flow: Flow) -> Notes:
+        """A node announces the notes of its own law only."""
+        if (law := flow.policy.controller) == self.classes.config.controller:
+            return self._notes
+        if law not in self._local_notes:
+            self._local_notes[law] = Notes(self._name)
+        return self._local_notes[law]
+
+    def _withdraw_note(self, flow: Flow) -> None:
+        for notes in self._notes, *self._local_notes.values():
+            notes.put(flow.name, None)
 
     def _set_paces(self, paces: list[Pace], now: float) -> None:
         """The engine refuses a whole batch for one bad pace, which is then looked for."""
@@ -259,7 +276,7 @@ class Flows:
         self._forget(flow)
 
     def _forget(self, flow: Flow) -> None:
-        self._notes.put(flow.name, None)
+        self._withdraw_note(flow)
         for table in self._flows, self.active, self._stale, self.failures:
             table.pop(flow.number, None)
 

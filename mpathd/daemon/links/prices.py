@@ -11,7 +11,8 @@ from mpathd.daemon.links.adverts import Adverts
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.settings import Settings
 from mpathd.engine.samples import LinkSample
-from mpathd.engine.wrapper import PRICE_SLOTS, Engine
+from mpathd.engine.wrapper import Engine
+from mpathd.wire.constants import PRICE_SLOTS
 from mpathd.wire.names import name_id
 
 log = logging.getLogger(__name__)
@@ -57,9 +58,9 @@ class Prices:
 
     def configure(self, settings: Settings, announced: set[str], links: Iterable[Link]) -> None:
         """Agents of a law that stays in use keep their state."""
-        own, before = settings.config.controller, self._laws
+        own, before = settings.config.laws, self._laws
         self._laws, self.warnings = {}, []
-        for name in [own, *sorted(announced - {own, ""})]:
+        for name in [*own, *sorted(announced - {*own, ""})]:
             try:
                 law, params = settings.law(name), settings.parameters(name)
             except UserError:

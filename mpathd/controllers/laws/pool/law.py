@@ -57,7 +57,8 @@ class Pool(Controller):
     def update(self, flow: FlowReport) -> Sequence[float]:
         paths = flow.paths
         for path in paths:
-            self._follow_capacity(path, flow.now)
+            if path.state.get("capacity") != path.capacity:
+                self._follow_capacity(path, flow.now)
         allowed = sum([path.rate for path in paths])
         if not any(path.hops for path in paths):
             return [path.rate for path in paths]
@@ -78,7 +79,7 @@ class Pool(Controller):
 
         # (9)
         high = total if app_limited else flow.max_rate
-        rates = [min(max(rate, 0.0), cap) for rate, cap in zip(wanted, caps, strict=True)]
+        rates = _within(wanted, caps)
         free = sum(rates)
         target = min(max(free, flow.min_rate, total / MAX_FACTOR), high)
         if target != free:
@@ -130,14 +131,14 @@ class Pool(Controller):
             moved = rate + self.params.rate_gain * step * reach * gap  # (7)
             # A path that the flow is leaving for a better one has no catching up to do.
             wanted.append(max(moved, rate * room ** (CATCH_UP * step)) if gap > 0 else moved)
-            answers = 0.0 if rate == 0 else PINNED if wanted[-1] > cap and not app_limited else 1.0
-            path.state["mass"] = answers * reach / unit * _bottlenecks(path)  # (8)
+            answers = PINNED if wanted[-1] > cap and not app_limited else 1.0
+            path.state["mass"] = rate and answers * reach / unit * _bottlenecks(path)  # (8)
         return wanted, speeds
 
 
 def _bottlenecks(path: PathReport) -> float:
     """The root of the number of links that set the path's price, each against the same excess."""
-    squares = sum([hop.price**2 for hop in path.hops])
+    squares = path.price and sum([hop.price**2 for hop in path.hops])
     return max(path.price / math.sqrt(squares), 1.0) if squares else 1.0
 
 
@@ -207,4 +208,9 @@ def _project(
             shift += (total - reached) / slope
             break
         shift, reached, slope = at, reached + gained, slope + change
-    return [min(max(rate + shift * speed, 0.0), cap) for rate, speed, cap in paths]
+    return _within([rate + shift * speed for rate, speed, _ in paths], caps)
+
+
+def _within(rates: list[float], caps: list[float]) -> list[float]:
+    pairs = zip(rates, caps, strict=True)
+    return [0.0 if rate < 0 else cap if rate > cap else rate for rate, cap in pairs]

@@ -31,13 +31,16 @@ PATIENCE = 10.0  # a path further behind than that opens after this many times i
 def soonest(flow: FlowReport) -> int:
     """The path on which a short transfer would end first."""
     paths, first = flow.paths, 0
-    for n, path in enumerate(paths):
-        best = paths[first]
-        if not _rtt(path) or (_contested(flow, path) and _later(best, path) <= LONGEST_WAIT):
-            continue
+    for n in range(1, len(paths)):
+        path, best = paths[n], paths[first]
         # One that has not answered yet may be farther. More hops take other flows' capacity.
         detour = len(path.nodes) > len(best.nodes)
-        if _sooner(path, best, SOONER / (1 + detour)) if _rtt(best) else not detour:
+        sooner = _sooner(path, best, SOONER / (1 + detour)) if _rtt(best) else not detour
+        if (
+            sooner
+            and _rtt(path)
+            and (not _contested(flow, path) or _later(best, path) > LONGEST_WAIT)
+        ):
             first = n
     return first
 
@@ -59,7 +62,8 @@ def overflow(
     for path in flow.paths:
         # Queues are left out, or a flow would flee from its own, to and fro.
         if path.hops:
-            path.state["rtt"] = min(path.rtt, path.state.get("rtt", path.rtt) + DRIFT * flow.dt)
+            risen = path.state.get("rtt", path.rtt) + DRIFT * flow.dt
+            path.state["rtt"] = risen if risen < path.rtt else path.rtt
     first = soonest(flow)
     best = flow.paths[first]
     if not best.hops:
@@ -75,7 +79,7 @@ def overflow(
     queue = flow.backlog / caps[first] + best.rtt - _rtt(best)  # here, and in the underlay
     shut, kept = set(), _for_sticky(flow, best)
     for n, path in enumerate(flow.paths):
-        later = _later(path, best)
+        later = 0.0 if path is best else _later(path, best)
         far = later > LONGEST_WAIT
         if pressed and (not far or pressed_for > later):  # for a moment, slow start looks the same
             continue
@@ -86,8 +90,8 @@ def overflow(
         # transfer that has lasted is likely to go on, and its window will grow to cover the delay.
         wait = min(COVERED * later, LONGEST_WAIT) if filled_for > PATIENCE * later else later
         early = path.rate == 0 and queue < wait
-        light = max(used, path.sent / path.capacity) < LIGHT and path.hops and _sooner(best, path)
-        needless = best.price == 0 and (light or (later and used < FITS))
+        light = used < LIGHT and path.sent / path.capacity < LIGHT and path.hops
+        needless = best.price == 0 and ((later and used < FITS) or (light and _sooner(best, path)))
         if (early and (far or full or best.price == 0)) or (needless and path.sent < _unused(best)):
             shut.add(n)
             rates[first], rates[n] = min(rates[first] + rates[n], caps[first]), 0.0
@@ -135,8 +139,9 @@ def _later(path: PathReport, other: PathReport) -> float:
     """How much later than `other` the path delivers; 0 if that is too little to matter to TCP."""
     if not (path.hops and other.hops):
         return 0.0
-    later = (_rtt(path) - _rtt(other)) / 2
-    return later if later >= max(_rtt(other) / 2, NOTICEABLE) else 0.0
+    theirs = _rtt(other)
+    later = (_rtt(path) - theirs) / 2
+    return later if later >= theirs / 2 and later >= NOTICEABLE else 0.0
 
 
 def _contested(flow: FlowReport, path: PathReport) -> bool:
@@ -145,11 +150,13 @@ def _contested(flow: FlowReport, path: PathReport) -> bool:
 
 
 def _rtt(path: PathReport) -> float:
-    return float(path.state.get("rtt", path.rtt))
+    least: float = path.state.get("rtt", path.rtt)
+    return least
 
 
 def _sooner(path: PathReport, other: PathReport, part: float = SOONER) -> bool:
-    mine, theirs = (_rtt(p) + FIRST_FLIGHT / p.capacity for p in (path, other))
+    mine = _rtt(path) + FIRST_FLIGHT / path.capacity
+    theirs = _rtt(other) + FIRST_FLIGHT / other.capacity
     return mine + NOTICEABLE / 2 < part * theirs
 
 

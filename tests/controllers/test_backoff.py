@@ -3,9 +3,9 @@
 import pytest
 
 from mpathd.controllers.agents import Feedback, FlowAgent, FlowSpec, PathSpec
+from mpathd.controllers.backoff import INTERVAL, Backoff
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.controllers.laws.pool.law import Pool
-from mpathd.daemon.flows.backoff import INTERVAL, Backoff
 
 
 def run(offered, price, seconds, agent=None, backoff=None):
