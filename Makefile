@@ -42,7 +42,7 @@ $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recom
 endef
 
 .PHONY: venv dev demo papers bench bench-scale test test-live test-virtual test-slow fuzz
-.PHONY: bench-links bench-routes test-minimum chaos lint sanitize clean
+.PHONY: bench-links bench-routes bench-studies test-minimum chaos lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -71,6 +71,9 @@ bench-links: venv
 bench-routes: venv
 	$(PIP_INSTALL) -e '.[bench]'
 	OMP_NUM_THREADS=1 $(BIN)/python testbed/benchmarks/routes.py $(ARGS)
+
+bench-studies: dev
+	$(BIN)/python testbed/benchmarks/studies.py $(ARGS)
 
 bench-scale: dev
 	status=0; for name in cost lab_scale sim_scale routing_scale; do \

@@ -15,6 +15,7 @@ __all__ = [
     "run_lab",
     "save",
     "simulate",
+    "start_simulation",
 ]
 
 

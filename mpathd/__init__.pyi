@@ -10,5 +10,6 @@ from mpathd.api import rows as rows
 from mpathd.api import run_lab as run_lab
 from mpathd.api import save as save
 from mpathd.api import simulate as simulate
+from mpathd.api import start_simulation as start_simulation
 
 __version__: str

@@ -13,7 +13,7 @@ from mpathd.controllers import registry
 from mpathd.experiment.review import review
 
 _NODE_KEYS = {"key_file", "addresses", "prefixes", "socket", "metrics", "class", "peer", "remote"}
-_SCENARIO_KEYS = {"duration", "defaults", "flow", "event", "description", "ends"}
+_SCENARIO_KEYS = {"duration", "defaults", "flow", "workload", "event", "description", "ends"}
 
 
 def check_file(name: str) -> str:

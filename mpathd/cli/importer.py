@@ -1,30 +1,12 @@
 """The `mpathd import` command."""
 
-import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from mpathd.cli.plain import printable
-from mpathd.config.errors import UserError, shown
-
-
-def _value(
-    flag: str, text: str | None, parse: Callable[[str], float], low: str, high: str
-) -> float | None:
-    if text is None:
-        return None
-    try:
-        value = parse(text)
-    except UserError as error:
-        raise UserError(f"--{flag}: {error}") from None
-    except ValueError:
-        raise UserError(f"--{flag}: {shown(text)} is not a number") from None
-    if not parse(low) <= value <= parse(high):
-        raise UserError(f"--{flag}: must be from {low} to {high}, not {shown(text)}")
-    return value
+from mpathd.cli.topology_options import Flows, Greedy, Load, Seed, options_of, print_scenario
+from mpathd.config.errors import UserError
 
 
 def import_(
@@ -35,16 +17,10 @@ def import_(
         Literal["demands", "uniform", "gravity", "hotspot", "none"] | None,
         typer.Option(help="The flows; by default the file's demands, or else gravity."),
     ] = None,
-    flows: Annotated[
-        int | None,
-        typer.Option(min=1, max=10_000, help="Flows to generate (12), or demands to keep (100)."),
-    ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="The seed of the flows and the scenario.")] = 1,
-    load: Annotated[
-        str | None,
-        typer.Option(metavar="X", help="Offer X times the capacity of the flows' shortest paths."),
-    ] = None,
-    greedy: Annotated[bool, typer.Option("--greedy", help="Give the flows no rate.")] = False,
+    flows: Flows = None,
+    seed: Seed = 1,
+    load: Load = None,
+    greedy: Greedy = False,
     fit: Annotated[
         str | None,
         typer.Option(metavar="RATE", help="Scale the links in use down to this sum (300Mbit)."),
@@ -63,31 +39,40 @@ def import_(
     delay: Annotated[
         str | None, typer.Option(metavar="TIME", help="For links with no delay or coordinates.")
     ] = None,
-    duration: Annotated[str, typer.Option(metavar="TIME", help="How long a run lasts.")] = "20s",
+    duration: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="How long a run lasts (20s, or 1s for each matrix)."),
+    ] = None,
+    series: Annotated[
+        bool, typer.Option("--series", help="Play the demand files in turn, and do not sum them.")
+    ] = False,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Keep every demand and capacity as the files have it.")
+    ] = False,
 ) -> None:
     """Print a scenario for a GraphML, GML, SNDlib, REPETITA or node-link JSON topology."""
-    from mpathd.config.units import parse_rate, parse_time
-    from mpathd.importer.convert import Options, convert
+    from mpathd.importer.convert import convert
 
-    if fit is not None and scale is not None:
-        raise UserError("--fit and --scale both set the capacities; give one")
-    if load is not None and greedy:
-        raise UserError("--load and --greedy both set the flows' rates; give one")
-    options = Options(
+    generated = traffic not in (None, "demands")
+    changes = {"traffic": generated, "flows": flows, "load": load, "greedy": greedy, "fit": fit}
+    for flag, given in (changes | {"min-capacity": min_capacity}).items():
+        if given and (exact or (series and flag in ("traffic", "greedy"))):
+            raise UserError(
+                f"--{'exact' if exact else 'series'} keeps what --{flag} would change; give one"
+            )
+    options = options_of(
         traffic=traffic,
         flows=flows,
         seed=seed,
-        load=_value("load", load, float, "0.001", "1000"),
+        load=load,
         greedy=greedy,
-        fit=_value("fit", fit, parse_rate, "1kbit", "100Tbit"),
-        scale=_value("scale", scale, float, "1e-9", "1e9"),
-        min_capacity=_value("min-capacity", min_capacity, parse_rate, "1kbit", "100Tbit"),
-        capacity=_value("capacity", capacity, parse_rate, "1kbit", "100Tbit"),
-        delay=_value("delay", delay, parse_time, "0s", "10s"),
-        duration=_value("duration", duration, parse_time, "100ms", "24h") or Options.duration,
+        fit=fit,
+        scale=scale,
+        min_capacity=min_capacity,
+        capacity=capacity,
+        delay=delay,
+        duration=duration,
+        series=series,
+        exact=exact,
     )
-    imported = convert(files, options)
-    for assumption in imported.assumptions:
-        print(f"assumed: {printable(assumption)}", file=sys.stderr)
-    # TOML is UTF-8, whatever the terminal's encoding.
-    sys.stdout.buffer.write(imported.text.encode())
+    print_scenario(convert(files, options))

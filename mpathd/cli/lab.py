@@ -1,10 +1,21 @@
 """The `mpathd lab` commands."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from mpathd.cli.experiment import AsJson, Controllers, Force, Out, ScenarioName, Sweeps, conduct
+from mpathd.cli.experiment import (
+    AsJson,
+    Controllers,
+    Force,
+    Out,
+    Repeat,
+    Resume,
+    Runner,
+    ScenarioName,
+    Sweeps,
+    conduct,
+)
 
 app = typer.Typer(help="Run scenarios on real daemons in network namespaces.", no_args_is_help=True)
 
@@ -17,15 +28,14 @@ def run(
     out: Out = None,
     force: Force = False,
     as_json: AsJson = False,
+    repeat: Repeat = 1,
+    resume: Resume = False,
 ) -> None:
     """Send real traffic through a scenario and compare the rates with the optimum."""
+    from mpathd.lab.run import check_trial, estimate, run_batch
 
-    def runner(*arguments: Any) -> dict[str, Any]:
-        from mpathd.lab.run import run_lab  # the solver takes a second to load
-
-        return run_lab(*arguments)
-
-    conduct(runner, scenario, controller, out, force, as_json, sweeps)
+    runner = Runner(True, check_trial, estimate, run_batch)
+    conduct(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)
 
 
 @app.command()

@@ -13,6 +13,7 @@ from mpathd.cli import (
     decode,
     doctor,
     export,
+    generate,
     importer,
     lab,
     report,
@@ -85,6 +86,7 @@ def keygen() -> None:
 app.command()(sim.sim)
 app.command()(report.report)
 app.command("import")(importer.import_)
+app.command()(generate.generate)
 app.command()(scenarios.scenarios)
 app.command()(schema.schema)
 app.command()(decode.decode)

@@ -4,7 +4,7 @@ import shlex
 import sys
 
 # The dependencies that requirements-node.txt does not list.
-LEFT_OUT = frozenset({"clarabel", "cvxpy", "matplotlib", "numpy", "scapy", "scipy"})
+LEFT_OUT = frozenset({"clarabel", "cvxpy", "loky", "matplotlib", "numpy", "scapy", "scipy"})
 
 
 def missing_package(error: BaseException) -> str | None:

@@ -1,19 +1,27 @@
-"""A run on the terminal: its progress, a table per phase, and the controllers side by side."""
+"""A result on the terminal: a table per phase, and the controllers side by side."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Table
 from rich.text import Text
 
 from mpathd.cli import output
 from mpathd.cli.output import errors, safe
-from mpathd.report.stored import Phase, Run, Stored
-from mpathd.report.summary import Unit, comparable, entries, percent, summarise, unit_of
+from mpathd.report import intervals, transfers
+from mpathd.report.stored import Phase, Result, Run, Stored
+from mpathd.report.summary import (
+    Entry,
+    Unit,
+    columns,
+    comparable,
+    differ_unasked,
+    entries,
+    summarise,
+    unit_of,
+)
 from mpathd.wire.constants import MAX_PATHS
 
 Json = dict[str, Any]
@@ -21,6 +29,10 @@ Json = dict[str, Any]
 _MOST_RUNS_IN_FULL = 4
 _MOST_FLOWS_WITH_PATHS = 20
 _MOST_ROUTES = 24
+_MOST_PHASES_IN_FULL = 12
+_MOST_FLOWS = 200
+_WORST_FLOWS = 20
+_MOST_WARNINGS = 100
 _MOST_THEORY_ITEMS = 6
 _IN_USE = 0.005  # of a flow's rate
 _LEVEL = 0.03  # a smaller difference between two runs is noise
@@ -30,40 +42,13 @@ def note(message: str, style: str = "") -> None:
     errors.print(safe(message, style), soft_wrap=True)
 
 
-@contextmanager
-def progress_bars(
-    controllers: Sequence[str], duration: float
-) -> Iterator[Callable[[str, str, float], None]]:
-    """A bar per controller on standard error; a line per step if that is not a terminal."""
-    bars = Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TextColumn("{task.fields[step]}", markup=False),
-        console=errors,
-        refresh_per_second=4,
-        transient=True,
-        redirect_stdout=False,
-        disable=not errors.is_terminal,
-    )
-    tasks = {name: bars.add_task(name, total=duration, step="") for name in controllers}
-    seen = set()
-
-    def update(controller: str, step: str, elapsed: float) -> None:
-        bars.update(tasks[controller], completed=elapsed, step=step)
-        if not errors.is_terminal and (controller, step) not in seen:
-            seen.add((controller, step))
-            note(f"{controller}: {step}")
-
-    with bars:
-        yield update
-
-
 def show(result: Json, console: Console = output.console) -> None:
     runs = result["runs"]
-    flows = (flow for phase in runs[0]["phases"] for flow in phase["flows"].values())
-    unit = Unit.fitting(max((flow["optimum_bps"] for flow in flows), default=0))
-    for run in runs if len(runs) <= _MOST_RUNS_IN_FULL else ():
+    found = entries([Stored("", Result.model_validate(_outline(result)))])
+    unit = unit_of(found)
+    in_full = len(found) == len(runs) <= _MOST_RUNS_IN_FULL and _few_phases(found)
+    steady = _have_flows(found)
+    for run in runs if in_full and steady else ():
         title = f"{result['scenario']['name']}: {_name(run)} ({run['source']}, {unit.name})"
         console.rule(safe(title, "bold"), align="left", style="dim")
         for number, phase in enumerate(run["phases"], 1):
@@ -75,36 +60,87 @@ def show(result: Json, console: Console = output.console) -> None:
             if theory := phase.get("theory"):
                 console.print(safe(f" theory: {_brief(theory, unit)}", "dim"))
         console.print()
-    if len(runs) > 1:
-        _compare([Run.model_validate(run | {"series": {}}) for run in runs], unit, True, console)
-    if len(runs) > _MOST_RUNS_IN_FULL:
-        console.print(Text("For each phase, flow and path, use --out or --json.", "dim"))
-    if (efficiency := min(run["efficiency"] for run in runs)) < 1:
+    if steady and (len(runs) > 1 or not in_full):
+        _compare(found, unit, comparable(found), console)
+    _show_transfers(found, console)
+    if not in_full:
+        console.print(Text("For each run, phase, flow and path, use --out or --json.", "dim"))
+    if (efficiency := min(run["efficiency"] for run in runs)) < 1 and steady:
         ceiling = f"The optimum ignores tunnel headers: a full link delivers {efficiency:.1%}."
         console.print(Text(ceiling, "dim"))
+
+
+def _outline(result: Json) -> Json:
+    """Without what no table shows, which is most of a large result and slow to check."""
+
+    def phase(whole: Json) -> Json:
+        flows = {name: flow | {"paths": []} for name, flow in whole["flows"].items()}
+        return whole | {"flows": flows, "links": []}
+
+    runs = [x | {"series": {}, "phases": list(map(phase, x["phases"]))} for x in result["runs"]]
+    return {"runs": runs, "variants": result.get("variants", [])}
+
+
+def _few_phases(found: Sequence[Entry]) -> bool:
+    return all(len(entry.run.phases) <= _MOST_PHASES_IN_FULL for entry in found)
+
+
+def _have_flows(found: Sequence[Entry]) -> bool:
+    return any(not x.run.transfers or any(p.flows for p in x.run.phases) for x in found)
 
 
 def show_stored(results: Sequence[Stored], console: Console = output.console) -> None:
     """The comparison alone, for results that were read back."""
     found = entries(results)
-    runs = [entry.run.model_copy(update={"label": entry.label}) for entry in found]
-    alike = comparable(found)
-    _compare(runs, unit_of(found), alike, console)
-    if not alike:
+    if _have_flows(found):
+        _compare(found, unit_of(found), comparable(found), console)
+    _show_transfers(found, console)
+    if differ_unasked(results, found):
         note("warning: the runs differ in network, traffic or events", "yellow")
     skipped = [each.model_dump() for stored in results for each in stored.result.skipped]
-    notes = [run.model_dump(exclude={"series", "phases"}) for run in runs]
+    notes = [
+        run.model_dump(exclude={"series", "phases", "transfers"}) | {"label": entry.label}
+        for entry in found
+        for run in entry.repeats
+    ]
     show_warnings({"runs": notes, "skipped": skipped})
 
 
 def show_warnings(result: Json) -> None:
     for skipped in result.get("skipped", ()):
         note(f"skipped: {skipped['controller']}: {skipped['reason']}", "yellow")
+    lines: dict[str, str] = {}  # repeats say much the same
     for run in result["runs"]:
-        for warning in run["warnings"]:
-            note(f"warning: {_name(run)}: {warning}", "yellow")
-        for failure in run["failures"]:
-            note(f"error: {_name(run)} failed on {failure}", "red")
+        lines |= {f"warning: {_name(run)}: {text}": "yellow" for text in run["warnings"]}
+        lines |= {f"error: {_name(run)} failed on {text}": "red" for text in run["failures"]}
+    for line, style in list(lines.items())[:_MOST_WARNINGS]:
+        note(line, style)
+    if len(lines) > _MOST_WARNINGS:
+        note(f"and {len(lines) - _MOST_WARNINGS} more warnings or errors, which the result holds")
+
+
+def _show_transfers(found: Sequence[Entry], console: Console) -> None:
+    found = [entry for entry in found if any(run.transfers for run in entry.repeats)]
+    if not found:
+        return
+    console.rule(Text("Transfers", "bold"), align="left", style="dim")
+    table = _table("Controller", *transfers.HEADINGS, left=("Controller",))
+    for entry in found:
+        table.add_row(_label(entry), *transfers.cells(list(map(transfers.overall, entry.repeats))))
+        ranges = transfers.by_size(entry) if len(found) <= _MOST_RUNS_IN_FULL else {}
+        for sizes, times in ranges.items() if len(ranges) > 1 else ():
+            table.add_row(f" {sizes}", *transfers.cells(times), style="dim")
+    console.print(table)
+    console.print(Text(transfers.METHOD, "dim"))
+    _footnotes(found, console)
+
+
+def _footnotes(found: Sequence[Entry], console: Console) -> None:
+    if any(len(entry.repeats) > 1 for entry in found):
+        console.print(Text(intervals.METHOD, "dim"))
+    if any(entry.saturated for entry in found):
+        console.print(Text("* The host ran out of CPU.", "yellow"))
+    console.print()
 
 
 def _name(run: Json) -> str:
@@ -134,7 +170,12 @@ def _phase_table(phase: Json, unit: Unit) -> Table:
     detailed = len(phase["flows"]) <= _MOST_FLOWS_WITH_PATHS
     headers = ("Path", "Rate", "Optimum") if detailed else ("Paths in use",)
     table = _table("Flow", "Rate", "Optimum", "Share", *headers, left=("Flow", "Path"))
-    for name, flow in phase["flows"].items():
+    flows = list(phase["flows"].items())
+    if len(flows) > _MOST_FLOWS:
+        table.caption = f"The {_WORST_FLOWS} worst served of {len(flows):,} flows"
+        flows.sort(key=lambda item: item[1]["rate_bps"] / (item[1]["optimum_bps"] or 1))
+        del flows[_WORST_FLOWS:]
+    for name, flow in flows:
         rate, best = flow["rate_bps"], flow["optimum_bps"]
         cells: list[Text | str] = [safe(name), unit(rate), unit(best), _percent(rate, best)]
         if not detailed:
@@ -199,6 +240,8 @@ def _phase_summary(phase: Json, unit: Unit) -> Text:
         f" usage {unit(phase['usage_bps'])} (optimum {unit(phase['optimum']['usage_bps'])}), "
         + settle
     )
+    if (least := phase["optimum"].get("max_utilisation")) is not None:
+        summary.append(f"\n peak utilisation {phase['max_utilisation']:.3f} (optimum {least:.3f})")
     if fixed := phase.get("fixed_paths_optimum"):
         most, best = fixed["throughput_bps"], phase["optimum"]["throughput_bps"]
         if abs(most - best) > _LEVEL * best:
@@ -229,37 +272,36 @@ def _brief(value: Any, unit: Unit, is_rate: bool = False) -> str:
     return ", ".join(parts[:_MOST_THEORY_ITEMS] + ["..."] * (len(parts) > _MOST_THEORY_ITEMS))
 
 
-def _compare(runs: list[Run], unit: Unit, alike: bool, console: Console) -> None:
+def _compare(found: Sequence[Entry], unit: Unit, alike: bool, console: Console) -> None:
     """Phase by phase for a few runs of one scenario; otherwise a row for each run."""
     console.rule(Text(f"Comparison ({unit.name})", "bold"), align="left", style="dim")
-    headers = ("Controller", "Rate", "Optimum", "Share", "Worst flow", "Usage", "Settled")
-    if alike and len(runs) <= _MOST_RUNS_IN_FULL:
-        table = _table("Phase", *headers, left=("Phase", "Controller"))
-        for index in range(len(runs[0].phases)):
-            for run in runs:
-                number = str(index + 1) if run is runs[0] else ""
-                table.add_row(number, *_row(run, [run.phases[index]], unit))
-        lines = [safe(line, "bold") for line in _verdicts(runs)]
-    else:
-        table = _table(*headers, left=("Controller",))
-        for run in runs:
-            table.add_row(*_row(run, run.phases, unit))
-        lines = [Text("Means over the phases; worst flow and settling are the worst.", "dim")]
-    console.print(table)
-    console.print()
-    for line in lines:
-        console.print(line)
-    if any(run.saturated for run in runs):
-        console.print(Text("* The host ran out of CPU.", "yellow"))
-    console.print()
+    headers = {"throughput": "Rate", "best_throughput": "Optimum", "share": "Share"}
+    headers |= {"worst_flow": "Worst flow", "usage": "Usage", "settled": "Settled"}
+    by_phase = alike and len(found) <= _MOST_RUNS_IN_FULL and _few_phases(found)
+    indices = range(len(found[0].run.phases)) if by_phase else [None]
+    rows = [(n, x, columns(x.summaries(n), unit)) for n in indices for x in found]
+    # Side by side they would not fit a terminal.
+    tables = [headers, {"peak": "Peak utilisation", "best_peak": "Optimum"}]
+    for shown in tables[: 1 + any(cells["best_peak"] != "-" for *_, cells in rows)]:
+        first = ("Phase",) * by_phase + ("Controller",)
+        table = _table(*first, *shown.values(), left=first)
+        for n, entry, cells in rows:
+            phase = [] if n is None else [str(n + 1) * (entry is found[0])]
+            table.add_row(*phase, _label(entry, n), *(cells[key] for key in shown))
+        console.print(table)
+        console.print()
+    if not by_phase:
+        console.print(Text("Means over the phases; worst flow and settling are the worst.", "dim"))
+    elif all(len(entry.repeats) == 1 for entry in found):
+        for line in _verdicts([x.run.model_copy(update={"label": x.label}) for x in found]):
+            console.print(safe(line, "bold"))
+    _footnotes(found, console)
 
 
-def _row(run: Run, phases: list[Phase], unit: Unit) -> list[Text | str]:
-    s = summarise(phases)
-    mark = "*" * any(phase.cpu and phase.cpu.saturated for phase in phases)
-    name = safe(f"{run.name}{mark} (failed)", "red") if run.failures else safe(run.name + mark)
-    rates = unit(s.throughput), unit(s.best_throughput), percent(s.share)
-    return [name, *rates, percent(s.worst_flow), unit(s.usage), s.settled]
+def _label(entry: Entry, phase: int | None = None) -> Text:
+    phases = [p for run in entry.repeats for n, p in enumerate(run.phases) if phase in (None, n)]
+    name = entry.label + "*" * any(each.cpu and each.cpu.saturated for each in phases)
+    return safe(f"{name} (failed)", "red") if entry.failures else safe(name)
 
 
 def _verdicts(runs: list[Run]) -> Iterator[str]:

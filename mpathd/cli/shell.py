@@ -19,7 +19,8 @@ from mpathd.cli.output import console, table
 from mpathd.cli.plain import complain, printable, say
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.files import validate
-from mpathd.config.scenario import LinkDefaults, load_scenario
+from mpathd.config.link import LinkDefaults
+from mpathd.config.scenario import load_scenario
 from mpathd.config.units import parse_rate
 from mpathd.controllers.registry import short_name
 from mpathd.experiment.nodefiles import link_name

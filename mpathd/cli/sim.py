@@ -1,10 +1,22 @@
 """The `mpathd sim` command."""
 
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 import typer
 
-from mpathd.cli.experiment import AsJson, Controllers, Force, Out, ScenarioName, Sweeps, conduct
+from mpathd.cli.experiment import (
+    AsJson,
+    Controllers,
+    Force,
+    Out,
+    Repeat,
+    Resume,
+    Runner,
+    ScenarioName,
+    Sweeps,
+    conduct,
+)
 
 
 def sim(
@@ -17,12 +29,24 @@ def sim(
     overhead: Annotated[
         bool, typer.Option("--overhead", help="Count tunnel headers and probes, as the lab does.")
     ] = False,
+    repeat: Repeat = 1,
+    jobs: Annotated[
+        int, typer.Option("--jobs", "-j", metavar="N", min=1, help="Make N runs at once.")
+    ] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Make the runs on a Dask cluster.")
+    ] = None,
+    resume: Resume = False,
 ) -> None:
     """Run a scenario in the fluid model and compare the rates with the optimum."""
+    from mpathd.sim import cost
+    from mpathd.sim.simulate import check_workers, simulate_batch
 
-    def runner(*arguments: Any) -> dict[str, Any]:
-        from mpathd.sim.simulate import simulate  # the solver takes a second to load
-
-        return simulate(*arguments, overhead=overhead)
-
-    conduct(runner, scenario, controller, out, force, as_json, sweeps)
+    check_workers(jobs, scheduler)
+    runner = Runner(
+        False,
+        cost.check_cost,
+        lambda trials: cost.estimate(trials, jobs),
+        partial(simulate_batch, overhead=overhead, jobs=jobs, scheduler=scheduler),
+    )
+    conduct(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from mpathd.config.errors import shown
-from mpathd.config.units import Rate, Time, format_rate, format_time
+from mpathd.config.units import MAX_SIZE, Rate, Size, Time, format_rate, format_size, format_time
 from mpathd.wire.constants import MAX_HOPS, MAX_PATHS
 
 FORMAT = 1
@@ -74,6 +74,7 @@ Flag = Annotated[bool, Field(strict=True)]
 Capacity = Annotated[Rate, within(1e3, 1e14, format_rate)]
 Delay = Annotated[Time, within(0, 10, format_time)]
 Buffer = Annotated[Time, within(1e-4, 10, format_time)]
+TransferSize = Annotated[Size, within(1, MAX_SIZE, format_size)]
 Loss = Annotated[float, Field(strict=True, ge=0, le=1, allow_inf_nan=False)]
 Weight = Annotated[float, Field(strict=True, ge=1e-6, le=1e6, allow_inf_nan=False)]
 Queue = Literal["fifo", "fq"]

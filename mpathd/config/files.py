@@ -125,8 +125,10 @@ def _is_toml(line: str) -> bool:
     return True
 
 
-def _check_size(path: Path | str, text: str) -> None:
-    """Refuse what would cost the parser far more than its length suggests."""
+def check_toml_size(path: Path | str, text: str) -> None:
+    """Refuse what is too long, or would cost the parser far more than its length suggests."""
+    if len(text) > MAX_TOML_BYTES:
+        raise UserError(f"{path}: is larger than the limit of {MAX_TOML_BYTES:,} bytes")
     bare = _STRING_OR_COMMENT.sub("s", text).replace("[[", "[")
     # The parser takes quadratic time over the parts of a key, and a kilobyte for each table.
     if re.search(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_MAX_KEY_PARTS}}}", bare):
@@ -138,7 +140,7 @@ def _check_size(path: Path | str, text: str) -> None:
 def read_toml(path: Path | str) -> dict[str, Any]:
     """Parse a TOML file of at most MAX_TOML_BYTES."""
     text = read_text(path, MAX_TOML_BYTES)
-    _check_size(path, text)
+    check_toml_size(path, text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

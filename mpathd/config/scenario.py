@@ -1,187 +1,46 @@
 """The scenario file: a network, its traffic and what happens to them."""
 
-import math
 import os
-from collections import Counter
-from itertools import pairwise
+import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import (
-    BeforeValidator,
     Field,
-    PlainSerializer,
-    SerializerFunctionWrapHandler,
     ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
     field_validator,
-    model_serializer,
     model_validator,
 )
 
+from mpathd.config.adjacency import Adjacency
+from mpathd.config.cdf import read_cdf
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.fields import (
     FORMAT,
-    Buffer,
-    Capacity,
-    Delay,
     Flag,
     Format,
-    Loss,
     Model,
     Name,
     PathCount,
-    Paths,
-    Queue,
-    Weight,
-    check_paths,
-    check_rate_limits,
     limit_search,
     repeated,
     within,
 )
 from mpathd.config.files import locate_controller, names_file, read_toml, shipped_folder, validate
+from mpathd.config.flow import Event, Flow
+from mpathd.config.link import NO_COMMON_RATE, Link, LinkDefaults
 from mpathd.config.traces import TraceFile
-from mpathd.config.underlay import Conditions, Depth, Underlay
-from mpathd.config.units import Rate, Time, format_rate, format_time
-from mpathd.wire.constants import MAX_LINKS, MAX_PATHS
+from mpathd.config.units import Time, format_time
+from mpathd.config.workload import MAX_TRANSFERS, Workload
+from mpathd.wire.constants import MAX_PATHS
 
 MAX_ENTRIES = 10_000
-NO_COMMON_RATE = "follows a trace or has two rates, so it has no one capacity to set"
+MAX_WORKLOADS = 100
+SEEDS = 1 << 63
+SHORTEST_MATRIX = 0.1
 
-
-def _is_greedy(value: object) -> bool:
-    return isinstance(value, str) and value.strip().lower() == "greedy"
-
-
-def _offer(value: object, handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-    return (
-        math.inf
-        if _is_greedy(value) or (value == math.inf and not info.context)
-        else handler(value)
-    )
-
-
-def _pair(value: object) -> object:
-    if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError(f'must name two nodes, as in ["a", "b"]; got {shown(value)}')
-    if value[0] == value[1]:
-        raise ValueError(f"both ends are {shown(value[0])}; a link joins two different nodes")
-    return value
-
-
-Ends = Annotated[tuple[Name, Name], BeforeValidator(_pair)]
 Coordinate = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-Offer = Annotated[
-    Capacity,
-    WrapValidator(_offer),
-    PlainSerializer(lambda rate: "greedy" if rate == math.inf else format_rate(rate), str),
-]
-
-
-class LinkDefaults(Model):
-    """What a link is like, in each direction."""
-
-    capacity: Capacity = Field(default=100e6, description="The rate in outer IP bytes.")
-    delay: Delay = Field(default=0.0, description="One-way delay.")
-    loss: Loss = Field(default=0.0, description="The fraction of packets lost, 0 to 1.")
-    queue: Queue = Field(default="fifo", description="Drop-tail FIFO, or fair queuing.")
-    buffer: Buffer = Field(default=0.05, description="The queue's limit, as time at capacity.")
-
-
-class Link(LinkDefaults):
-    """A two-way link. Nodes exist by being named here."""
-
-    ends: Ends = Field(description="The two nodes that the link joins.")
-    underlay: Underlay | None = Field(
-        default=None, description="Emulate the link outside the daemons, and tell them nothing."
-    )
-
-    @model_validator(mode="after")
-    def _one_description(self) -> Self:
-        shaping = [key for key in LinkDefaults.model_fields if key in self.model_fields_set]
-        if self.underlay and shaping:
-            moved = {"capacity": "`rate`", "queue": "a FIFO"}.get(shaping[0], "its own")
-            raise ValueError(
-                f"`{shaping[0]}` is for a link that the daemons shape; `underlay` has {moved}"
-            )
-        return self
-
-    @model_serializer(mode="wrap")
-    def _what_applies(self, handler: SerializerFunctionWrapHandler) -> Any:
-        unused = LinkDefaults.model_fields.keys() if self.underlay else {"underlay"}
-        return {key: value for key, value in handler(self).items() if key not in unused}
-
-    def ways(self) -> tuple[Conditions, Conditions]:
-        """Both directions as the emulator would play them, from the first end and back."""
-        if self.underlay:
-            return self.underlay.ways()
-        buffer = Depth(self.buffer).at(self.capacity)
-        way = Conditions(self.capacity, buffer, delay=self.delay, loss=self.loss)
-        return way, way
-
-
-class Flow(Model):
-    """Traffic from one node to another."""
-
-    name: Name = Field(description="The flow's name, unique in the scenario.")
-    source: Name = Field(
-        validation_alias="from", serialization_alias="from", description="The ingress node."
-    )
-    to: Name = Field(description="The egress node.")
-    rate: Annotated[
-        Capacity | None, BeforeValidator(lambda value: None if _is_greedy(value) else value)
-    ] = Field(default=None, description='The offered rate; absent or "greedy" means no limit.')
-    traffic: Literal["udp", "tcp"] = Field(default="udp", description="The transport.")
-    streams: int = Field(
-        default=1, strict=True, ge=1, le=128, description="The number of connections."
-    )
-    paths: Paths | None = Field(
-        default=None, description="Fixed paths, best first; by default the `max_paths` best."
-    )
-    weight: Weight = Field(default=1.0, description="The flow's weight in the fair allocation.")
-    start: Time = Field(default=0.0, description="When the flow starts.")
-    stop: Time | None = Field(default=None, description="When it stops; by default at the end.")
-    min_rate: Rate | None = Field(default=None, description="The least rate to allow the flow.")
-    max_rate: Capacity | None = Field(default=None, description="The most the flow may send.")
-    sticky: Flag = Field(default=False, description="Keep each connection on one path.")
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        check_rate_limits(self.min_rate, self.max_rate)
-        if self.source == self.to:
-            raise ValueError(f"`from` and `to` are both {shown(self.to)}")
-        if self.stop is not None and self.stop <= self.start:
-            raise ValueError(f"stop must come after start ({format_time(self.start)})")
-        return self
-
-
-class Event(Model):
-    """A change to one link or one flow."""
-
-    at: Time = Field(description="When the change happens.")
-    link: Ends | None = Field(default=None, description="The ends of the link to change.")
-    index: int | None = Field(
-        default=None, strict=True, ge=1, description="Which parallel link, from 1; absent is all."
-    )
-    state: Literal["up", "down"] | None = Field(default=None, description="The link's new state.")
-    capacity: Capacity | None = Field(default=None, description="The link's new capacity.")
-    flow: Name | None = Field(default=None, description="The flow to change.")
-    rate: Offer | None = Field(default=None, description='Its new offered rate, or "greedy".')
-
-    @model_validator(mode="after")
-    def _one_target(self) -> Self:
-        if (self.link is None) == (self.flow is None):
-            raise ValueError("needs either `link` or `flow`, and not both")
-        if self.link is not None:
-            if self.rate is not None:
-                raise ValueError("`rate` belongs to a flow; did you mean `capacity`?")
-            if self.state is None and self.capacity is None:
-                raise ValueError("a link event needs `state` or `capacity`")
-        elif self.rate is None or (self.state, self.capacity, self.index) != (None, None, None):
-            raise ValueError("a flow event needs `rate`, and no `state`, `capacity` or `index`")
-        return self
 
 
 class Scenario(Model):
@@ -196,7 +55,13 @@ class Scenario(Model):
     controller: str = Field(
         default="pool", description="The control law of every node: a name, or a .py file."
     )
-    seed: int = Field(default=1, strict=True, ge=0, lt=1 << 63, description="The random seed.")
+    seed: int = Field(
+        default=1,
+        strict=True,
+        ge=0,
+        lt=SEEDS,
+        description="The seed of workloads, loss and jitter.",
+    )
     max_paths: PathCount = Field(default=3, description="How many shortest paths a flow gets.")
     search_paths: PathCount = Field(
         default=MAX_PATHS,
@@ -223,6 +88,14 @@ class Scenario(Model):
         serialization_alias="flow",
         description="The traffic.",
     )
+    workloads: list[Workload] = Field(
+        default=[],
+        max_length=MAX_WORKLOADS,
+        validation_alias="workload",
+        serialization_alias="workload",
+        exclude_if=lambda workloads: not workloads,
+        description="Transfers that arrive at random.",
+    )
     events: list[Event] = Field(
         default=[],
         max_length=MAX_ENTRIES,
@@ -244,30 +117,72 @@ class Scenario(Model):
         """The nodes, in order of appearance."""
         return list(dict.fromkeys(end for link in self.links for end in link.ends))
 
+    @property
+    def steady_flows(self) -> list[Flow]:
+        """Those that have no `size`. Only they make phases, and share the optimum."""
+        return [flow for flow in self.flows if not flow.size]
+
+    @property
+    def has_transfers(self) -> bool:
+        return bool(self.workloads) or any(flow.size for flow in self.flows)
+
+    @property
+    def matrices(self) -> int:
+        """How many `rates` the flows have; 0 if none has any."""
+        return next((len(flow.rates) for flow in self.flows if flow.rates), 0)
+
+    @property
+    def flow_laws(self) -> list[str]:
+        """The laws that flows and workloads name for themselves."""
+        named = [x.controller for x in self.flows] + [x.controller for x in self.workloads]
+        return list(dict.fromkeys(law for law in named if law is not None))
+
+    def with_flow_laws(self, rename: Callable[[str], str]) -> Self:
+        """A copy in which `rename` has replaced each of `flow_laws`."""
+        if not self.flow_laws:
+            return self
+        changes = {
+            key: [
+                x.model_copy(update={"controller": rename(x.controller)}) if x.controller else x
+                for x in getattr(self, key)
+            ]
+            for key in ("flows", "workloads")
+        }
+        return self.model_copy(update=changes)
+
     @field_validator("links")
     @classmethod
     def _apply_defaults(cls, links: list[Link], info: ValidationInfo) -> list[Link]:
+        """A link's set keys stay those that it gave itself, so that a sweep can change the rest."""
         defaults = info.data.get("defaults", LinkDefaults())
         given = {key: getattr(defaults, key) for key in defaults.model_fields_set}
-        return [
-            link
-            if link.underlay
-            else link.model_copy(update={k: given[k] for k in given.keys() - link.model_fields_set})
-            for link in links
-        ]
+
+        def completed(link: Link) -> Link:
+            own = {key: getattr(link, key) for key in link.model_fields_set}
+            return Link.model_construct(set(own), **given | own)
+
+        return [completed(link) if given and not link.underlay else link for link in links]
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
-        network = _Network(self.links)
+        network, matrices = Adjacency(self.links), self.matrices
         if (name := repeated(flow.name for flow in self.flows)) is not None:
             raise ValueError(f"flow.name: {shown(name)} appears twice")
         for number, flow in enumerate(self.flows, 1):
             network.check_flow(f"flow[{number}]", flow)
-            self._check_time(f"flow[{number}].start", flow.start)
-            if flow.stop is not None and flow.stop != self.duration:
-                self._check_time(f"flow[{number}].stop", flow.stop)
-        flows = dict.fromkeys(flow.name for flow in self.flows)
-        emulated = any(link.underlay for link in self.links)
+            self._check_span(f"flow[{number}]", flow)
+            if flow.rates and len(flow.rates) != matrices:
+                raise ValueError(
+                    f"flow[{number}].rates: has {len(flow.rates)} values, and the first "
+                    f"such list {matrices}"
+                )
+        if matrices and self.duration / matrices < SHORTEST_MATRIX * (1 - 1e-9):
+            raise ValueError(
+                f"duration: {matrices} `rates` need at least {format_time(SHORTEST_MATRIX)} each"
+            )
+        self._check_workloads(network)
+        flows = {flow.name: flow for flow in self.flows}
+        uneven = not all(link.has_one_rate for link in self.links)
         for number, event in enumerate(self.events, 1):
             key = f"event[{number}]"
             self._check_time(f"{key}.at", event.at)
@@ -275,11 +190,13 @@ class Scenario(Model):
                 count = network.count_links(f"{key}.link", *event.link)
                 if event.index is not None and event.index > count:
                     raise ValueError(f"{key}.index: these nodes have only {count} link(s)")
-            if event.capacity is not None and emulated:
+            if event.capacity is not None and uneven:
                 self._check_rate_change(f"{key}.capacity", event)
             if event.flow is not None and event.flow not in flows:
                 hint = suggest(event.flow, flows)
                 raise ValueError(f"{key}.flow: unknown flow {shown(event.flow)}{hint}")
+            if event.flow is not None and flows[event.flow].size:
+                raise ValueError(f"{key}.flow: {shown(event.flow)} has a `size`, so no rate to set")
         for node in self.positions:
             network.check_node("positions", node)
         return self
@@ -292,8 +209,27 @@ class Scenario(Model):
 
     def _check_rate_change(self, key: str, event: Event) -> None:
         for number in self.links_of(event):
-            if (underlay := self.links[number].underlay) and underlay.common_rate is None:
+            if not self.links[number].has_one_rate:
                 raise ValueError(f"{key}: link[{number + 1}] {NO_COMMON_RATE}")
+
+    def _check_workloads(self, network: Adjacency) -> None:
+        names = [workload.name for workload in self.workloads]
+        if (name := repeated(names)) is not None:
+            raise ValueError(f"workload.name: {shown(name)} appears twice")
+        for number, flow in enumerate(self.flows if names else (), 1):
+            if (stem := re.fullmatch(r"(.*)[.#][0-9]+", flow.name)) and stem[1] in names:
+                raise ValueError(
+                    f"flow[{number}].name: the workload {shown(stem[1])} needs {shown(flow.name)}"
+                )
+        for number, workload in enumerate(self.workloads, 1):
+            key = f"workload[{number}]"
+            self._check_span(key, workload)
+            network.check_ends(key, workload.sources or self.nodes, workload.to or self.nodes)
+
+    def _check_span(self, key: str, traffic: Flow | Workload) -> None:
+        self._check_time(f"{key}.start", traffic.start)
+        if traffic.stop is not None and traffic.stop != self.duration:
+            self._check_time(f"{key}.stop", traffic.stop)
 
     def _check_time(self, key: str, time: float) -> None:
         if time >= self.duration:
@@ -301,46 +237,6 @@ class Scenario(Model):
                 f"{key}: {format_time(time)} is not before the end of the run; "
                 f"`duration` is {format_time(self.duration)}"
             )
-
-
-class _Network:
-    """Answers whether the nodes and links that a scenario refers to exist."""
-
-    def __init__(self, links: list[Link]) -> None:
-        self._neighbours: dict[str, Counter[str]] = {}
-        for link in links:
-            for here, there in (link.ends, link.ends[::-1]):
-                self._neighbours.setdefault(here, Counter())[there] += 1
-        self._component: dict[str, str] = {}
-        for root, peers in self._neighbours.items():
-            if peers.total() > MAX_LINKS:
-                raise ValueError(f"link: node {shown(root)} has more than {MAX_LINKS} links")
-            pending = [root]
-            while pending:
-                if (node := pending.pop()) not in self._component:
-                    self._component[node] = root
-                    pending.extend(self._neighbours[node])
-
-    def check_node(self, key: str, node: str) -> None:
-        if node not in self._neighbours:
-            raise ValueError(f"{key}: unknown node {shown(node)}{suggest(node, self._neighbours)}")
-
-    def count_links(self, key: str, a: str, b: str) -> int:
-        self.check_node(key, a)
-        self.check_node(key, b)
-        if b not in self._neighbours[a]:
-            raise ValueError(f"{key}: there is no link between {shown(a)} and {shown(b)}")
-        return self._neighbours[a][b]
-
-    def check_flow(self, key: str, flow: Flow) -> None:
-        self.check_node(f"{key}.from", flow.source)
-        self.check_node(f"{key}.to", flow.to)
-        if self._component[flow.source] != self._component[flow.to]:
-            raise ValueError(f"{key}: no links connect {shown(flow.source)} to {shown(flow.to)}")
-        check_paths(f"{key}.paths", flow.paths or [], flow.source, flow.to)
-        for number, path in enumerate(flow.paths or [], 1):
-            for a, b in pairwise(path):
-                self.count_links(f"{key}.paths[{number}]", a, b)
 
 
 def shipped_scenarios() -> dict[str, Path]:
@@ -363,8 +259,35 @@ def find_scenario(path_or_name: Path | str) -> Path:
     raise UserError(f"{text}: no such file or shipped scenario{suggest(name, shipped)}")
 
 
-def read_traces(scenario: Scenario, folder: Path, source: str) -> Scenario:
-    """Find each trace, from `folder`, and read it now so that a bad one is refused now."""
+def read_inputs(scenario: Scenario, folder: Path, source: str) -> Scenario:
+    """Find the files that it names, from `folder`, and read their data to refuse bad ones now."""
+    scenario = _read_cdfs(_read_traces(scenario, folder, source), folder, source)
+    if names_file(scenario.controller):
+        located = locate_controller(scenario.controller, folder)
+        scenario = scenario.model_copy(update={"controller": located})
+    return scenario.with_flow_laws(lambda law: locate_controller(law, folder))
+
+
+def _read_cdfs(scenario: Scenario, folder: Path, source: str) -> Scenario:
+    """The points replace the file's name, so that a result or an export needs no file."""
+    workloads, expected = list(scenario.workloads), 0.0
+    for number, workload in enumerate(workloads):
+        if isinstance(workload.cdf, str):
+            try:
+                points = read_cdf(folder / workload.cdf)
+            except UserError as error:
+                raise UserError(f"{source}: workload[{number + 1}].cdf: {error}") from None
+            workloads[number] = workload = workload.model_copy(update={"cdf": points})
+        expected += workload.arrival_rate * ((workload.stop or scenario.duration) - workload.start)
+    if expected > MAX_TRANSFERS:
+        raise UserError(
+            f"{source}: workload: would start about {expected:,.0f} transfers; "
+            f"the limit is {MAX_TRANSFERS:,}"
+        )
+    return scenario.model_copy(update={"workloads": workloads}) if workloads else scenario
+
+
+def _read_traces(scenario: Scenario, folder: Path, source: str) -> Scenario:
     read: dict[TraceFile, TraceFile] = {}
 
     def find(trace: TraceFile) -> TraceFile:
@@ -396,11 +319,7 @@ def require_shaped_links(scenario: Scenario, source: str) -> None:
 
 def parse_scenario(data: dict[str, Any], path: Path) -> Scenario:
     """Validate the parsed file at `path`, where the relative paths in it start."""
-    scenario = read_traces(validate(Scenario, data, str(path)), path.parent, str(path))
-    if not names_file(scenario.controller):
-        return scenario
-    located = locate_controller(scenario.controller, path.parent)
-    return scenario.model_copy(update={"controller": located})
+    return read_inputs(validate(Scenario, data, str(path)), path.parent, str(path))
 
 
 def load_scenario(path_or_name: Path | str) -> Scenario:

@@ -1,5 +1,6 @@
 """Traces of a link's rate: where their files are, and Mahimahi's format."""
 
+import hashlib
 import io
 import os
 import re
@@ -12,7 +13,8 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.files import read_text, shipped_folder
-from mpathd.config.trace_csv import COMMENT, BadLine, Step, csv_steps
+from mpathd.config.tables import COMMENT, BadLine
+from mpathd.config.trace_csv import Step, csv_steps
 from mpathd.config.units import MAX_TIME
 
 MAX_TRACE_BYTES = 32 << 20
@@ -36,6 +38,11 @@ class RateTrace:
             delay_time += delay * (end - start)
             start = end
         self.mean_rate, self.mean_delay = bits / start, delay_time / start
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells a file that was edited from what it was."""
+        return hashlib.sha256(self.ends + self.rates + self.delays).hexdigest()
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Rates and times: text with units in files, bit/s and seconds in Python."""
+"""Rates, times and sizes: text with units in files; bit/s, seconds and bytes in Python."""
 
 import math
 import re
@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, PlainSerializer, ValidationInfo, WithJsonS
 from mpathd.config.errors import UserError, shown
 
 MAX_RATE = 1e14
+MAX_SIZE = 10**15
 MAX_TIME = 366 * 86400.0
 
 # The validation context for what a user wrote. Only Python callers may leave the unit out.
@@ -102,7 +103,9 @@ def parse_size(value: object) -> int:
     number, unit = _split(value, "size", "250kB")
     if (match := _SIZE.fullmatch(unit)) is None:
         raise UnitError(f"{shown(value)} has no unit of bytes; use B, kB, MB, KiB or MiB")
-    return round(number * _scale(match[1]))
+    if (size := number * _scale(match[1])) > MAX_SIZE:
+        raise UnitError(f"{shown(value)} is over the limit of {format_size(MAX_SIZE)}")
+    return round(size)
 
 
 def _format(value: float, units: dict[int, str], digits: int | None) -> str:
@@ -124,6 +127,11 @@ def format_time(seconds: float, digits: int | None = None) -> str:
     return _format(seconds, {0: "s", -3: "ms", -6: "us"}, digits)
 
 
+def format_size(size: float, digits: int | None = None) -> str:
+    """Write bytes so that `parse_size` returns the same number, or rounded to `digits`."""
+    return _format(size, {12: "TB", 9: "GB", 6: "MB", 3: "kB", 0: "B"}, digits)
+
+
 def _from_python(value: object, info: ValidationInfo) -> bool:
     return info.context != USER_INPUT and isinstance(value, int | float) and value is not True
 
@@ -137,6 +145,10 @@ def _time_field(value: object, info: ValidationInfo) -> float:
     return parse_time(f"{value}s" if _from_python(value, info) else value)
 
 
+def _size_field(value: object, info: ValidationInfo) -> int:
+    return parse_size(f"{value}B" if _from_python(value, info) else value)
+
+
 Rate = Annotated[
     float,
     BeforeValidator(rate_field),
@@ -148,4 +160,10 @@ Time = Annotated[
     BeforeValidator(_time_field),
     PlainSerializer(lambda seconds: format_time(seconds), return_type=str),
     WithJsonSchema({"type": "string", "examples": ["10ms", "2s"]}),
+]
+Size = Annotated[
+    int,
+    BeforeValidator(_size_field),
+    PlainSerializer(lambda size: format_size(size), return_type=str),
+    WithJsonSchema({"type": "string", "examples": ["30kB", "10MB"]}),
 ]

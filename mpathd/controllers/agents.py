@@ -307,6 +307,11 @@ class FlowAgent:
             allowed = min(allowed, self.spec.max_rate)
         if allowed != total:
             rates = [rate / total * allowed for rate in rates]
+            # The floor goes by the best path, and may be too much for a far narrower one.
+            for n, path in enumerate(paths):
+                if (excess := rates[n] - MAX_OVERLOAD * path.capacity) > 0:
+                    rates[n] -= excess
+                    rates[0] += excess
         for path, lent, rate in zip(paths, self._lent, rates, strict=True):
             path.rate = lent.rate = rate
         self.rates = rates

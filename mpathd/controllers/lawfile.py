@@ -8,7 +8,7 @@ import traceback
 from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpathd.config.errors import UserError, shown
 from mpathd.config.files import read_text
@@ -22,6 +22,10 @@ class LawFile(NamedTuple):
     text: str
     sha256: str
     law: type[Controller]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It travels as its text, since the other process could not import the class."""
+        return _load, (self.path, self.text)
 
 
 def read(path: Path) -> LawFile:

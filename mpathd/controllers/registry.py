@@ -46,6 +46,7 @@ Files = Mapping[str, LawFile]  # by short name
 
 # Each file as last read, so that an edit does not change a law in the middle of an experiment.
 _read: dict[str, LawFile] = {}
+_adopted: dict[str, type[Controller]] = {}  # the classes that a script has passed, by name
 
 
 @cache
@@ -89,8 +90,40 @@ def read_files(controllers: Iterable[str]) -> dict[str, LawFile]:
     return files
 
 
+def known_files(controllers: Iterable[str]) -> dict[str, LawFile]:
+    """Those that are files, as `read_files` last found them."""
+    paths = [locate_controller(name) for name in controllers if names_file(name)]
+    read_files([path for path in paths if path not in _read])
+    return {short_name(path): _read[path] for path in paths}
+
+
+def adopt(law: type[Controller]) -> str:
+    """Make a class known under its own name, in place of any earlier one of that name."""
+    if not issubclass(law, Controller):
+        raise UserError(f"{law.__name__} is not a subclass of Controller")
+    if problem := lawfile.defect(law):
+        raise UserError(problem)
+    if (name := law.__name__) in _providers() or name in _RESERVED:
+        raise UserError(f"the name {shown(name)} is already taken; rename the class")
+    _adopted[name] = law
+    return name
+
+
+def adopted(controllers: Iterable[str]) -> list[type[Controller]]:
+    """Those that are classes."""
+    return [_adopted[name] for name in controllers if name in _adopted]
+
+
+def restore(files: Iterable[LawFile], classes: Iterable[type[Controller]]) -> None:
+    """Take up the laws that another process read or adopted. Their files need not be here."""
+    _read.update({str(file.path): file for file in files})
+    _adopted.update({law.__name__: law for law in classes})
+
+
 def lookup(controller: str) -> type[Controller]:
     """The law of this name, or in this file as `read_files` last found it."""
+    if controller in _adopted:
+        return _adopted[controller]
     if not names_file(controller):
         return installed(controller)
     if (path := locate_controller(controller)) not in _read:
@@ -177,7 +210,7 @@ def check(controller: str, tables: Tables, source: str, files: Files | None = No
     except UserError as error:
         raise UserError(f"{source}: {error}") from None
     parameters(controller, tables, source, files)
-    known = [*names(), *files, own := short_name(controller)]
+    known = [*names(), *_adopted, *files, own := short_name(controller)]
     for name in tables:
         if name not in known:
             hint = suggest(name, known)

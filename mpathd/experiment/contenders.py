@@ -34,5 +34,7 @@ def ignored(scenario: Scenario) -> dict[str, list[str]]:
         "weight": [flow.name for flow in scenario.flows if flow.weight != 1],
         "min_rate": [flow.name for flow in scenario.flows if flow.min_rate],
         "max_rate": [flow.name for flow in scenario.flows if flow.max_rate],
+        "controller": [flow.name for flow in scenario.flows if flow.controller]
+        + [workload.name for workload in scenario.workloads if workload.controller],
     }
     return {setting: names for setting, names in found.items() if names}

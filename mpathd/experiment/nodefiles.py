@@ -3,15 +3,18 @@
 Files, interfaces and links are named by number, so a scenario's names are only ever values.
 """
 
+from collections import Counter
 from ipaddress import IPv4Address
 from typing import Any
 
 import tomli_w
 
-from mpathd.config.errors import UserError
+from mpathd.config.errors import UserError, shown
+from mpathd.config.fields import MAX_CLASSES
 from mpathd.config.files import locate_controller
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
+from mpathd.experiment.arrivals import arrivals
 from mpathd.experiment.timeline import Direction, directions
 from mpathd.wire.constants import INNER_MTU
 
@@ -37,7 +40,19 @@ class Layout:
         if (count := len(self.directions)) > MAX_NODES:
             raise UserError(f"the scenario has {count} nodes; a lab holds at most {MAX_NODES}")
         self._numbers = {node: number for number, node in enumerate(self.directions)}
-        self.ports = {flow.name: _FIRST_PORT + n for n, flow in enumerate(scenario.flows)}
+        self.flows, self.transfers = arrivals(scenario)
+        self.ports = {flow.name: _FIRST_PORT + n for n, flow in enumerate(self.flows)}
+        for node, count in Counter(flow.source for flow in self.flows).items():
+            if count > MAX_CLASSES:
+                raise UserError(
+                    f"{count:,} flows enter at node {shown(node)}; a daemon holds {MAX_CLASSES:,}. "
+                    "A [[workload]] needs only one for each pair of nodes"
+                )
+        self.copies: dict[str, str] = {}  # where nodes find a law's file, if not at its own path
+
+    def law(self, controller: str) -> str:
+        """As a node file names it."""
+        return self.copies.get(registry.short_name(controller)) or locate_controller(controller)
 
     def file_name(self, node: str, extension: str) -> str:
         return f"node{self._numbers[node]}.{extension}"
@@ -52,13 +67,15 @@ class Layout:
 
     def node_settings(self, node: str, controller: str) -> dict[str, Any]:
         # A daemon would refuse the table of a file that it does not load.
-        known = {*registry.names(), registry.short_name(controller)}
+        others = self.scenario.flow_laws
+        known = {*registry.names(), *map(registry.short_name, [controller, *others])}
         return {
             "name": node,
             "key_file": KEY_FILE,
             **({"encrypt": True} if self.scenario.encrypt else {}),
             "addresses": [f"{self.address(node)}/32"],
-            "controller": locate_controller(controller),
+            "controller": self.law(controller),
+            **({"other_controllers": list(map(self.law, others))} if others else {}),
             "socket": self.file_name(node, "sock"),
             "metrics": "off",
             "interface": "mpath0",
@@ -72,8 +89,9 @@ class Layout:
                     **flow.model_dump(mode="json", include=_CLASS_KEYS, exclude_none=True),
                     "protocol": flow.traffic,
                     "port": self.ports[flow.name],
+                    **({"controller": self.law(flow.controller)} if flow.controller else {}),
                 }
-                for flow in self.scenario.flows
+                for flow in self.flows
                 if flow.source == node
             ],
         }
@@ -82,7 +100,7 @@ class Layout:
         return tomli_w.dumps(self.node_settings(node, controller))
 
     def _link(self, direction: Direction) -> dict[str, Any]:
-        link = self.scenario.links[direction.link]
+        link = self.scenario.links[direction.link].leaving(direction.source)
         shaping = link.model_dump(mode="json", include=_LINK_KEYS, exclude_none=True)
         return {
             "name": link_name(direction.link),

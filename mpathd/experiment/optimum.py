@@ -29,6 +29,7 @@ class Optimum:
     candidates: dict[str, int]  # how many of those, at the front, the flow was given
     unreachable: tuple[str, ...] = ()
     unmet: tuple[str, ...] = ()  # flows whose minimum rate does not fit
+    peak: float | None = None  # the least peak utilisation, if no flow is greedy
 
     @property
     def throughput(self) -> float:
@@ -42,7 +43,8 @@ class Optimum:
 def optimum(scenario: Scenario, state: State) -> Optimum:
     """Over all routes, except for a flow that names its `paths`. Headers are not counted."""
     free = {flow.name for flow in scenario.flows if not flow.paths}
-    return allocate(_demands(scenario, state), edges(scenario, state), free)
+    greedy = scenario.has_transfers or math.inf in state.offered.values()
+    return allocate(_demands(scenario, state), edges(scenario, state), free, with_peak=not greedy)
 
 
 def fixed_path_optimum(scenario: Scenario, state: State) -> Optimum:
@@ -65,7 +67,10 @@ def _demands(scenario: Scenario, state: State) -> dict[str, Demand]:
 
 
 def allocate(
-    demands: dict[str, Demand], links: Sequence[Edge] = (), free: Collection[str] = ()
+    demands: dict[str, Demand],
+    links: Sequence[Edge] = (),
+    free: Collection[str] = (),
+    with_peak: bool = False,
 ) -> Optimum:
     """Share the links fairly, then carry those rates over the fewest hops.
 
@@ -82,18 +87,28 @@ def allocate(
         if d.paths and d.maximum > 0
     }
     if not served:
-        return Optimum(rates, paths, given, unreachable)
+        return Optimum(rates, paths, given, unreachable, peak=0.0 if with_peak else None)
 
     columns, flows = Columns(links), list(served.values())
-    granted, unmet = _minimums_that_fit(served, columns)
-    minimums = np.array([granted.get(name, 0.0) for name in served])
-    fair = _generate(flows, columns, lambda program: program.fair_rates(minimums))
-    split = _generate(flows, columns, lambda program: program.least_usage(fair.rates))
+    peak = _least_peak(flows, columns) if with_peak else None
+    unmet: tuple[str, ...] = ()
+    if peak is not None and peak < 1 - _UNMET:
+        fair = np.array([demand.maximum for demand in flows], dtype=float)
+    else:
+        granted, unmet = _minimums_that_fit(served, columns)
+        minimums = np.array([granted.get(name, 0.0) for name in served])
+        fair = _generate(flows, columns, lambda program: program.fair_rates(minimums)).rates
+    split = _generate(flows, columns, lambda program: program.least_usage(fair))
     path_rates = iter(split.rates.tolist())
     for name, demand in served.items():
         paths[name] = [(path, next(path_rates)) for path in demand.paths]
         rates[name] = sum(rate for _, rate in paths[name])
-    return Optimum(rates, paths, given, unreachable, unmet)
+    return Optimum(rates, paths, given, unreachable, unmet, peak)
+
+
+def _least_peak(demands: list[Demand], columns: Columns) -> float:
+    split = _generate(demands, columns, PathProgram.least_peak)
+    return PathProgram(demands).peak(split.rates)
 
 
 def _generate(

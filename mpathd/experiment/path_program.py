@@ -1,4 +1,4 @@
-"""Fair rates, and the least usage that carries them, as convex programs over given paths."""
+"""Fair rates, least usage and least peak utilisation, as convex programs over given paths."""
 
 import math
 import warnings
@@ -22,6 +22,7 @@ _RATE_SLACK = 1e-8
 # A logarithm is flat at its optimum: rates are only as exact as the root of the tolerance.
 # Shorter steps rescue the exponential cones when the solver stalls.
 _ATTEMPTS = ((1e-12, 0.9), (1e-10, 0.7), (1e-8, 0.5))
+_LINEAR_ATTEMPTS = ((1e-8, 0.99), (1e-7, 0.7))
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Solution(NamedTuple):
 
 
 class PathProgram:
-    """Both stages, with every variable and row in units of its own size."""
+    """Each stage, with every variable and row in units of its own size."""
 
     def __init__(self, demands: list[Demand]) -> None:
         paths = [path for demand in demands for path in demand.paths]
@@ -97,6 +98,21 @@ class PathProgram:
         split = units * solve(cp.Minimize(usage / usage.mean() @ x), constraints, x)
         return Solution(split, self._prices(constraints[0], usage.mean()), 1.0, np.ones(len(rates)))
 
+    def least_peak(self) -> Solution:
+        """Each path's rate, with every flow at its maximum, that spares the busiest link most."""
+        units = self.maximums[self.owner]
+        loads = _scaled(self.utilisation, units)
+        scale = float((loads @ (1 / np.bincount(self.owner))[self.owner]).max())  # of even splits
+        x, peak = cp.Variable(len(self.owner), nonneg=True), cp.Variable()
+        constraints = [loads / scale @ x <= peak, self.total @ x == 1]
+        split = units * solve(cp.Minimize(peak), constraints, x, _LINEAR_ATTEMPTS)
+        worths = np.full(len(self.maximums), self.peak(split) / self.maximums.sum())
+        return Solution(split, self._prices(constraints[0], 1.0), 0.0, worths)
+
+    def peak(self, rates: Vector) -> float:
+        """The highest utilisation, given each path's rate."""
+        return float((self.utilisation @ rates).max())
+
     def _prices(self, capacities: Any, scale: float) -> dict[Edge, float]:
         duals = zip(self.links, np.maximum(capacities.dual_value, 0.0).tolist(), strict=True)
         return {edge: scale * dual / edge.capacity for edge, dual in duals}
@@ -107,8 +123,13 @@ def _scaled(matrix: Any, columns: Vector, rows: Vector | None = None) -> Any:
     return matrix if rows is None else sparse.diags_array(1 / rows) @ matrix
 
 
-def solve(objective: Any, constraints: list[Any], x: Any) -> Vector:
-    for tolerance, step in _ATTEMPTS:
+def solve(
+    objective: Any,
+    constraints: list[Any],
+    x: Any,
+    attempts: Iterable[tuple[float, float]] = _ATTEMPTS,
+) -> Vector:
+    for tolerance, step in attempts:
         problem: Any = cp.Problem(objective, constraints)
         try:
             # Minimum rates can leave another flow nothing, whose logarithm CVXPY then takes.

@@ -1,6 +1,7 @@
 """What each phase of a scenario could deliver, to be set beside what a run did."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import NamedTuple
 
 from mpathd.config.scenario import Scenario
@@ -17,29 +18,45 @@ class Planned(NamedTuple):
 
 
 Plan = list[Planned]
+Report = Callable[[float], None]  # gets the seconds of the scenario that are solved
 
 
-def plan(scenario: Scenario, mode: str = "paths") -> Plan:
+def plan(scenario: Scenario, mode: str = "paths", report: Report = lambda done: None) -> Plan:
     """Every phase with its optimum. Laws that route hop by hop ignore the flows' `paths`."""
     if mode == "nodes":
         flows = [flow.model_copy(update={"paths": None}) for flow in scenario.flows]
         scenario = scenario.model_copy(update={"flows": flows})
-    return [Planned(phase, optimum(scenario, phase.state)) for phase in phases(scenario)]
+    planned = []
+    for phase in phases(scenario):
+        planned.append(Planned(phase, optimum(scenario, phase.state)))
+        report(phase.end)
+    return planned
 
 
-def plans(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Plan]:
-    """Each controller's plan."""
-    laws = {name: registry.lookup(name) for name in controllers if not is_contender(name)}
-    solved = {mode: plan(scenario, mode) for mode in set(map(mode_of, controllers))}
-    found = {name: solved[mode_of(name)] for name in controllers}
-    keeping = [name for name, law in laws.items() if law.mode == "paths" and not law.searches]
-    if keeping and not all(flow.paths for flow in scenario.flows):
-        both = [
-            each._replace(fixed=fixed_path_optimum(scenario, each.phase.state))
-            for each in solved["paths"]
-        ]
-        found.update(dict.fromkeys(keeping, both))
-    return found
+def plan_for(scenario: Scenario, controller: str, report: Report = lambda done: None) -> Plan:
+    """The plan to set a controller's run beside. Runs that differ only in law or seed share it."""
+    network = scenario.model_dump_json(exclude={"controller", "controllers", "seed", "workloads"})
+    traces = [way.trace and way.trace.digest for link in scenario.links for way in link.ways()]
+    solved = _solved(network, scenario.has_transfers, tuple(traces))
+    if (mode := mode_of(controller)) not in solved:
+        solved[mode] = plan(scenario, mode, report)
+    keeps = mode == "paths" and not (
+        is_contender(controller) or registry.lookup(controller).searches
+    )
+    if not keeps or scenario.flow_laws or all(flow.paths for flow in scenario.steady_flows):
+        return solved[mode]
+    if "fixed" not in solved:
+        both = []
+        for each in solved[mode]:
+            both.append(each._replace(fixed=fixed_path_optimum(scenario, each.phase.state)))
+            report(each.phase.end)
+        solved["fixed"] = both
+    return solved["fixed"]
+
+
+@lru_cache(maxsize=2)
+def _solved(*identity: Hashable) -> dict[str, Plan]:
+    return {}
 
 
 def optimum_warnings(planned: Plan) -> list[str]:

@@ -1,13 +1,12 @@
-"""From traces to the result document."""
+"""From a trace to a run of the result document."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mpathd import __version__
-from mpathd.config.scenario import Scenario
+from mpathd.experiment.batch import Job
+from mpathd.experiment.completions import completions, unfinished_warnings
 from mpathd.experiment.plan import Plan, Planned, optimum_warnings
 from mpathd.experiment.review import Reviewed
 from mpathd.experiment.timeline import Direction, Phase
@@ -22,10 +21,7 @@ from mpathd.experiment.trace import (
 from mpathd.routing.paths import PathKey, path_key
 
 Json = dict[str, Any]
-# Gets a run's label, the step that it is in, and the seconds of the scenario done.
-Progress = Callable[[str, str, float], None]
 
-FORMAT = 1
 SETTLE_WINDOW = 0.5
 SETTLE_BAND = 0.1
 BUSY_LIMIT = 0.9
@@ -35,18 +31,10 @@ _SERIES_POINTS = 600
 _SERIES_CELLS = 100_000
 
 
-def build_result(scenario: Scenario, runs: list[Json], skipped: Sequence[Json] = ()) -> Json:
-    return {
-        "format": FORMAT,
-        "version": __version__,
-        "seed": scenario.seed,
-        "scenario": scenario.model_dump(mode="json", by_alias=True, exclude_none=True),
-        "runs": runs,
-        "skipped": list(skipped),
-    }
-
-
-def build_run(planned: Plan, trace: Trace, reviewed: Reviewed | None = None) -> Json:
+def build_run(
+    planned: Plan, trace: Trace, reviewed: Reviewed | None = None, transfers: Json | None = None
+) -> Json:
+    transfers = transfers or {}
     warnings, theories = reviewed or Reviewed([], [None] * len(planned))
     measured = [
         _phase(each, trace) | {"theory": theory}
@@ -66,11 +54,22 @@ def build_run(planned: Plan, trace: Trace, reviewed: Reviewed | None = None) -> 
         "parameters": trace.parameters,
         "efficiency": trace.efficiency,
         "cpu": cpu,
-        "warnings": [*warnings, *optimum_warnings(planned), *trace.warnings],
+        "warnings": [
+            *warnings,
+            *optimum_warnings(planned),
+            *unfinished_warnings(transfers),
+            *trace.warnings,
+        ],
         "failures": trace.failures,
         "phases": measured,
+        "transfers": transfers,
         "series": _series(trace, planned[-1].phase.end),
     }
+
+
+def run_of(job: Job, planned: Plan, trace: Trace) -> Json:
+    transfers = completions(job.trial.scenario, trace)
+    return build_run(planned, trace, job.reviewed, transfers) | job.trial.identity()
 
 
 def _phase(planned: Planned, trace: Trace) -> Json:
@@ -93,12 +92,14 @@ def _phase(planned: Planned, trace: Trace) -> Json:
         "changes": list(phase.changes),
         "throughput_bps": sum(flow["rate_bps"] for flow in flows.values()),
         "usage_bps": usage,
+        "max_utilisation": max((link["utilisation"] for link in links), default=None),
         "settle_s": _settle_time(list(traces.values()), phase),
         "fairness": _fairness(list(flows.values())),
         "cpu": _cpu(trace.host, phase) if trace.host else None,
         "optimum": {
             "throughput_bps": round(best.throughput),
             "usage_bps": round(best.usage),
+            "max_utilisation": _short(best.peak),
             "unreachable": list(best.unreachable),
             "unmet_min_rate": list(best.unmet),
         },
@@ -265,6 +266,9 @@ def _series(trace: Trace, duration: float) -> Json:
     return {
         "time_s": [round(end, 6) for _, end in spans],
         "flows": {name: flow_series(flow) for name, flow in trace.flows.items()},
+        "transfers_bps": [round(trace.transferred.rate(*span)) for span in spans]
+        if trace.transferred.times
+        else [],
         "links": [
             {
                 **_link_identity(direction),

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpathd.config.errors import UserError, shown
-from mpathd.config.scenario import Flow, Scenario
+from mpathd.config.flow import Flow
+from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.controllers.interface import Controller, FlowOutline, Parameters, Review
@@ -40,15 +41,38 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
     source = source or f"scenario {scenario.name}"
     if contenders.is_contender(controller):
         raise UserError(f"{source}: {controller} {contenders.ONLY_LIVE}")
-    registry.check(controller, scenario.controllers, source)
+    laws = list(dict.fromkeys([controller, *scenario.flow_laws]))
+    registry.check(controller, scenario.controllers, source, registry.known_files(laws[1:]))
+    registry.check_together(laws, source)
+    if len(laws) == 1:
+        return _review(scenario, controller, source)
+    warnings: list[str] = []
+    theories: list[Mapping[str, Any] | None] = []
+    for law in laws:
+        flows = [flow for flow in scenario.flows if (flow.controller or controller) == law]
+        own = _review(scenario, law, source, flows)
+        prefix = "" if law == controller else f"{registry.short_name(law)}: "
+        warnings += [prefix + warning for warning in own.warnings]
+        theories = [None] * len(own.theories)  # no paper predicts a contest with other laws
+    return Reviewed(warnings, theories)
+
+
+def _review(
+    scenario: Scenario, controller: str, source: str, flows: list[Flow] | None = None
+) -> Reviewed:
+    flows = scenario.flows if flows is None else flows
     law = registry.lookup(controller)
     params = registry.parameters(controller, scenario.controllers, source)
     name = registry.short_name(controller)
 
     ignored: dict[str, list[str]] = {}
-    for flow in scenario.flows:
+    for flow in flows:
         for setting in unhonoured(law, flow_spec(flow)):
             ignored.setdefault(setting, []).append(flow.name)
+    for workload in scenario.workloads:
+        if (workload.controller or scenario.controller) == controller:
+            for setting in unhonoured(law, FlowSpec(workload.name, workload.weight)):
+                ignored.setdefault(setting, []).append(workload.name)
     warnings = _ignoring(ignored)
 
     if law.mode == "nodes" and (pinned := [flow.name for flow in scenario.flows if flow.paths]):
@@ -57,7 +81,8 @@ def review(scenario: Scenario, controller: str, source: str | None = None) -> Re
     theories = []
     said: dict[str, list[str]] = {}
     for number, phase in enumerate(timeline := phases(scenario), 1):
-        outlines = _outlines(scenario, phase)
+        # Finding every flow's paths takes long, and most laws have nothing to say.
+        outlines = _outlines(scenario, phase, flows) if _has_review(law) else []
         try:
             verdict = _verdict(law, params, outlines)
         except (Exception, SystemExit) as error:
@@ -102,7 +127,11 @@ def _verdict(law: type[Controller], params: Parameters, flows: list[FlowOutline]
     return Review(verdict.refusal, [str(warning) for warning in verdict.warnings], theory)
 
 
-def _outlines(scenario: Scenario, phase: Phase) -> list[FlowOutline]:
+def _has_review(law: type[Controller]) -> bool:
+    return any("review" in vars(kind) for kind in law.__mro__ if kind is not Controller)
+
+
+def _outlines(scenario: Scenario, phase: Phase, flows: list[Flow]) -> list[FlowOutline]:
     paths = candidate_paths(scenario, phase.state)
     return [
         FlowOutline(
@@ -113,7 +142,7 @@ def _outlines(scenario: Scenario, phase: Phase) -> list[FlowOutline]:
             flow.max_rate or math.inf,
             paths[flow.name],
         )
-        for flow in scenario.flows
+        for flow in flows
         if flow.name in paths
     ]
 

@@ -14,6 +14,7 @@ def rows(result: Json, table: str) -> list[Json]:
         raise UserError(f"unknown table {shown(table)}{suggest(table, _TABLES)}")
     runs = result["runs"]
     names = dict.fromkeys(name for run in runs for name in run["parameters"])
+    swept = dict.fromkeys(key for run in runs for key in run.get("settings", ()))
     found = []
     for run in runs:
         identity = {
@@ -21,6 +22,8 @@ def rows(result: Json, table: str) -> list[Json]:
             "source": run["source"],
             "controller": run["controller"],
             "label": run.get("label", run["controller"]),
+            "seed": run.get("seed", result.get("seed")),
+            **{f"set_{key}": run.get("settings", {}).get(key) for key in swept},
         }
         parameters = {f"param_{name}": run["parameters"].get(name) for name in names}
         found += [identity | row | parameters for row in _TABLES[table](run)]
@@ -42,6 +45,8 @@ def _phases(run: Json) -> Iterator[Json]:
             "optimum_usage_bps": phase["optimum"]["usage_bps"],
             "fixed_paths_optimum_bps": fixed and fixed["throughput_bps"],
             "failed": bool(run["failures"]),
+            "max_utilisation": phase.get("max_utilisation"),
+            "optimum_max_utilisation": phase["optimum"].get("max_utilisation"),
         }
 
 
@@ -71,10 +76,16 @@ def _series(run: Json) -> Iterator[Json]:
             yield {"time_s": time, "flow": name, "rate_bps": rate}
 
 
+def _transfers(run: Json) -> Iterator[Json]:
+    for name, transfer in run.get("transfers", {}).items():
+        yield {"transfer": name, **transfer}
+
+
 _TABLES: dict[str, Callable[[Json], Iterator[Json]]] = {
     "phases": _phases,
     "flows": _flows,
     "paths": _paths,
     "links": _links,
     "series": _series,
+    "transfers": _transfers,
 }

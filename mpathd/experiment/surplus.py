@@ -12,7 +12,8 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from mpathd.config.scenario import Flow, Scenario
+from mpathd.config.flow import Flow
+from mpathd.config.scenario import Scenario
 from mpathd.controllers.laws.node_primal import FULL_PRICE, UNIT, PrimalParams, knee
 from mpathd.experiment.offers import max_flow
 from mpathd.experiment.path_program import Vector, solve

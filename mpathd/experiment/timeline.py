@@ -1,11 +1,14 @@
 """The phases of a scenario, and the links, flows and paths that hold in each."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from mpathd.config.scenario import Event, Flow, Scenario
+from mpathd.config.flow import Event, Flow
+from mpathd.config.scenario import Scenario
 from mpathd.config.underlay import Conditions
 from mpathd.config.units import format_rate
 from mpathd.experiment.supply import Supply
@@ -29,8 +32,9 @@ class State:
 
     up: tuple[bool, ...]
     capacities: tuple[float, ...]
-    offered: dict[str, float]  # active flows only; infinite when greedy
+    offered: dict[str, float]  # active flows that have no `size`; infinite when greedy
     # Of emulated links: the mean rate over the half of the phase that is measured, and the peak.
+    # A link's `reverse` capacity is among both.
     means: dict[Direction, float] = field(default_factory=dict)
     peaks: dict[Direction, float] = field(default_factory=dict)
 
@@ -89,39 +93,61 @@ def mean_rates(supply: dict[Direction, Supply], start: float, end: float) -> dic
     return {d: max(round(each.mean(start, end)), LEAST_RATE) for d, each in supply.items()}
 
 
+def reverse_rates(scenario: Scenario) -> dict[Direction, float]:
+    """Of the links that the daemons shape to two rates."""
+    return {
+        Direction(number, *link.ends[::-1]): link.reverse.capacity
+        for number, link in enumerate(scenario.links)
+        if link.reverse and link.reverse.capacity
+    }
+
+
+def cuts(scenario: Scenario) -> list[float]:
+    """The ends of the phases: each event, start, stop and matrix, but no trace or transfer."""
+    found = {0.0, scenario.duration, *_matrix_starts(scenario), *(x.at for x in scenario.events)}
+    for flow in scenario.steady_flows:
+        found.update((flow.start, flow.stop or 0.0))
+    return sorted(time for time in found if time <= scenario.duration)
+
+
+def _matrix_starts(scenario: Scenario) -> dict[float, int]:
+    count = scenario.matrices
+    return {round(n * scenario.duration / count, 9): n for n in range(count)}
+
+
 def phases(scenario: Scenario) -> list[Phase]:
-    """Cut the run at every event, start and stop. A trace makes no cuts."""
     events: dict[float, list[Event]] = {}
     for event in scenario.events:
         events.setdefault(event.at, []).append(event)
-    cuts = {0.0, scenario.duration, *events}
-    for flow in scenario.flows:
-        cuts.update((flow.start, flow.stop or 0.0))
+    flows, matrices, back = scenario.steady_flows, _matrix_starts(scenario), reverse_rates(scenario)
 
     up = [True] * len(scenario.links)
     capacities, supply = list(initial_capacities(scenario)), supplies(scenario)
-    rates = {f.name: math.inf if f.rate is None else f.rate for f in scenario.flows}
+    rates = {f.name: math.inf if f.rate is None else f.rate for f in flows}
     found = []
-    for start, end in pairwise(sorted(t for t in cuts if t <= scenario.duration)):
-        changes = [f"{f.name} starts" for f in scenario.flows if start and f.start == start]
-        changes += [f"{f.name} stops" for f in scenario.flows if f.stop == start]
+    for start, end in pairwise(cuts(scenario)):
+        changes = [f"{f.name} starts" for f in flows if start and f.start == start]
+        changes += [f"{f.name} stops" for f in flows if f.stop == start]
+        if (matrix := matrices.get(start)) is not None:
+            rates |= {f.name: f.rates[matrix] for f in flows if f.rates}
+            changes += [f"matrix {matrix + 1}"] * (len(matrices) > 1)
         for event in events.get(start, []):
             changes.append(_describe(event))
             if event.flow is not None and event.rate is not None:
                 rates[event.flow] = event.rate
-            for number in scenario.links_of(event):
+            for number in scenario.links_of(event) if event.link else ():
                 if event.state is not None:
                     up[number] = event.state == "up"
                 if event.capacity is not None:
                     capacities[number] = event.capacity
         offered = {
             f.name: rates[f.name]
-            for f in scenario.flows
-            if f.start <= start and (f.stop is None or start < f.stop)
+            for f in flows
+            if rates[f.name] and f.start <= start and (f.stop is None or start < f.stop)
         }
         means = mean_rates(supply, (start + end) / 2, end)
         peaks = {d: max(each.peak(start, end), means[d]) for d, each in supply.items()}
-        state = State(tuple(up), tuple(capacities), offered, means, peaks)
+        state = State(tuple(up), tuple(capacities), offered, means | back, peaks | back)
         found.append(Phase(start, end, state, tuple(changes)))
     return found
 
@@ -156,12 +182,25 @@ def pinned_paths(graph: Graph, flow: Flow) -> list[Path]:
     return [path for nodes in flow.paths or () if (path := graph.resolve(nodes))]
 
 
-def candidate_paths(scenario: Scenario, state: State) -> dict[str, list[Path]]:
-    """The paths that each active flow may use; none if its egress is out of reach."""
-    graph = Graph(edges(scenario, state))
-    return {
-        flow.name: pinned_paths(graph, flow)
-        or graph.best_paths(flow.source, flow.to, scenario.max_paths)
-        for flow in scenario.flows
-        if flow.name in state.offered
-    }
+def candidate_paths(
+    scenario: Scenario, state: State, flows: Sequence[Flow] | None = None
+) -> dict[str, list[Path]]:
+    """The paths that each active flow, or each of `flows`, may use; none if out of reach."""
+    links = tuple(edges(scenario, state))
+    graph, best = Graph(links), _known_paths(links, scenario.max_paths)
+    if flows is None:
+        flows = [flow for flow in scenario.flows if flow.name in state.offered]
+    found = {flow.name: pinned_paths(graph, flow) for flow in flows}
+    # Searches towards one egress share their distances.
+    for flow in sorted(flows, key=lambda flow: flow.to):
+        if not found[flow.name]:
+            if (ends := (flow.source, flow.to)) not in best:
+                best[ends] = graph.best_paths(*ends, scenario.max_paths)
+            found[flow.name] = list(best[ends])
+    return found
+
+
+@lru_cache(maxsize=8)
+def _known_paths(links: tuple[Edge, ...], most: int) -> dict[tuple[str, str], list[Path]]:
+    """The review, the optimum and the run all ask for the same paths, in phase after phase."""
+    return {}

@@ -116,6 +116,8 @@ class Trace:
     links: dict[Direction, LinkTrace] = field(default_factory=dict)
     # Under a node-based law, towards the flows' destinations: each next hop by its outgoing link.
     routes: dict[RouteKey, dict[Direction, NextHopTrace]] = field(default_factory=dict)
+    finished: dict[str, float] = field(default_factory=dict)  # when each transfer's last byte came
+    transferred: Counter = field(default_factory=Counter)  # inner bytes of all transfers
     host: HostTrace | None = None
     warnings: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)

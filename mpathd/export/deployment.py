@@ -56,24 +56,22 @@ class Deployment:
         asked = [] if controller is None else [controller]
         [(self._trial, reviewed)], _ = admit(expand(scenario, asked, None, source))
         self.warnings = [f"{self._trial.label} {warning}" for warning in reviewed.warnings]
-        self.law = self._trial.file
+        self.has_law_files = bool(self._trial.files)
 
     def files(self, underlay: Underlay, own_sockets: bool = False) -> dict[str, str]:
         """Each file's text by its path. `own_sockets` names the sockets after the identifiers."""
-        files = {}
-        controller = self._trial.controller
-        if self.law:
-            controller = f"{LAW_FOLDER}/{self.law.path.name}"
-            files[controller] = self.law.text
-        scenario = self.layout.scenario
-        known = {*registry.names(), registry.short_name(controller)}
+        layout, laws = self.layout, self._trial.files
+        layout.copies = {name: f"{LAW_FOLDER}/{file.path.name}" for name, file in laws.items()}
+        files = {layout.copies[name]: file.text for name, file in laws.items()}
+        controller = layout.law(self._trial.controller)
+        known = {*registry.names(), *laws}
+        scenario = layout.scenario.with_flow_laws(layout.law)
         tables = {name: table for name, table in scenario.controllers.items() if name in known}
         files[SCENARIO_FILE] = dump_toml(
             scenario.model_copy(update={"controller": controller, "controllers": tables})
         )
         for node, name in self.ids.items():
             settings = self.layout.node_settings(node, self._trial.controller)
-            settings["controller"] = controller
             del settings["socket"], settings["metrics"]
             if own_sockets:
                 settings["socket"] = str(default_socket(name))

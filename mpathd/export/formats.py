@@ -83,7 +83,7 @@ def containerlab(deployment: Deployment) -> Files:
 
 def ansible(deployment: Deployment, hosts: Hosts) -> Files:
     members = {name: {"ansible_host": hosts.login(node)} for node, name in deployment.ids.items()}
-    variables = {"mpathd_has_law": deployment.law is not None}
+    variables = {"mpathd_has_law": deployment.has_law_files}
     document = {"mpathd": {"hosts": members, "vars": variables}}
     return {"inventory.yml": _yaml(document), **deployment.files(hosts.address, own_sockets=True)}
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mpathd.config.errors import UserError, shown
-from mpathd.config.files import dump_toml, validate
-from mpathd.config.scenario import Scenario
+from mpathd.config.files import check_toml_size, dump_toml, validate
+from mpathd.config.scenario import MAX_ENTRIES, Scenario
 from mpathd.config.units import format_rate, format_time
 from mpathd.importer import scaling, traffic
 from mpathd.importer.formats import read_topology
@@ -17,6 +17,10 @@ from mpathd.importer.topology import Topology
 from mpathd.importer.traffic import Pair
 
 _LEAST_RATE = 1e3
+_DURATION = 20.0
+_MATRIX_TIME = 1.0
+_DIGITS = 6
+_EXACT_DIGITS = 14  # all but the rounding errors of a change of unit
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,9 @@ class Options:
     min_capacity: float | None = None
     capacity: float | None = None
     delay: float | None = None
-    duration: float = 20.0
+    duration: float | None = None
+    series: bool = False
+    exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,8 +55,12 @@ def _choose_flows(
     """The flows, and whether they are the file's own."""
     graph = scaling.graph_of(links)
     if options.traffic in (None, "demands"):
-        if flows := traffic.from_demands(topology, graph, options.flows):
+        if flows := traffic.from_demands(
+            topology, graph, MAX_ENTRIES if options.exact else options.flows
+        ):
             return flows, True
+        if options.exact:
+            raise UserError("--exact: there are no demands to keep; name a demand file too")
         if options.traffic:
             raise UserError("--traffic demands: there are none to use; name a demand file too")
     elif topology.demands:
@@ -64,7 +74,7 @@ def _choose_flows(
 def _scale_capacities(
     topology: Topology, links: list[Link], flows: dict[Pair, float], options: Options
 ) -> float:
-    if (factor := options.scale) is None:
+    if (factor := options.scale or (1.0 if options.exact else None)) is None:
         floor = options.min_capacity or scaling.MIN_CAPACITY
         factor = scaling.fit_factor(topology, links, flows, options.fit or scaling.FIT, floor)
     else:
@@ -73,16 +83,14 @@ def _scale_capacities(
     return factor
 
 
-def _rates(
+def _demand_factor(
     topology: Topology,
     links: list[Link],
     flows: dict[Pair, float],
     factor: float | None,
     options: Options,
-) -> dict[Pair, str]:
+) -> float:
     """`factor` would keep the flows in the file's proportion to the capacities, if it has one."""
-    if options.greedy or not flows:
-        return dict.fromkeys(flows, "greedy")
     load = scaling.offered_load(links, flows)
     if factor is not None and options.load is None and load * factor <= 1:
         topology.assume(
@@ -97,9 +105,47 @@ def _rates(
             "(see --load and --greedy)"
         )
         factor = target / load
-    if small := sum(rate * factor < _LEAST_RATE for rate in flows.values()):
-        topology.assume(f"{small} small flow(s) are raised to {format_rate(_LEAST_RATE)}")
-    return {pair: format_rate(max(r * factor, _LEAST_RATE), 6) for pair, r in flows.items()}
+    return factor
+
+
+def _rates(
+    topology: Topology, flows: dict[Pair, float], factor: float, exact: bool
+) -> dict[Pair, dict[str, Any]]:
+    """Each flow's `rate`, or its `rates`."""
+
+    def spelt(rate: float) -> str:
+        return format_rate(rate * factor, _EXACT_DIGITS if exact else _DIGITS)
+
+    if topology.series:
+        rates = {pair: [0.0] * len(topology.series) for pair in flows}
+        for number, matrix in enumerate(topology.series):
+            for demand in matrix:
+                if (demand.a, demand.b) in rates:
+                    rates[demand.a, demand.b][number] += demand.rate
+        return {pair: {"rates": list(map(spelt, each))} for pair, each in rates.items()}
+    small = {pair for pair, rate in flows.items() if rate * factor < _LEAST_RATE}
+    if small and not exact:
+        topology.assume(f"{len(small)} small flow(s) are raised to {format_rate(_LEAST_RATE)}")
+    return {
+        pair: {"rate": spelt(rate)}
+        if pair not in small
+        # `rates` has no least value.
+        else {"rates": [spelt(rate)]}
+        if exact
+        else {"rate": format_rate(_LEAST_RATE)}
+        for pair, rate in flows.items()
+    }
+
+
+def _link(link: Link, names: dict[str, str], digits: int) -> dict[str, Any]:
+    there, back = (
+        {"capacity": format_rate(capacity, digits), "delay": format_time(round(delay, 6))}
+        for capacity, delay in ((link.capacity, link.delay), (link.back_capacity, link.back_delay))
+    )
+    reverse = {key: value for key, value in back.items() if value != there[key]}
+    return {"ends": [names[link.a], names[link.b]], **there} | (
+        {"reverse": reverse} if reverse else {}
+    )
 
 
 def _tables(topology: Topology, options: Options) -> dict[str, Any]:
@@ -113,19 +159,18 @@ def _tables(topology: Topology, options: Options) -> dict[str, Any]:
     factor = _scale_capacities(topology, links, flows, options)
     # Demands bear no relation to a capacity that nobody stated.
     related = own and (options.capacity or any(edge.capacity for edge in topology.edges))
-    rates = _rates(topology, links, flows, factor if related else None, options)
+    rates: dict[Pair, dict[str, Any]] = {pair: {"rate": "greedy"} for pair in flows}
+    if not own or options.greedy:
+        topology.series = []
+    if flows and not options.greedy:
+        if not options.exact:
+            factor = _demand_factor(topology, links, flows, factor if related else None, options)
+        rates = _rates(topology, flows, factor, options.exact)
     return {
         "positions": {name: at[key] for key, name in names.items() if key in at} or None,
-        "link": [
-            {
-                "ends": [names[link.a], names[link.b]],
-                "capacity": format_rate(link.capacity, 6),
-                "delay": format_time(round(link.delay, 6)),
-            }
-            for link in links
-        ],
+        "link": [_link(link, names, _EXACT_DIGITS if options.exact else _DIGITS) for link in links],
         "flow": [
-            {"name": f"f{number}", "from": names[a], "to": names[b], "rate": rate}
+            {"name": f"f{number}", "from": names[a], "to": names[b], **rate}
             for number, ((a, b), rate) in enumerate(rates.items(), 1)
         ],
     }
@@ -133,21 +178,36 @@ def _tables(topology: Topology, options: Options) -> dict[str, Any]:
 
 def convert(paths: Sequence[Path], options: Options) -> Imported:
     """Read a network and its demand files. The result is valid, or a UserError says why not."""
-    topology = read_topology(paths)
+    topology = read_topology(paths, options.series)
+    return describe(topology, options, str(paths[0]), f"Imported from {topology.kind}", "import")
+
+
+def describe(
+    topology: Topology, options: Options, source: str, description: str, command: str
+) -> Imported:
+    """The scenario for a topology. `source` names it in errors."""
     try:
         tables = _tables(topology, options)
     except UserError as error:
-        raise UserError(f"{paths[0]}: {error}") from None
+        raise UserError(f"{source}: {error}") from None
+    duration = options.duration or len(topology.series) * _MATRIX_TIME or _DURATION
+    if count := len(topology.series):
+        each = format_time(duration / count, 4)
+        topology.assume(f"{count} matrices follow in the order given, {each} each (see --duration)")
     data = {
         "name": printable_name(topology.name) or "imported",
-        "description": f"Imported from {topology.kind}",
-        "duration": format_time(options.duration),
+        "description": description,
+        "duration": format_time(duration),
         "seed": options.seed,
     } | {key: value for key, value in tables.items() if value}
-    scenario = validate(Scenario, data, f"the scenario for {paths[0]}")
     notes = topology.notes()
     comments = [
         textwrap.fill(note, 100, initial_indent="# - ", subsequent_indent="#   ") for note in notes
     ]
-    text = "\n".join(["# Assumptions of `mpathd import`:", *comments, "", dump_toml(data)])
-    return Imported(scenario, notes, text)
+    text = "\n".join([f"# Assumptions of `mpathd {command}`:", *comments, "", dump_toml(data)])
+    source = f"the scenario for {source}"
+    try:
+        check_toml_size(source, text)
+    except UserError as error:
+        raise UserError(f"{error}; use fewer matrices or --flows") from None
+    return Imported(validate(Scenario, data, source), notes, text)

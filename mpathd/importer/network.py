@@ -25,6 +25,11 @@ class Link:
     b: str
     capacity: float
     delay: float
+    back_capacity: float  # from b to a
+    back_delay: float
+
+    def directions(self) -> list[tuple[str, str, float]]:
+        return [(self.a, self.b, self.capacity), (self.b, self.a, self.back_capacity)]
 
 
 def printable_name(text: str) -> str:
@@ -71,9 +76,7 @@ def _two_way(topology: Topology, edges: list[Edge]) -> list[Edge]:
             continue
         first = waiting.pop(0)
         if (first.capacity, first.delay) != (edge.capacity, edge.delay):
-            topology.assume("unequal directions get the lower speed and longer delay", edge.place)
-            first.capacity = min(filter(None, (first.capacity, edge.capacity)), default=None)
-            first.delay = max(filter(None, (first.delay, edge.delay)), default=first.delay)
+            first.back = edge
     for waiting in single.values():
         for edge in waiting:
             topology.assume("one-way links become two-way", edge.place)
@@ -154,6 +157,16 @@ def complete_links(topology: Topology, capacity: float | None, delay: float | No
         topology, [e.capacity for e in edges], "capacity", capacity, DEFAULT_CAPACITY
     )
     delay = _filler(topology, [e.delay for e in edges], "delay", delay, DEFAULT_DELAY)
-    return [
-        Link(e.a, e.b, e.capacity or capacity, delay if e.delay is None else e.delay) for e in edges
-    ]
+    links = []
+    for edge in edges:
+        # A direction that lacks a figure takes the other's.
+        ways = [edge, edge.back or edge]
+        rates = [
+            next(filter(None, (x.capacity, y.capacity)), capacity) for x, y in (ways, ways[::-1])
+        ]
+        delays = [
+            next((t for t in (x.delay, y.delay) if t is not None), delay)
+            for x, y in (ways, ways[::-1])
+        ]
+        links.append(Link(edge.a, edge.b, rates[0], delays[0], rates[1], delays[1]))
+    return links

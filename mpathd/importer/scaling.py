@@ -18,20 +18,19 @@ MIN_CAPACITY = 1e6
 _SEARCH_LIMIT = 20_000
 
 
-def graph_of(links: list[Link]) -> nx.Graph:
+def graph_of(links: list[Link]) -> nx.DiGraph:
     """Parallel links are one edge of their summed capacity. Routing's cost is 1/capacity."""
-    graph = nx.Graph()
-    for link in links:
-        before = graph.get_edge_data(link.a, link.b, {"capacity": 0})["capacity"]
-        capacity = before + link.capacity
-        graph.add_edge(link.a, link.b, capacity=capacity, cost=1 / capacity)
+    graph = nx.DiGraph()
+    for a, b, rate in (way for link in links for way in link.directions()):
+        capacity = graph.get_edge_data(a, b, {"capacity": 0})["capacity"] + rate
+        graph.add_edge(a, b, capacity=capacity, cost=1 / capacity)
     return graph
 
 
 def _in_use(links: list[Link], pairs: Collection[Pair]) -> list[float]:
     """The capacity of each direction of a link that the flows' shortest few paths cross."""
     if not pairs or len(pairs) * len(links) > _SEARCH_LIMIT:
-        return [link.capacity for link in links] * 2
+        return [rate for link in links for *_, rate in link.directions()]
     graph, count = graph_of(links), Scenario.model_fields["max_paths"].default
     hops = {
         hop
@@ -39,7 +38,7 @@ def _in_use(links: list[Link], pairs: Collection[Pair]) -> list[float]:
         for path in islice(nx.shortest_simple_paths(graph, a, b, "cost"), count)
         for hop in pairwise(path)
     }
-    return [k.capacity for k in links for hop in ((k.a, k.b), (k.b, k.a)) if hop in hops]
+    return [rate for link in links for a, b, rate in link.directions() if (a, b) in hops]
 
 
 def fit_factor(
@@ -71,12 +70,13 @@ def fit_factor(
 def scale_links(topology: Topology, links: list[Link], factor: float, floor: float) -> None:
     if factor != 1:
         topology.assume(f"capacities are multiplied by {factor:.4g}")
-    if raised := sum(link.capacity * factor < floor * (1 - 1e-9) for link in links):
+    if raised := sum(min(x.capacity, x.back_capacity) * factor < floor * (1 - 1e-9) for x in links):
         topology.assume(
             f"{raised} slow link(s) are raised to {format_rate(floor)} (--min-capacity)"
         )
     for link in links:
         link.capacity = max(link.capacity * factor, floor)
+        link.back_capacity = max(link.back_capacity * factor, floor)
 
 
 def offered_load(links: list[Link], flows: dict[Pair, float]) -> float:

@@ -22,6 +22,7 @@ class Edge:
     delay: float | None = None
     km: float | None = None
     directed: bool | None = None  # None follows the topology
+    back: "Edge | None" = None  # the opposite direction, if the file has it and it differs
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Demand:
     b: str
     place: str
     rate: float
+    time: str = ""  # tells apart the matrices of one file
 
 
 @dataclass
@@ -45,6 +47,8 @@ class Topology:
     whole: bool = True  # False if the file could have been cut off without a trace
     edges: list[Edge] = field(default_factory=list)
     demands: list[Demand] = field(default_factory=list)
+    series: list[list[Demand]] = field(default_factory=list)  # if so, `demands` are their mean
+    endpoints: list[str] = field(default_factory=list)  # of generated flows, if not every node
     # Each assumption, with the things that it was made for.
     assumed: dict[str, list[str]] = field(default_factory=dict)
 
@@ -54,6 +58,14 @@ class Topology:
         self.labels[key] = key if label is None else str(label)
         if x not in (None, "") and y not in (None, ""):
             self.positions[key] = (number(place, x), number(place, y))
+
+    def set_series(self, matrices: list[list[Demand]]) -> None:
+        self.series = matrices
+        means: dict[tuple[str, str], Demand] = {}
+        for each in (demand for matrix in matrices for demand in matrix):
+            mean = means.setdefault((each.a, each.b), Demand(each.a, each.b, each.place, 0.0))
+            mean.rate += each.rate / len(matrices)
+        self.demands = list(means.values())
 
     def assume(self, what: str, *about: str) -> None:
         self.assumed.setdefault(what, []).extend(about)

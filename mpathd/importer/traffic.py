@@ -20,11 +20,11 @@ _PATTERNS = {
 }
 
 
-def _within_reach(graph: nx.Graph, node: str) -> dict[str, int]:
+def _within_reach(graph: nx.DiGraph, node: str) -> dict[str, int]:
     return dict(nx.single_source_shortest_path_length(graph, node, MAX_HOPS))
 
 
-def from_demands(topology: Topology, graph: nx.Graph, count: int | None) -> dict[Pair, float]:
+def from_demands(topology: Topology, graph: nx.DiGraph, count: int | None) -> dict[Pair, float]:
     """The largest demands that can be routed, one flow for each ordered pair."""
     rates: dict[str, dict[str, float]] = defaultdict(dict)
     for demand in topology.demands:
@@ -49,23 +49,24 @@ def from_demands(topology: Topology, graph: nx.Graph, count: int | None) -> dict
 
 
 def generate(
-    topology: Topology, graph: nx.Graph, pattern: str, count: int | None, seed: int
+    topology: Topology, graph: nx.DiGraph, pattern: str, count: int | None, seed: int
 ) -> dict[Pair, float]:
     """Distinct ordered pairs with relative rates."""
     rng = random.Random(seed)
-    nodes = list(graph)
-    mass = dict(graph.degree(weight="capacity"))
+    nodes = topology.endpoints or list(graph)
+    mass = dict(graph.out_degree(weight="capacity"))
     weight = mass if pattern == "gravity" else dict.fromkeys(nodes, 1.0)
     wanted = count or GENERATED_FLOWS
     if pattern == "hotspot":
         # Multipath needs a target with more than one way in.
-        targets = rng.choices(nodes, [graph.degree(node) - 1 + 1e-9 for node in nodes])
+        targets = rng.choices(nodes, [graph.out_degree(node) - 1 + 1e-9 for node in nodes])
     elif len(nodes) ** 2 > _MAX_PAIRS:
         # Listing every pair of a large network would take too long.
         targets = rng.sample(nodes, _MAX_PAIRS // len(nodes))
     else:
         targets = nodes
-    pairs = [(a, b) for b in targets for a in _within_reach(graph, b) if a != b]
+    ends = set(nodes)
+    pairs = [(a, b) for b in targets for a in _within_reach(graph, b) if a != b and a in ends]
     if count is not None and count > len(pairs):
         raise UserError(f"--flows {count}: {pattern} traffic has only {len(pairs)} pairs of nodes")
     # The smallest exponential keys are a weighted sample without replacement.

@@ -13,8 +13,9 @@ from mpathd.lab.cpu import sample_cpu
 from mpathd.lab.network import Network
 from mpathd.lab.playback import Clock, Timer, change_links, initial_state, play
 from mpathd.lab.recorder import Recorder
-from mpathd.lab.sources import Source, TcpSource, UdpSource
-from mpathd.lab.traffic import Traffic
+from mpathd.lab.sources import Source
+from mpathd.lab.traffic import Traffic, open_flow
+from mpathd.lab.transfers import Ends
 
 # A sample costs the daemons CPU by the link and by the flow, so larger labs take fewer.
 _NODES_PER_INTERVAL = 16
@@ -29,7 +30,7 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     host = HostTrace()
     trace = Trace(network.controller, "live", tunnel_efficiency(scenario), host=host)
     recorder = Recorder(network.layout, trace)
-    size = max(len(nodes) / _NODES_PER_INTERVAL, len(scenario.flows) / _FLOWS_PER_INTERVAL)
+    size = max(len(nodes) / _NODES_PER_INTERVAL, len(network.layout.flows) / _FLOWS_PER_INTERVAL)
     interval = SAMPLE_INTERVAL * math.ceil(size)
 
     state = change_links(network, initial_state(scenario), timeline[0].state)
@@ -79,13 +80,15 @@ def run_experiment(network: Network, report: Callable[[float], None]) -> Trace:
     return trace
 
 
-def _open_sources(network: Network) -> dict[str, Source]:
+def _open_sources(network: Network) -> dict[str, Source | Ends]:
+    layout = network.layout
     return {
-        flow.name: (TcpSource if flow.traffic == "tcp" else UdpSource)(
+        flow.name: open_flow(
+            layout,
+            flow,
             partial(network.open_socket, flow.source),
             partial(network.open_socket, flow.to),
-            (network.layout.address(flow.to), network.layout.ports[flow.name]),
-            flow.streams,
+            layout.address(flow.to),
         )
-        for flow in network.scenario.flows
+        for flow in layout.flows
     }

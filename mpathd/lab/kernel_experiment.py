@@ -18,16 +18,17 @@ def run_contender(network: KernelNetwork, report: Callable[[float], None]) -> Tr
     scenario, host = network.scenario, HostTrace()
     timeline, state = phases(scenario), initial_state(scenario)
     trace = Trace(network.controller, "live", host=host)
-    trace.flows = {flow.name: FlowTrace() for flow in scenario.flows}
+    trace.flows = {flow.name: FlowTrace() for flow in scenario.steady_flows}
+    steady = [hosts for hosts in network.hosts if hosts.flow.name in trace.flows]
     underlay = UnderlayRecorder(scenario, trace)
-    counted = [network.received(hosts) for hosts in network.hosts]
+    counted = [network.received(hosts) for hosts in steady]
     sampled = 0.0
 
     def sample(now: float) -> float:
         nonlocal sampled
         for direction, wait in underlay.add_sample(now, network.wiring.counters()).items():
             trace.links[direction].queue_delay.add(now, wait)
-        for hosts, before in zip(network.hosts, counted, strict=True):
+        for hosts, before in zip(steady, counted, strict=True):
             paths, after = trace.flows[hosts.flow.name].paths, network.received(hosts)
             for lane, old, new in zip(hosts.lanes, before, after, strict=True):
                 if lane.path:

@@ -15,7 +15,8 @@ from ipaddress import IPv4Address
 from pathlib import Path as File
 from typing import Self
 
-from mpathd.config.scenario import Flow, Scenario
+from mpathd.config.flow import Flow
+from mpathd.config.scenario import Scenario
 from mpathd.experiment.contenders import MPTCP
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.timeline import (
@@ -25,10 +26,13 @@ from mpathd.experiment.timeline import (
     conditions,
     mean_rates,
     phases,
+    reverse_rates,
     supplies,
 )
 from mpathd.lab import mptcp, namespaces
-from mpathd.lab.sources import Source, TcpSource, UdpSource
+from mpathd.lab.sources import Source
+from mpathd.lab.traffic import open_flow
+from mpathd.lab.transfers import Ends
 from mpathd.lab.wiring import Wiring, interface
 from mpathd.routing.paths import Path
 from mpathd.wire.constants import INNER_MTU, MAX_PATHS
@@ -70,8 +74,12 @@ class KernelNetwork:
         self.layout = Layout(scenario)
         self.wiring = Wiring(self.layout, emulate_all=True)
         # No name in a scenario can hold a line break.
-        self.hosts = [Hosts(f, f"{f.name}\nsender", f"{f.name}\nreceiver") for f in scenario.flows]
-        self._means = mean_rates(supplies(scenario), 0.0, scenario.duration)
+        self.hosts = [
+            Hosts(f, f"{f.name}\nsender", f"{f.name}\nreceiver") for f in self.layout.flows
+        ]
+        self._means = mean_rates(supplies(scenario), 0.0, scenario.duration) | reverse_rates(
+            scenario
+        )
 
     def __enter__(self) -> Self:
         namespaces.require_tun()
@@ -112,13 +120,14 @@ class KernelNetwork:
                         mptcp.announce(number + 1, lane.receiver, usable)
                 lane.usable = usable
 
-    def open_sources(self) -> dict[str, Source]:
+    def open_sources(self) -> dict[str, Source | Ends]:
         return {
-            hosts.flow.name: (TcpSource if hosts.flow.traffic == "tcp" else UdpSource)(
+            hosts.flow.name: open_flow(
+                self.layout,
+                hosts.flow,
                 partial(self._open_socket, hosts.sender),
                 partial(self._open_socket, hosts.receiver),
-                (hosts.lanes[0].receiver, self.layout.ports[hosts.flow.name]),
-                hosts.flow.streams,
+                hosts.lanes[0].receiver,
             )
             for hosts in self.hosts
         }
@@ -139,8 +148,7 @@ class KernelNetwork:
 
     def _paths(self, state: State) -> dict[str, list[Path]]:
         """A varying link is ranked by its mean over the run, as an operator would."""
-        everyone = {flow.name: 0.0 for flow in self.scenario.flows}
-        return candidate_paths(self.scenario, replace(state, offered=everyone, means=self._means))
+        return candidate_paths(self.scenario, replace(state, means=self._means), self.layout.flows)
 
     def _ways(self, path: Path) -> list[Direction]:
         return [self.layout.directions[edge.source][edge.tag] for edge in path]
@@ -159,7 +167,9 @@ class KernelNetwork:
             paths = found[hosts.flow.name]
             if self.controller == MPTCP:
                 # A connection opens on the first, which must be up then.
-                up = next(p.state.up for p in timeline if hosts.flow.name in p.state.offered)
+                transfers = self.layout.transfers.get(hosts.flow.name)
+                start = transfers[0].start if transfers else hosts.flow.start
+                up = next(phase.state.up for phase in timeline if start < phase.end)
                 paths.sort(key=lambda path: not all(up[way.link] for way in self._ways(path)))
             self._add_hosts(number, hosts, paths if self.controller == MPTCP else paths[:1])
         self.route(whole)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mpathd.config.scenario import Scenario
-from mpathd.experiment.timeline import Phase, State, initial_capacities
+from mpathd.experiment.timeline import Phase, State, initial_capacities, reverse_rates
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,9 @@ class Timer:
 
 def initial_state(scenario: Scenario) -> State:
     """The links as the node files have them, before any event."""
-    return State((True,) * len(scenario.links), initial_capacities(scenario), {})
+    return State(
+        (True,) * len(scenario.links), initial_capacities(scenario), {}, reverse_rates(scenario)
+    )
 
 
 class Links(Protocol):

@@ -48,12 +48,12 @@ class Recorder:
         }
         self._flows = {
             (flow.source, flow.name, flow.to): trace.flows.setdefault(flow.name, FlowTrace())
-            for flow in layout.scenario.flows
+            for flow in layout.scenario.steady_flows
         }
         self._directions = {
             (node, link_name(d.link)): d for node, out in layout.directions.items() for d in out
         }
-        self._egresses = {flow.to for flow in layout.scenario.flows}
+        self._egresses = {flow.to for flow in layout.flows}
         self._last: dict[str, tuple[float, dict[Counter, float]]] = {}
         self._underlay = UnderlayRecorder(layout.scenario, trace)
         self._waits: dict[Direction, float] = {}

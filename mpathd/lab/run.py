@@ -1,25 +1,25 @@
-"""Runs a scenario live, once per controller and swept value."""
+"""Runs a scenario live, once per controller, swept value and seed."""
 
 import pickle
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from mpathd.config.errors import RunError
+from mpathd.config.errors import RunError, UserError
 from mpathd.config.scenario import Scenario
+from mpathd.experiment.batch import Batch, Job, Json, Progress, Store
 from mpathd.experiment.contenders import MPTCP, is_contender
 from mpathd.experiment.nodefiles import Layout
-from mpathd.experiment.plan import plans
-from mpathd.experiment.result import Json, Progress, build_result, build_run
 from mpathd.experiment.trace import Trace
-from mpathd.experiment.trials import Sweep, Trial, admit, expand
+from mpathd.experiment.trials import Sweep, Trial
 from mpathd.lab import mptcp
 from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
 
 _STOP_TIME = 10.0
+_START_TIME = 0.6  # of one daemon
 
 
 def run_lab(
@@ -33,22 +33,47 @@ def run_lab(
     Safe in any thread, since a worker process does all that touches namespaces. An exception
     from `progress` cancels the run.
     """
-    Layout(scenario)  # refuses what is too large
-    trials, skipped = admit(expand(scenario, controllers, sweep), contenders=True)
+    return run_batch(Batch(scenario, controllers, sweep, live=True), progress)
+
+
+def check_trial(trial: Trial) -> None:
+    Layout(trial.scenario)  # refuses what is too large
+    for law in trial.classes:
+        raise UserError(f"daemons load a law from a file; put {law.__name__} in a .py file")
+
+
+def estimate(trials: Sequence[Trial]) -> float:
+    """Roughly how many seconds the runs take."""
+    return sum(x.scenario.duration + _START_TIME * (2 + len(x.scenario.nodes)) for x in trials)
+
+
+def run_batch(
+    batch: Batch,
+    progress: Progress = lambda controller, step, elapsed: None,
+    store: Store | None = None,
+) -> Json:
+    trials = {trial.label: trial for trial, _ in batch.jobs}.values()
+    for trial in trials:
+        check_trial(trial)
     require_tun()
-    if is_contender(MPTCP) and any(trial.controller == MPTCP for trial, _ in trials):
+    if is_contender(MPTCP) and any(trial.controller == MPTCP for trial in trials):
         mptcp.require()
-    planned = plans(scenario, [trial.controller for trial, _ in trials])
-    runs = [
-        build_run(planned[trial.controller], _run_worker(trial, progress), reviewed)
-        | trial.identity()
-        for trial, reviewed in trials
-    ]
-    return build_result(scenario, runs, skipped)
+
+    def execute(jobs: list[Job]) -> Iterator[tuple[Job, Json]]:
+        # The solver takes a second to load, which would hold up the first sign of progress.
+        from mpathd.experiment.plan import plan_for
+        from mpathd.experiment.result import run_of
+
+        for job in jobs:
+            # First, since a network that has no optimum is not worth building.
+            planned = plan_for(job.trial.scenario, job.trial.controller)
+            yield job, run_of(job, planned, _run_worker(job.trial, progress))
+
+    return batch.complete(execute, progress, store, "live")
 
 
 def _run_worker(trial: Trial, progress: Progress) -> Trace:
-    progress(trial.label, "preparing", 0.0)
+    progress(trial.title, "preparing", 0.0)
     # Named here and made there, so that either process can remove it if the other is killed.
     directory = new_directory_name()
     worker = subprocess.Popen(
@@ -60,8 +85,8 @@ def _run_worker(trial: Trial, progress: Progress) -> Trace:
     assert worker.stdin and worker.stdout
     try:
         with suppress(BrokenPipeError):
-            text = trial.file.text if trial.file else None
-            pickle.dump((trial.scenario, trial.controller, text, directory), worker.stdin)
+            texts = {name: file.text for name, file in trial.files.items()}
+            pickle.dump((trial.scenario, trial.controller, texts, directory), worker.stdin)
             worker.stdin.flush()
         while True:
             try:
@@ -73,7 +98,7 @@ def _run_worker(trial: Trial, progress: Progress) -> Trace:
             if kind == "trace":
                 trace: Trace = value
                 break
-            progress(trial.label, *value)
+            progress(trial.title, *value)
     finally:
         with suppress(BrokenPipeError):
             worker.stdin.close()
@@ -84,5 +109,4 @@ def _run_worker(trial: Trial, progress: Progress) -> Trace:
             worker.kill()
             worker.wait()
         shutil.rmtree(directory, ignore_errors=True)
-    progress(trial.label, "done", trial.scenario.duration)
     return trace

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from mpathd.wire.constants import INNER_MTU, MAX_PATHS
+from mpathd.wire.constants import INNER_MTU, MAX_PATHS, TCP_PAYLOAD
 
 Opener = Callable[[socket.SocketKind], socket.socket]
 
@@ -18,7 +18,6 @@ _UDP_GRO = 104
 _SO_RCVBUFFORCE = 33
 _SO_MEMINFO = 55
 _UDP_PAYLOAD = INNER_MTU - 28
-_TCP_PAYLOAD = INNER_MTU - 52  # IP, TCP and the timestamp option
 _SEGMENTS = 65_507 // _UDP_PAYLOAD
 _BUFFER = 8 * 2**20
 _ZEROS = memoryview(bytes(2**20))
@@ -32,6 +31,33 @@ _CATCH_UP = 3  # after a stall a turn sends up to this many turns' packets
 _LONGEST_DEBT = 0.25
 _MOST_CALLS = 64  # per turn, so that no flow holds up the others
 _RECONNECT = 0.2
+
+
+def listen(egress: Opener, to: tuple[str, int], backlog: int) -> socket.socket:
+    listener = egress(socket.SOCK_STREAM)
+    listener.setblocking(False)
+    # MPTCP's further subflows arrive at the host's other addresses.
+    listener.bind(("", to[1]) if listener.proto == socket.IPPROTO_MPTCP else to)
+    listener.listen(backlog)
+    return listener
+
+
+def open_sender(ingress: Opener, unsent: int) -> tuple[socket.socket, bool]:
+    """A TCP socket that holds little unsent data, and whether it runs CUBIC."""
+    sender = ingress(socket.SOCK_STREAM)
+    sender.setblocking(False)
+    for option, value in (socket.TCP_NODELAY, 1), (socket.TCP_NOTSENT_LOWAT, unsent):
+        with suppress(OSError):  # the MPTCP of older kernels lacks them
+            sender.setsockopt(socket.SOL_TCP, option, value)
+    try:
+        sender.setsockopt(socket.SOL_TCP, socket.TCP_CONGESTION, b"cubic")
+    except OSError:
+        return sender, False
+    return sender, True
+
+
+def reset_on_close(sender: socket.socket) -> None:
+    sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 class Source(ABC):
@@ -153,11 +179,7 @@ class TcpSource(Source):
     def __init__(self, ingress: Opener, egress: Opener, to: tuple[str, int], streams: int) -> None:
         super().__init__()
         self._ingress, self._to, self._streams = ingress, to, streams
-        self._listener = egress(socket.SOCK_STREAM)
-        self._listener.setblocking(False)
-        # MPTCP's further subflows arrive at the host's other addresses.
-        self._listener.bind(("", to[1]) if self._listener.proto == socket.IPPROTO_MPTCP else to)
-        self._listener.listen(streams * MAX_PATHS)
+        self._listener = listen(egress, to, streams * MAX_PATHS)
         self._senders: deque[socket.socket] = deque()
         self._receivers: list[socket.socket] = []
         self._next_connect = 0.0
@@ -169,18 +191,9 @@ class TcpSource(Source):
             self._senders.pop().close()
 
     def _connect(self) -> None:
-        sender = self._ingress(socket.SOCK_STREAM)
-        sender.setblocking(False)
-        try:
-            sender.setsockopt(socket.SOL_TCP, socket.TCP_CONGESTION, b"cubic")
-        except OSError:
-            self.cubic = False
         # Little unsent data, and a reset on closing, so that a flow stops or slows when told to.
-        unsent = max(2**16, 2**20 // self._streams)
-        for option, value in (socket.TCP_NODELAY, 1), (socket.TCP_NOTSENT_LOWAT, unsent):
-            with suppress(OSError):  # the MPTCP of older kernels lacks them
-                sender.setsockopt(socket.SOL_TCP, option, value)
-        sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        sender, self.cubic = open_sender(self._ingress, max(2**16, 2**20 // self._streams))
+        reset_on_close(sender)
         sender.connect_ex(self._to)  # a failure shows at the first send
         self._senders.append(sender)
 
@@ -192,11 +205,11 @@ class TcpSource(Source):
             for _ in range(self._streams - len(self._senders)):
                 self._connect()
         greedy = math.isinf(self._rate)
-        budget = len(_ZEROS) * self._streams if greedy else self._earn(now)[0] * _TCP_PAYLOAD
+        budget = len(_ZEROS) * self._streams if greedy else self._earn(now)[0] * TCP_PAYLOAD
         self._senders.rotate()
         senders = list(self._senders)
         for done, sender in enumerate(senders):
-            share = math.ceil(budget / _TCP_PAYLOAD / (len(senders) - done)) * _TCP_PAYLOAD
+            share = math.ceil(budget / TCP_PAYLOAD / (len(senders) - done)) * TCP_PAYLOAD
             if share <= 0:
                 break
             try:
@@ -209,7 +222,7 @@ class TcpSource(Source):
                 continue
             budget -= sent
             if not greedy:
-                self._credit -= sent / _TCP_PAYLOAD
+                self._credit -= sent / TCP_PAYLOAD
 
     def receive(self) -> None:
         with suppress(BlockingIOError, ConnectionAbortedError):
@@ -229,7 +242,7 @@ class TcpSource(Source):
                 break
             except OSError:
                 return False
-            self.delivered += payload * INNER_MTU / _TCP_PAYLOAD
+            self.delivered += payload * INNER_MTU / TCP_PAYLOAD
             if payload < len(_SINK):
                 return payload > 0
         return True

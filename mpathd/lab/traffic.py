@@ -12,14 +12,17 @@ from multiprocessing.connection import Connection
 from typing import Any, Self
 
 from mpathd.config.errors import RunError, UserError
+from mpathd.config.flow import Flow
 from mpathd.config.scenario import Scenario
 from mpathd.experiment.contenders import mode_of
+from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.offers import offered_rates
 from mpathd.experiment.timeline import Phase
 from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter, Trace
 from mpathd.lab.playback import Clock, Timer, play
-from mpathd.lab.sources import Source, TcpSource
+from mpathd.lab.sources import Opener, Source, TcpSource, UdpSource
 from mpathd.lab.syscalls import die_with_parent
+from mpathd.lab.transfers import Ends, Transfers
 
 _NICENESS = -10  # as that of the packet thread
 _ENDED = "the traffic generator ended before the run did"
@@ -31,6 +34,8 @@ class Received:
     due: Counter = field(default_factory=Counter)
     missed: Counter = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
+    finished: dict[str, float] = field(default_factory=dict)
+    transferred: Counter = field(default_factory=Counter)
 
     def add_to(self, trace: Trace) -> None:
         for name, delivered in self.delivered.items():
@@ -38,6 +43,17 @@ class Received:
         if trace.host:
             trace.host.due, trace.host.missed = self.due, self.missed
         trace.warnings += self.warnings
+        trace.finished, trace.transferred = self.finished, self.transferred
+
+
+def open_flow(
+    layout: Layout, flow: Flow, ingress: Opener, egress: Opener, host: str
+) -> Source | Ends:
+    """Both ends of a flow, whose receiver has the address `host`."""
+    to = host, layout.ports[flow.name]
+    if flow.name in layout.transfers:
+        return Ends(flow, layout.transfers[flow.name], ingress, egress, to)
+    return (TcpSource if flow.traffic == "tcp" else UdpSource)(ingress, egress, to, flow.streams)
 
 
 class Traffic:
@@ -51,7 +67,7 @@ class Traffic:
         scenario: Scenario,
         controller: str,
         phases: list[Phase],
-        open_sources: Callable[[], dict[str, Source]],
+        open_sources: Callable[[], dict[str, Source | Ends]],
     ) -> None:
         self._scenario, self._controller, self._phases = scenario, controller, phases
         self._open_sources = open_sources
@@ -110,17 +126,23 @@ class Traffic:
         try:
             mode = mode_of(self._controller)
             offers = [offered_rates(self._scenario, phase.state, mode) for phase in self._phases]
-            sources = self._open_sources()
+            opened = self._open_sources()
+            sources = {name: each for name, each in opened.items() if isinstance(each, Source)}
+            transfers = Transfers({name: x for name, x in opened.items() if isinstance(x, Ends)})
             gc.freeze()  # a full collection of the inherited heap would stall the pacing
             pipe.send(None)  # ready
-            pipe.send(_generate(sources, self._phases, offers, pipe.recv()))
+            pipe.send(_generate(sources, transfers, self._phases, offers, pipe.recv()))
         except (OSError, UserError) as error:
             pipe.send(error)
             raise SystemExit(1) from None
 
 
 def _generate(
-    sources: dict[str, Source], phases: list[Phase], offers: list[dict[str, float]], clock: Clock
+    sources: dict[str, Source],
+    transfers: Transfers,
+    phases: list[Phase],
+    offers: list[dict[str, float]],
+    clock: Clock,
 ) -> Received:
     received = Received({name: Counter() for name in sources})
     coming = iter(offers)
@@ -130,6 +152,8 @@ def _generate(
         for name, source in sources.items():
             source.receive()
             received.delivered[name].add(clock(), source.delivered)
+        if transfers:
+            received.transferred.add(clock(), transfers.delivered)
         received.due.add(clock(), sum(source.due for source in sources.values()))
         received.missed.add(clock(), sum(source.missed for source in sources.values()))
 
@@ -159,8 +183,11 @@ def _generate(
 
     sampling: Timer = Timer(take_sample)
     sending = Timer(take_turn)
-    play(phases, clock, begin, [sampling, sending])
+    play(phases, clock, begin, [sampling, Timer(transfers.serve), sending])
     sample()
+    received.finished = transfers.finished
+    if not transfers.cubic:
+        received.warnings.append("CUBIC is not available; transfers used the host's default")
 
     for name, source in sources.items():
         if source.overflows():

@@ -3,7 +3,7 @@
 from ipaddress import IPv4Address
 
 from mpathd.config.errors import UserError
-from mpathd.config.scenario import NO_COMMON_RATE
+from mpathd.config.link import NO_COMMON_RATE
 from mpathd.experiment.nodefiles import LINK_PREFIX, Layout, link_name
 from mpathd.experiment.timeline import Direction
 from mpathd.lab.emulator.control import Counters
@@ -50,7 +50,7 @@ class Wiring(Topology):
 
     def set_rate(self, number: int, rate: float) -> None:
         """Of an emulated link."""
-        if (underlay := self._links[number].underlay) and underlay.common_rate is None:
+        if not self._links[number].has_one_rate:
             raise UserError(f"{link_name(number)} {NO_COMMON_RATE}")
         self.emulators[0].set_rate(self.cables[number], rate)
 

@@ -12,7 +12,6 @@ import signal
 import sys
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import NoReturn
 
 from mpathd.config.errors import UserError
@@ -24,15 +23,16 @@ from mpathd.lab.network import Network
 
 
 class _Frozen(Network):
-    """Runs a copy of a law's file, so that edits during a sweep do not reach its later runs."""
+    """Runs copies of the laws' files, so that edits during a sweep do not reach its later runs."""
 
-    text: str | None = None
+    texts: dict[str, str]
 
     def _write_files(self) -> None:
-        if self.text is not None:
-            copy = self.directory / Path(self.controller).name
-            copy.write_text(self.text, encoding="utf-8")
-            self.controller = str(copy)
+        for name, text in self.texts.items():
+            copy = self.directory / f"{name}.py"
+            copy.write_text(text, encoding="utf-8")
+            self.layout.copies[name] = str(copy)
+        self.controller = self.layout.law(self.controller)
         super()._write_files()
 
 
@@ -69,7 +69,7 @@ def _report(pipe: int, step: str, elapsed: float = 0.0) -> None:
 
 def main() -> None:
     try:
-        scenario, controller, text, directory = pickle.load(sys.stdin.buffer)
+        scenario, controller, texts, directory = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         return  # the caller has gone already
     pipe = os.dup(1)
@@ -80,7 +80,7 @@ def main() -> None:
         run = partial(run_contender, network)
     else:
         network = _Frozen(scenario, controller, directory, partial(_report, pipe))
-        network.text = text
+        network.texts = texts
         run = partial(run_experiment, network)
     _abort_when_input_closes(network)
     try:

@@ -1,4 +1,4 @@
-"""What all plots share: the style, a grid of panels, and the way to SVG."""
+"""What all plots share: the style, a grid of panels, and the way to SVG and PDF."""
 
 import io
 import math
@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from mpathd.report.intervals import interval
 from mpathd.report.stored import Phase
 from mpathd.report.text import short
 
@@ -28,6 +29,7 @@ _MOST_BOUNDARIES = 30
 _STYLE = {
     "text.parse_math": False,  # a name may hold dollar signs
     "svg.fonttype": "none",  # text stays text, which the viewer can set in any script
+    "pdf.fonttype": 42,  # publishers refuse Type 3
     "font.size": 8.5,
     "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
     "axes.titlesize": 9,
@@ -43,7 +45,7 @@ _STYLE = {
     "lines.linewidth": 1.3,
     "legend.frameon": False,
     "legend.fontsize": 8,
-    "legend.handlelength": 1.6,
+    "legend.handlelength": 2.6,
     "legend.columnspacing": 1.2,
     "legend.labelspacing": 0.3,
     "legend.borderaxespad": 0,
@@ -55,6 +57,7 @@ class Plot:
     name: str
     caption: str
     svg: str
+    pdf: bytes
 
 
 @contextmanager
@@ -73,7 +76,11 @@ def finish(figure: Figure, name: str, caption: str) -> Plot:
         nothing = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(text, format="svg", metadata=nothing)
     svg = text.getvalue()
-    return Plot(name, caption, svg[svg.index("<svg") :])
+    pdf = io.BytesIO()
+    figure.savefig(
+        pdf, format="pdf", metadata=dict.fromkeys(("Creator", "Producer", "CreationDate"))
+    )
+    return Plot(name, caption, svg[svg.index("<svg") :], pdf.getvalue())
 
 
 def panels(
@@ -111,7 +118,7 @@ def legend(axes: Axes, lines: Sequence[tuple[str, dict[str, Any]]], columns: int
     if not lines:
         return
     width, height = axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
-    room = max(8, int(((width + 0.5) / columns - 0.42) / 0.066))
+    room = max(8, int(((width + 0.5) / columns - 0.53) / 0.066))
     handles = [Line2D([], [], **look) for _, look in lines]
     labels = [short(label, room) for label, _ in lines]
     anchor = (-0.4 / width, -0.42 / height)
@@ -131,6 +138,32 @@ def layered(index: int, count: int) -> dict[str, Any]:
 def draw(axes: Axes, time: Sequence[float], values: NDArray[np.float64], **look: Any) -> None:
     if len(values):
         axes.plot(time, values, **look)
+
+
+def draw_mean(
+    axes: Axes,
+    across: Sequence[float],
+    repeats: Sequence[Sequence[float | None]],
+    look: dict[str, Any],
+    **more: Any,
+) -> None:
+    """The mean of several runs' values, in a band for its confidence interval."""
+    means, halves = bounds(list(zip(*repeats, strict=True)))
+    axes.plot(across, means, **look | more)
+    if len(repeats) > 1:
+        axes.fill_between(
+            across, means - halves, means + halves, color=look["color"], alpha=0.2, lw=0
+        )
+
+
+def bounds(
+    points: Sequence[Sequence[float | None]], scale: float = 1.0
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The mean of each point's repeats, and half the width of its interval."""
+    found = list(map(interval, points))
+    return numbers([x.mean if x else None for x in found], scale), numbers(
+        [x.half if x else None for x in found], scale
+    )
 
 
 def per_phase(

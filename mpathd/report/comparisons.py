@@ -1,7 +1,7 @@
 """Plots that hold all runs: their figures side by side, throughput, and distributions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,25 @@ from matplotlib.ticker import MaxNLocator
 
 from mpathd.report import canvas
 from mpathd.report.canvas import OPTIMUM, WIDTH, Plot, numbers
+from mpathd.report.looks import Look
 from mpathd.report.stored import Run
-from mpathd.report.summary import Entry, Unit, ratio, summarise
+from mpathd.report.summary import Entry, Summary, Unit, ratio, summarise
 from mpathd.report.text import short
 
 _MOST_LINES = 5
 _FAILED = "#b3261e"
+_MOST_DOTS = 30
+
+Looks = Mapping[str, Look]
 
 
-def comparisons(runs: Sequence[Entry], unit: Unit) -> list[Plot]:
-    plots = _side_by_side(runs), _throughput(runs, unit), _distributions(runs)
+def comparisons(runs: Sequence[Entry], unit: Unit, look: Looks) -> list[Plot]:
+    plots = (
+        _side_by_side(runs, look),
+        _throughput(runs, unit, look),
+        _peaks(runs, look),
+        _distributions(runs, look),
+    )
     return [plot for plot in plots if plot]
 
 
@@ -31,28 +40,35 @@ def _groups(runs: Sequence[Entry]) -> list[Sequence[Entry]]:
 
 
 def _name(entry: Entry) -> str:
-    return entry.label + " (failed)" * bool(entry.run.failures)
+    return entry.label + " (failed)" * bool(entry.failures)
 
 
-def _side_by_side(runs: Sequence[Entry]) -> Plot:
+def _side_by_side(runs: Sequence[Entry], look: Looks) -> Plot | None:
+    if not any(phase.flows for entry in runs for phase in entry.run.phases):
+        return None
     labels = [short(_name(entry), 34) for entry in runs]
     left = 0.25 + 0.072 * max(map(len, labels))
     height = 0.24 * len(runs) + 1.0
     figure = Figure((WIDTH, height))
     grid = figure.subplots(1, 4)
     figure.subplots_adjust(left / WIDTH, 0.5 / height, 0.985, 1 - 0.35 / height, wspace=0.14)
+
+    def figures(s: Summary) -> tuple[float | None, ...]:
+        return s.share, ratio(s.usage, s.best_usage), s.fairness, s.settle
+
     for row, entry in enumerate(runs):
-        colour = _FAILED if entry.run.failures else "#9ecae1"
-        whole, *parts = (
-            (s.share, ratio(s.usage, s.best_usage), s.fairness, s.settle)
-            for s in map(summarise, [entry.run.phases, *([p] for p in entry.run.phases)])
-        )
+        colour = _FAILED if entry.failures else look[entry.stem]["color"]
+        wholes = list(zip(*map(figures, entry.summaries()), strict=True))
+        dotted = len(entry.repeats) == 1 and len(entry.run.phases) <= _MOST_DOTS
+        parts = [figures(summarise([phase])) for phase in entry.run.phases if dotted]
         for column, (axes, scale) in enumerate(zip(grid, (100, 100, 1, 1), strict=True)):
-            if (value := whole[column]) is not None:
-                axes.barh(row, value * scale, 0.66, color=colour)
+            if None not in wholes[column]:
+                [mean], [half] = canvas.bounds([wholes[column]], scale)
+                error = {} if math.isnan(half) else {"xerr": half, "capsize": 2}
+                axes.barh(row, mean, 0.66, color=(colour, 0.55), **error)
             dots = numbers([part[column] for part in parts], scale)
-            axes.plot(dots, [row] * len(dots), "o", color="#08306b", markersize=2.6, clip_on=False)
-        if whole[3] is None:
+            axes.plot(dots, [row] * len(dots), "o", color="#1c1c1c", markersize=2.6, clip_on=False)
+        if None in wholes[3]:
             place = grid[3].get_yaxis_transform()
             grid[3].text(1, row, "not settled", transform=place, ha="right", va="center", size=7.5)
     titles = "Throughput", "Usage", "Fairness", "Settling time"
@@ -68,14 +84,29 @@ def _side_by_side(runs: Sequence[Entry]) -> Plot:
         axes.set_xlim(0, high * (1.75 if worded else 1.06))
     grid[0].set_yticks(range(len(runs)), labels)
     caption = (
-        "Bars are the whole run, as in the table, and dots are its phases. Usage is rate times "
-        "hops: at equal throughput, less is better."
+        "Bars are the whole run, as in the table. Dots are its phases, and whiskers the confidence "
+        "interval over repeats. Usage is rate times hops: at equal throughput, less is better."
     )
     return canvas.finish(figure, "comparison", caption)
 
 
-def _throughput(runs: Sequence[Entry], unit: Unit) -> Plot | None:
-    runs = [entry for entry in runs if entry.run.series.time_s and entry.run.series.flows]
+def _delivered(run: Run) -> list[list[float | None]]:
+    lines = [flow.rate_bps for flow in run.series.flows.values()] + [run.series.transfers_bps]
+    return [line for line in lines if line]
+
+
+def _totals(entry: Entry, unit: Unit) -> list[list[float]]:
+    """Each repeat's throughput, at the first's times. Their steps differ if their paths did."""
+    times, totals = entry.run.series.time_s, []
+    for run in entry.repeats:
+        if lines := _delivered(run):
+            total = np.nansum([numbers(line) for line in lines], axis=0) / unit.size
+            totals.append(np.interp(times, run.series.time_s, total).tolist())
+    return totals
+
+
+def _throughput(runs: Sequence[Entry], unit: Unit, look: Looks) -> Plot | None:
+    runs = [entry for entry in runs if _delivered(entry.run)]
     if not runs:
         return None
     groups = _groups(runs)
@@ -85,14 +116,14 @@ def _throughput(runs: Sequence[Entry], unit: Unit) -> Plot | None:
         keys: list[tuple[str, dict[str, Any]]] = []
         optima: dict[tuple[tuple[float, float], ...], tuple[str, Entry]] = {}
         for index, entry in enumerate(group):
-            look = canvas.layered(index, len(group))
-            series = entry.run.series
-            rates = [numbers(f.rate_bps) for f in series.flows.values() if f.rate_bps]
-            if rates:
-                canvas.draw(axes, series.time_s, np.nansum(rates, axis=0) / unit.size, **look)
-            keys.append((_name(entry), look))
-            best = ((p.end_s, float(f"{p.optimum.throughput_bps:.3g}")) for p in entry.run.phases)
-            optima.setdefault(tuple(best), (look["color"] if optima else "#000000", entry))
+            line = canvas.layered(index, len(group)) | look[entry.stem]
+            canvas.draw_mean(axes, entry.run.series.time_s, _totals(entry, unit), line)
+            keys.append((_name(entry), line))
+            if not entry.run.transfers:  # the optimum knows nothing of those
+                best = (
+                    (p.end_s, float(f"{p.optimum.throughput_bps:.3g}")) for p in entry.run.phases
+                )
+                optima.setdefault(tuple(best), (line["color"] if optima else "#000000", entry))
         for colour, entry in optima.values():
             levels = [phase.optimum.throughput_bps / unit.size for phase in entry.run.phases]
             canvas.per_phase(axes, entry.run.phases, levels, color=colour)
@@ -103,6 +134,41 @@ def _throughput(runs: Sequence[Entry], unit: Unit) -> Plot | None:
         canvas.legend(axes, keys, len(keys) if few else math.ceil(len(keys) / 2))
     _same_limits(grid, "y")
     return canvas.finish(figure, "throughput", "What all flows deliver together.")
+
+
+def _peaks(runs: Sequence[Entry], look: Looks) -> Plot | None:
+    """Where no flow is greedy, the law's aim is to keep the busiest link idle."""
+    runs = [e for e in runs if any(p.optimum.max_utilisation for p in e.run.phases)]
+    if not runs:
+        return None
+    groups = _groups(runs)
+    figure, grid = canvas.panels(len(groups), 1, 2, 2.0)
+    for axes, group in zip(grid, groups, strict=True):
+        keys: list[tuple[str, dict[str, Any]]] = []
+        drawn: list[list[float | None]] = []
+        for entry in group:
+            phases = entry.run.phases
+            edges = [edge for phase in phases for edge in (phase.start_s, phase.end_s)]
+            peaks = [
+                [p.max_utilisation for p in run.phases for _ in range(2)] for run in entry.repeats
+            ]
+            canvas.draw_mean(axes, edges, peaks, look[entry.stem], linewidth=1.1)
+            keys.append((_name(entry), look[entry.stem]))
+            if (best := [phase.optimum.max_utilisation for phase in phases]) not in drawn:
+                colour = look[entry.stem]["color"] if drawn else "#000000"
+                canvas.per_phase(axes, phases, best, color=colour)
+                label = f"optimum for {entry.label}" if drawn else "optimum"
+                keys.append((label, {"color": colour, **OPTIMUM}))
+                drawn.append(best)
+        longest = max((entry.run.phases for entry in group), key=lambda phases: phases[-1].end_s)
+        canvas.over_time(axes, longest, "Peak link utilisation", "Load over capacity")
+        canvas.legend(axes, keys, max(math.ceil(len(keys) / 2), 3))
+    _same_limits(grid, "y")
+    caption = (
+        "The busiest link in each phase, and the least that any routing of the offered rates could "
+        "make it. A law is below that only if it delivers less than is offered."
+    )
+    return canvas.finish(figure, "peak", caption)
 
 
 def _same_limits(grid: Sequence[Axes], axis: str) -> None:
@@ -132,7 +198,7 @@ def round_trips(run: Run) -> list[tuple[float, float]]:
     ]
 
 
-def _distributions(runs: Sequence[Entry]) -> Plot | None:
+def _distributions(runs: Sequence[Entry], look: Looks) -> Plot | None:
     if not any(link_loads(entry.run) or round_trips(entry.run) for entry in runs):
         return None
     groups = _groups(runs)
@@ -142,16 +208,18 @@ def _distributions(runs: Sequence[Entry]) -> Plot | None:
         (round_trips, "Round-trip time", "Round trip (ms)", "% of traffic", 0.001),
     )
     for column, (measure, title, across, up, least) in enumerate(kinds):
-        most = max([least, *(value for entry in runs for value, _ in measure(entry.run))])
+        most = max(
+            [least, *(value for e in runs for run in e.repeats for value, _ in measure(run))]
+        )
         for axes, group in zip(grid[column::2], groups, strict=True):
             keys = []
             for index, entry in enumerate(group):
-                look = canvas.layered(index, len(group))
-                if samples := measure(entry.run):
+                line = canvas.layered(index, len(group)) | look[entry.stem]
+                if samples := [sample for run in entry.repeats for sample in measure(run)]:
                     values, weights = np.array(sorted(samples)).T
                     parts = 100 * np.cumsum(weights) / weights.sum()
-                    axes.step([values[0], *values], [0, *parts], where="post", **look)
-                    keys.append((_name(entry), look))
+                    axes.step([values[0], *values], [0, *parts], where="post", **line)
+                    keys.append((_name(entry), line))
             axes.set(title=title, xlabel=across, ylabel=up)
             axes.set(xlim=(-0.02 * most, 1.03 * most), ylim=(0, 103))
             canvas.legend(axes, keys, 2)

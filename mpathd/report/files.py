@@ -13,9 +13,9 @@ from mpathd.config.scenario import Scenario, load_scenario
 PAGE = "report.html"
 SCENARIO = "scenario.toml"
 _DRAWN = {
-    "": r"report\.html|summary\.csv",
-    "plots": r"(comparison|throughput|distributions"
-    r"|\d{2,}-[a-z0-9-]+-(topology|rates|splits|queues|underlay))\.svg",
+    "": r"report\.html|(summary|transfers)\.csv",
+    "plots": r"(comparison|throughput|distributions|peak|transfers|sweep"
+    r"|\d{2,}-[a-z0-9-]+-(topology|rates|splits|queues|underlay))\.(svg|pdf)",
     "series": r"\d{2,}-[a-z0-9-]+\.csv",
 }
 
@@ -39,7 +39,7 @@ def refuse(path: Path, force: bool) -> None:
         raise UserError(f"{path} exists; choose another --out, or replace it with --force")
 
 
-def write(directory: Path, files: Mapping[str, str], force: bool) -> Path:
+def write(directory: Path, files: Mapping[str, str | bytes], force: bool) -> Path:
     """Write a report and return its page. Nothing changes if a file is refused.
 
     A file that already says the same is left alone. With `force`, the plots and series of an
@@ -47,7 +47,9 @@ def write(directory: Path, files: Mapping[str, str], force: bool) -> Path:
     """
     try:
         earlier = drawn(directory)
-        wanted = {directory / name: text for name, text in files.items()}
+        wanted = {
+            directory / name: x.encode() if isinstance(x, str) else x for name, x in files.items()
+        }
         changed = {path: text for path, text in wanted.items() if not _holds(path, text)}
         stale = [path for path in earlier if path not in wanted]
         for path in (*reversed(changed), *stale):
@@ -55,32 +57,33 @@ def write(directory: Path, files: Mapping[str, str], force: bool) -> Path:
         for path in stale:
             path.unlink()
         for path, text in changed.items():
-            _replace(path, text)
+            replace_file(path, text)
     except OSError as error:
         raise RunError(f"cannot write the report in {directory}: {error.strerror}") from None
     return directory / PAGE
 
 
-def _holds(path: Path, text: str) -> bool:
+def _holds(path: Path, text: bytes) -> bool:
     if not path.is_file():
         return False
-    if path.read_bytes() == text.encode():
+    if path.read_bytes() == text:
         return True
     if path.suffix != ".toml":
         return False
     # It may be the very file that was run, comments and all.
     try:
-        return load_scenario(path) == Scenario.model_validate(tomllib.loads(text))
+        return load_scenario(path) == Scenario.model_validate(tomllib.loads(text.decode()))
     except UserError:
         return False
 
 
-def _replace(path: Path, text: str) -> None:
+def replace_file(path: Path, text: bytes) -> None:
+    """Write the whole file or none of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{secrets.token_hex(4)}.draft")
     try:
         with draft.open("xb") as file:
-            file.write(text.encode())
+            file.write(text)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -5,14 +5,41 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from mpathd.config.files import dump_toml
+from mpathd.report import intervals, transfers
 from mpathd.report.canvas import Plot
 from mpathd.report.repeat import commands, scenario_files
 from mpathd.report.stored import Phase, Stored
-from mpathd.report.summary import Entry, Unit, comparable, percent, ratio, summarise
+from mpathd.report.summary import (
+    Entry,
+    Summary,
+    Unit,
+    columns,
+    comparable,
+    differ_unasked,
+    percent,
+    ratio,
+    summarise,
+)
 from mpathd.report.text import Html, short, tag
 
 _MOST_OPEN = 3
 _MOST_NOTES = 5
+_MOST_PHASES = 12  # with more, tables by phase are folded or left to the CSV
+_MOST_FLOW_ROWS = 2000
+_LONGEST_TEXT = 200_000
+_HEADINGS = {
+    "throughput": "Throughput",
+    "best_throughput": "Optimum",
+    "share": "Share",
+    "fixed_throughput": "On fixed paths",
+    "worst_flow": "Worst flow",
+    "usage": "Usage",
+    "best_usage": "At optimum",
+    "peak": "Peak",
+    "best_peak": "Least peak",
+    "fairness": "Fairness",
+    "settled": "Settled",
+}
 _SOURCES = {"sim": "simulated", "live": "live"}
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -62,6 +89,7 @@ def page(
         *_notices(results, runs),
         tag("h2", "Side by side" if len(runs) > 1 else "Summary"),
         *_comparison(runs, unit),
+        *_transfers(runs),
         *map(_figure, overview),
         tag("h2", "Each run" if len(runs) > 1 else "The run"),
         *(
@@ -81,12 +109,14 @@ def _count(number: int, noun: str) -> str:
 
 def _facts(runs: Sequence[Entry]) -> str:
     sources = dict.fromkeys(_SOURCES.get(e.run.source, "of unknown source") for e in runs)
-    facts = [f"{_count(len(runs), 'run')}, {' and '.join(sources)}"]
+    count = sum(len(entry.repeats) for entry in runs)
+    facts = [f"{_count(count, 'run')}, {' and '.join(sources)}"]
     if (scenario := runs[0].scenario) and comparable(runs):
         facts += [
             _count(len(scenario.nodes), "node"),
             _count(len(scenario.links), "link"),
             _count(len(scenario.flows), "flow"),
+            *[_count(len(scenario.workloads), "workload")] * bool(scenario.workloads),
             f"{scenario.duration:g} s in {_count(len(runs[0].run.phases), 'phase')}",
         ]
     return " · ".join(facts)
@@ -99,8 +129,8 @@ def _note(kind: str, heading: str, lines: Sequence[Html]) -> Html:
 
 
 def _warnings(entry: Entry) -> list[str]:
-    starved = ["the host ran out of CPU, so rates may be low"] * entry.run.saturated
-    return [*starved, *entry.run.warnings]
+    starved = ["the host ran out of CPU, so rates may be low"] * entry.saturated
+    return [*starved, *dict.fromkeys(text for run in entry.repeats for text in run.warnings)]
 
 
 def _notices(results: Sequence[Stored], runs: Sequence[Entry]) -> list[Html]:
@@ -108,13 +138,13 @@ def _notices(results: Sequence[Stored], runs: Sequence[Entry]) -> list[Html]:
         _note(
             "failed",
             f"{entry.label} failed: its figures are not those of the law alone",
-            [tag("pre", failure) for failure in entry.run.failures],
+            [tag("pre", failure) for failure in entry.failures],
         )
         for entry in runs
-        if entry.run.failures
+        if entry.failures
     ]
     warned: dict[str, list[str]] = {}
-    if not comparable(runs):
+    if differ_unasked(results, runs):
         warned["they differ in network, traffic or events; each has its own optimum"] = ["the runs"]
     for entry in runs:
         for warning in _warnings(entry):
@@ -129,7 +159,7 @@ def _notices(results: Sequence[Stored], runs: Sequence[Entry]) -> list[Html]:
 
 
 def _marks(entry: Entry) -> list[Html]:
-    found = ("failed", entry.run.failures), ("warning", _warnings(entry))
+    found = ("failed", entry.failures), ("warning", _warnings(entry))
     return [tag("span", kind, class_=f"mark {kind}") for kind, lines in found if lines]
 
 
@@ -139,19 +169,41 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
     return tag("div", tag("table", head, body), class_="wide")
 
 
-def _figures(first: str, rows: Iterable[tuple[str, Sequence[Phase]]], unit: Unit) -> Html:
-    def cells(name: str, phases: Sequence[Phase]) -> list[str]:
-        s = summarise(phases)
-        fairness = "-" if s.fairness is None else f"{s.fairness:.3f}"
-        rates = unit(s.throughput), unit(s.best_throughput), percent(s.share)
-        usage = unit(s.usage), unit(s.best_usage)
-        fixed = "-" if s.fixed_throughput is None else unit(s.fixed_throughput)
-        return [name, *rates, fixed, percent(s.worst_flow), *usage, fairness, s.settled]
-
-    headings = "Throughput", "Optimum", "Share", "On fixed paths", "Worst flow", "Usage"
+def _figures(first: str, rows: Iterable[tuple[str, Sequence[Summary]]], unit: Unit) -> Html:
+    """A row has the summaries of a run's repeats. A column that no row has a figure for goes."""
+    found = [(name, columns(summaries, unit)) for name, summaries in rows]
+    keys = [key for key in _HEADINGS if any(cells[key] != "-" for _, cells in found)]
     return _table(
-        [first, *headings, "At optimum", "Fairness", "Settled"], (cells(*row) for row in rows)
+        [first, *(_HEADINGS[key] for key in keys)],
+        ([name, *(cells[key] for key in keys)] for name, cells in found),
     )
+
+
+def _has_flows(entry: Entry) -> bool:
+    return not entry.run.transfers or any(phase.flows for phase in entry.run.phases)
+
+
+def _transfers(runs: Sequence[Entry]) -> list[Html]:
+    runs = [entry for entry in runs if any(run.transfers for run in entry.repeats)]
+    if not runs:
+        return []
+    totals = [[e.label, *transfers.cells(list(map(transfers.overall, e.repeats)))] for e in runs]
+    tables = [
+        _table(
+            [entry.label, *transfers.HEADINGS],
+            ([sizes, *transfers.cells(each)] for sizes, each in transfers.by_size(entry).items()),
+        )
+        for entry in runs
+    ]
+    return [
+        _table(["Transfers", *transfers.HEADINGS], totals),
+        tag("p", transfers.METHOD, _repeated(runs), class_="aside"),
+        tag("details", tag("summary", "By size"), *tables),
+    ]
+
+
+def _repeated(runs: Sequence[Entry]) -> str:
+    return f" {intervals.METHOD}" * any(len(entry.repeats) > 1 for entry in runs)
 
 
 def _phase_name(number: int, phase: Phase) -> str:
@@ -160,20 +212,24 @@ def _phase_name(number: int, phase: Phase) -> str:
 
 
 def _comparison(runs: Sequence[Entry], unit: Unit) -> list[Html]:
+    if not any(map(_has_flows, runs)):
+        return []
     names = [tag("span", tag("a", e.label, href=f"#run-{e.stem}"), *_marks(e)) for e in runs]
     method = (
-        f"Rates are in {unit.name}, over the second half of each phase. Throughput and usage are "
-        "means over the phases; worst flow, fairness and settling time are the worst of any phase."
+        f"Rates are in {unit.name}, over the second half of each phase. Peak is the busiest link's "
+        "utilisation. That, throughput and usage are means over the phases; worst flow, fairness "
+        f"and settling time are the worst of any phase.{_repeated(runs)}"
     )
     if (efficiency := min(entry.run.efficiency for entry in runs)) < 1:
         method += f" Where tunnel headers count, a full link delivers {efficiency:.1%}."
     if any(phase.fixed_paths_optimum for entry in runs for phase in entry.run.phases):
         method += " On fixed paths: the optimum on the shortest paths that the law keeps to."
-    pairs = list(zip(names, (entry.run.phases for entry in runs), strict=True))
-    parts = [_figures("Controller", pairs, unit), tag("p", method, class_="aside")]
-    if len(runs) > 1 and len(runs[0].run.phases) > 1 and comparable(runs):
+    pairs = list(zip(names, runs, strict=True))
+    whole = _figures("Controller", [(name, entry.summaries()) for name, entry in pairs], unit)
+    parts = [whole, tag("p", method, class_="aside")]
+    if len(runs) > 1 and 1 < len(runs[0].run.phases) <= _MOST_PHASES and comparable(runs):
         tables = [
-            _figures(_phase_name(n + 1, phase), [(name, [ps[n]]) for name, ps in pairs], unit)
+            _figures(_phase_name(n + 1, phase), [(name, e.summaries(n)) for name, e in pairs], unit)
             for n, phase in enumerate(runs[0].run.phases)
         ]
         parts.append(tag("details", tag("summary", "Phase by phase"), *tables))
@@ -183,7 +239,9 @@ def _comparison(runs: Sequence[Entry], unit: Unit) -> list[Html]:
 def _figure(plot: Plot) -> Html:
     # Every plot numbers its groups from 1, and a page's ids must be unique.
     svg = re.sub(r'<g id="[^"]*"', "<g", plot.svg)
-    caption = tag("figcaption", plot.caption, " ", tag("code", f"plots/{plot.name}.svg"))
+    caption = tag(
+        "figcaption", plot.caption, " ", tag("code", f"plots/{plot.name}.svg"), ", or .pdf"
+    )
     return tag("figure", Html(svg), caption)
 
 
@@ -194,20 +252,33 @@ def _flows(phases: Sequence[Phase], unit: Unit) -> Html:
         for number, phase in enumerate(phases, 1)
         for name, flow in phase.flows.items()
     ]
+    if len(rows) > _MOST_FLOW_ROWS:
+        return tag("p", "Every flow's rate in each phase is in result.json.", class_="aside")
     table = _table(["Flow", "Phase", f"Rate ({unit.name})", "Optimum", "Share"], rows)
     return tag("details", tag("summary", "Every flow's rate"), table)
 
 
 def _run(entry: Entry, unit: Unit, plots: Sequence[Plot], unfolded: bool) -> Html:
     run = entry.run
-    gist = f"{percent(summarise(run.phases).share)} of the optimum"
+    share = summarise(run.phases).share
+    gist = (
+        f"{percent(share)} of the optimum"
+        if _has_flows(entry)
+        else _count(len(run.transfers), "transfer")
+    )
+    if len(entry.repeats) > 1:
+        gist += f" with seed {run.seed}, the first of {len(entry.repeats)} repeats"
     given = (f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in run.parameters.items())
-    phases = [(_phase_name(number, phase), [phase]) for number, phase in enumerate(run.phases, 1)]
+    phases = [
+        (_phase_name(n, phase), [summarise([phase])]) for n, phase in enumerate(run.phases, 1)
+    ]
+    table = _figures("Phase", phases, unit)
+    if len(phases) > _MOST_PHASES:
+        table = tag("details", tag("summary", f"All {len(phases)} phases"), table)
     content = tag(
         "div",
         tag("p", f"Parameters: {', '.join(given) or 'none'}", class_="aside"),
-        _figures("Phase", phases, unit),
-        _flows(run.phases, unit),
+        *[table, _flows(run.phases, unit)] * _has_flows(entry),
         *map(_figure, plots),
         id=f"run-{entry.stem}",
     )
@@ -216,17 +287,22 @@ def _run(entry: Entry, unit: Unit, plots: Sequence[Plot], unfolded: bool) -> Htm
 
 
 def _repeat(results: Sequence[Stored]) -> list[Html]:
-    parts, texts = [], {}
-    for stored, file in zip(results, scenario_files(results), strict=True):
+    parts, files = [], scenario_files(results)
+    texts = {name: dump_toml(scenario) for name, scenario in files.items()}
+    # A long series of matrices would be most of the page.
+    texts = {
+        name: x if len(x) < _LONGEST_TEXT else f"See the file {name}." for name, x in texts.items()
+    }
+    for stored in results:
         result = stored.result
         origin = f"{stored.origin}: " if len(results) > 1 else ""
         seed = "unknown" if result.seed is None else result.seed
         parts.append(tag("p", f"{origin}mpathd {result.version or 'unknown'}, seed {seed}."))
         if result.scenario:
-            parts.append(tag("pre", "\n".join(commands(result, file))))
-            texts[file] = dump_toml(result.scenario)
+            parts.append(tag("pre", "\n".join(commands(stored, files))))
         else:
             parts.append(tag("p", "This result does not record its scenario."))
-        for law in filter(None, (run.controller_file for run in result.runs)):
+        laws = (x for run in result.runs for x in (run.controller_file, *run.flow_controller_files))
+        for law in filter(None, laws):
             texts[f"{law.name}, as it ran (SHA-256 {law.sha256})"] = law.text
     return parts + [tag("details", tag("summary", f), tag("pre", t)) for f, t in texts.items()]

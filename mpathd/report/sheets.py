@@ -4,13 +4,14 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 
-from mpathd.report.stored import Series
+from mpathd.report.stored import Series, Transfer
 from mpathd.report.summary import Entry, summarise
 from mpathd.report.text import cell
 
 _SUMMARY = (
     "run,controller,source,failed,phase,start_s,end_s,throughput_bps,optimum_throughput_bps,"
-    "usage_bps,optimum_usage_bps,worst_share,fairness,settle_s,fixed_paths_optimum_bps"
+    "usage_bps,optimum_usage_bps,worst_share,fairness,settle_s,fixed_paths_optimum_bps,"
+    "max_utilisation,optimum_max_utilisation,seed"
 )
 
 
@@ -42,8 +43,7 @@ def series_csv(series: Series) -> str:
 def summary_csv(runs: Sequence[Entry]) -> str:
     """A row for each phase of each run."""
     rows: list[Sequence[object]] = [_SUMMARY.split(",")]
-    for entry in runs:
-        run = entry.run
+    for entry, run in ((x, run) for x in runs for run in x.repeats):
         for number, phase in enumerate(run.phases, 1):
             rows.append(
                 [
@@ -53,6 +53,21 @@ def summary_csv(runs: Sequence[Entry]) -> str:
                     *(phase.usage_bps, phase.optimum.usage_bps),
                     *(summarise([phase]).worst_flow, phase.fairness, phase.settle_s),
                     phase.fixed_paths_optimum and phase.fixed_paths_optimum.throughput_bps,
+                    *(phase.max_utilisation, phase.optimum.max_utilisation, run.seed),
                 ]
             )
+    return _csv([_value(value) for value in row] for row in rows)
+
+
+def transfers_csv(runs: Sequence[Entry]) -> str:
+    """A row for each transfer of each run."""
+    rows: list[Sequence[object]] = [
+        ["run", "controller", "seed", "transfer", *Transfer.model_fields]
+    ]
+    rows += [
+        [entry.label, run.controller, run.seed, name, *(value for _, value in transfer)]
+        for entry in runs
+        for run in entry.repeats
+        for name, transfer in run.transfers.items()
+    ]
     return _csv([_value(value) for value in row] for row in rows)

@@ -18,7 +18,7 @@ from mpathd.config.scenario import Scenario
 
 RESULT_FILE = "result.json"
 _FORMAT = 1
-_MAX_BYTES = 256 << 20
+_MAX_BYTES = 2 << 30
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e30, le=1e30)]
 Price = Annotated[float, Field(strict=True, allow_inf_nan=False)]  # a law may run away
@@ -53,6 +53,7 @@ class LinkMean(Direction):
 class Totals(BaseModel):
     throughput_bps: Number
     usage_bps: Number
+    max_utilisation: Number | None = None
 
 
 class Cpu(BaseModel):
@@ -119,6 +120,7 @@ class RouteSeries(BaseModel):
 class Series(BaseModel):
     time_s: list[Number] = []
     flows: dict[str, FlowSeries] = {}
+    transfers_bps: Samples = []
     links: list[LinkSeries] = []
     routes: list[RouteSeries] = []
 
@@ -141,6 +143,8 @@ class Series(BaseModel):
             for key, values in owner:
                 if key not in ("nodes", "links", "paths") and isinstance(values, list) and values:
                     yield f"{name} {key}", values
+        if self.transfers_bps:
+            yield "transfers rate_bps", self.transfers_bps
 
     @model_validator(mode="after")
     def _aligned(self) -> Self:
@@ -158,16 +162,28 @@ class ControllerFile(BaseModel):
     text: str
 
 
+class Transfer(BaseModel):
+    size_bytes: Annotated[Number, Field(gt=0)]
+    start_s: Number
+    completion_s: Number | None = None
+    slowdown: Number | None = None
+
+
 class Run(BaseModel):
     controller: str
     label: str | None = None
     controller_file: ControllerFile | None = None
+    flow_controller_files: list[ControllerFile] = []
+    seed: int | None = None
+    settings: dict[str, Any] = {}
+    variant: int | None = None
     source: str = "unknown"
     parameters: dict[str, Any] = {}
     efficiency: Number = 1.0
     warnings: list[str] = []
     failures: list[str] = []
     phases: list[Phase] = Field(min_length=1)
+    transfers: dict[str, Transfer] = {}
     series: Series = Series()
 
     @property
@@ -190,6 +206,17 @@ class Result(BaseModel):
     scenario: Scenario | None = None
     runs: list[Run] = Field(min_length=1)
     skipped: list[Skipped] = []
+    variants: list[Scenario] = []
+
+    def scenario_of(self, run: Run) -> Scenario | None:
+        return self.scenario if run.variant is None else self.variants[run.variant]
+
+    @model_validator(mode="after")
+    def _variants_exist(self) -> Self:
+        for number, run in enumerate(self.runs, 1):
+            if run.variant is not None and not 0 <= run.variant < len(self.variants):
+                raise ValueError(f"runs[{number}].variant: there is no variant {run.variant}")
+        return self
 
 
 @dataclass(frozen=True)

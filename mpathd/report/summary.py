@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpathd.config.scenario import Scenario
+from mpathd.report.intervals import spelt
 from mpathd.report.stored import Phase, Run, Stored
 from mpathd.report.text import slug
 
@@ -28,17 +29,43 @@ class Unit:
 
 @dataclass(frozen=True)
 class Entry:
-    """A run under a label and a file stem that no other run of the report has."""
+    """A run and its repeats, under a label and a file stem that no other of the report has."""
 
     label: str
     stem: str
-    run: Run
+    repeats: Sequence[Run]
     scenario: Scenario | None
+
+    @property
+    def run(self) -> Run:
+        """The first, which stands for all where single runs are drawn."""
+        return self.repeats[0]
+
+    @property
+    def failures(self) -> list[str]:
+        return list(dict.fromkeys(text for run in self.repeats for text in run.failures))
+
+    @property
+    def saturated(self) -> bool:
+        return any(run.saturated for run in self.repeats)
+
+    def summaries(self, phase: int | None = None) -> list["Summary"]:
+        """For each repeat: of one phase, from 0, or of the whole run."""
+        return [summarise(x.phases if phase is None else [x.phases[phase]]) for x in self.repeats]
+
+
+def _repeats(runs: Sequence[Run]) -> list[list[Run]]:
+    groups: dict[object, list[Run]] = {}
+    for run in runs:
+        same = run.name, run.source, run.variant, len(run.phases)
+        groups.setdefault(id(run) if run.seed is None else same, []).append(run)
+    return list(groups.values())
 
 
 def entries(results: Sequence[Stored]) -> list[Entry]:
     """Runs of one name are told apart by their source, else their directory, else a number."""
-    found = [(stored, run) for stored in results for run in stored.result.runs]
+    groups = [(stored, group) for stored in results for group in _repeats(stored.result.runs)]
+    found = [(stored, group[0]) for stored, group in groups]
     mixed = len({run.source for _, run in found}) > 1
     labels = [f"{run.name} ({run.source})" if mixed else run.name for _, run in found]
     for suffixes in [stored.origin for stored, _ in found], range(1, len(found) + 1):
@@ -48,8 +75,8 @@ def entries(results: Sequence[Stored]) -> list[Entry]:
             for label, suffix in zip(labels, suffixes, strict=True)
         ]
     return [
-        Entry(label, f"{number:02}-{slug(label)}", run, stored.result.scenario)
-        for number, (label, (stored, run)) in enumerate(zip(labels, found, strict=True), 1)
+        Entry(label, f"{number:02}-{slug(label)}", group, stored.result.scenario_of(group[0]))
+        for number, (label, (stored, group)) in enumerate(zip(labels, groups, strict=True), 1)
     ]
 
 
@@ -64,10 +91,16 @@ def comparable(runs: Sequence[Entry]) -> bool:
     def setting(entry: Entry) -> object:
         scenario = entry.scenario
         spans = [(phase.start_s, phase.end_s) for phase in entry.run.phases]
-        return spans, scenario and scenario.model_dump(include={"links", "flows", "events"})
+        keys = {"links", "flows", "workloads", "events"}
+        return spans, scenario and scenario.model_dump(include=keys)
 
     first = setting(runs[0])
     return all(setting(entry) == first for entry in runs[1:])
+
+
+def differ_unasked(results: Sequence[Stored], runs: Sequence[Entry]) -> bool:
+    """The runs of one sweep are meant to differ."""
+    return not (len(results) == 1 and results[0].result.variants) and not comparable(runs)
 
 
 def ratio(part: float, whole: float) -> float | None:
@@ -92,6 +125,8 @@ class Summary:
     settle: float | None
     unsettled: int
     phases: int
+    peak: float | None  # the busiest link's utilisation
+    best_peak: float | None
 
     @property
     def share(self) -> float | None:
@@ -108,6 +143,9 @@ def summarise(phases: Sequence[Phase]) -> Summary:
     def mean(value: Callable[[Phase], float]) -> float:
         return sum(value(p) * p.length for p in phases) / sum(p.length for p in phases)
 
+    def known_mean(value: Callable[[Phase], float | None]) -> float | None:
+        return None if None in map(value, phases) else mean(lambda phase: value(phase) or 0.0)
+
     flows = [flow for phase in phases for flow in phase.flows.values() if flow.optimum_bps]
     times = [phase.settle_s for phase in phases if phase.settle_s is not None]
     return Summary(
@@ -123,4 +161,23 @@ def summarise(phases: Sequence[Phase]) -> Summary:
         settle=max(times) if len(times) == len(phases) else None,
         unsettled=len(phases) - len(times),
         phases=len(phases),
+        peak=known_mean(lambda phase: phase.max_utilisation),
+        best_peak=known_mean(lambda phase: phase.optimum.max_utilisation),
     )
+
+
+def columns(found: Sequence[Summary], unit: Unit) -> dict[str, str]:
+    """A table's cells by their figures, for the summaries of a run's repeats."""
+    shares = percent if len(found) == 1 else "{:.1%}".format
+    spellings: dict[str, Callable[[float], str]] = {
+        **dict.fromkeys(("throughput", "best_throughput", "fixed_throughput"), unit),
+        **dict.fromkeys(("usage", "best_usage"), unit),
+        **dict.fromkeys(("share", "worst_flow"), shares),
+        **dict.fromkeys(("fairness", "peak", "best_peak"), "{:.3f}".format),
+    }
+    cells = {key: spelt([getattr(s, key) for s in found], how) for key, how in spellings.items()}
+    if len(found) == 1:
+        return cells | {"settled": found[0].settled}
+    if unsettled := sum(s.settle is None for s in found):
+        return cells | {"settled": f"no ({unsettled} of {len(found)} runs)"}
+    return cells | {"settled": spelt([s.settle for s in found], "{:.2g}".format) + " s"}

@@ -18,7 +18,10 @@ from mpathd.wire.names import name_id
 class Adverts:
     """All ingresses share one table, and so learn of a node when the farthest of them would."""
 
-    def __init__(self, scenario: Scenario, links: Sequence[SimLink]) -> None:
+    def __init__(
+        self, scenario: Scenario, links: Sequence[SimLink], slot: int, ingresses: set[str]
+    ) -> None:
+        self._slot, self._ingresses = slot, ingresses
         self.table = PriceTable()
         self._nodes: dict[str, tuple[Advertiser, list[int]]] = {}
         for number, link in enumerate(links):
@@ -28,15 +31,14 @@ class Adverts:
         self._graph.add_weighted_edges_from(
             (*x.ends, crossing_time(x) + LEAST_GAP) for x in scenario.links
         )
-        self._ingresses = {flow.source for flow in scenario.flows}
         self._delays: dict[str, float] = {}
         self._under_way: list[tuple[float, str, Prices]] = []
 
-    def tick(self, now: float, hops: Sequence[Hop]) -> None:
+    def tick(self, now: float, hops: Sequence[Sequence[Hop]]) -> None:
         """`hops` has what a probe would see on each link."""
         for node, (advertiser, numbers) in self._nodes.items():
             for tag, number in enumerate(numbers):
-                if (hop := hops[number]).utilisation:
+                if (hop := hops[number][self._slot]).utilisation:
                     advertiser.observe(tag, hop.price, hop.utilisation, TICK)
                 else:
                     advertiser.forget(tag)
@@ -49,5 +51,7 @@ class Adverts:
     def _delay(self, node: str) -> float:
         if node not in self._delays:
             delays = nx.single_source_dijkstra_path_length(self._graph, node)
-            self._delays[node] = max(delays.get(other, 0.0) for other in self._ingresses)
+            self._delays[node] = max(
+                (delays.get(other, 0.0) for other in self._ingresses), default=0.0
+            )
         return self._delays[node]

@@ -1,12 +1,15 @@
 """Emulated links in the fluid model, where link control is ideal: a node knows their rates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mpathd.config.scenario import Link, Scenario
-from mpathd.controllers.interface import TICK, Controller, Parameters
+from mpathd.config.link import Link
+from mpathd.config.scenario import Scenario
+from mpathd.controllers.interface import TICK
 from mpathd.experiment.supply import Supply
 from mpathd.experiment.timeline import LEAST_RATE, Direction, conditions
-from mpathd.sim.links import SimLink
+from mpathd.sim.links import Law, SimLink
 from mpathd.sim.queues import Vector
 
 _MEMORY = 0.2  # a law is told the mean rate over this long
@@ -17,7 +20,7 @@ def fluid_settings(scenario: Scenario, direction: Direction) -> Link:
     """An ordinary link that is like this direction on average."""
     link = scenario.links[direction.link]
     if link.underlay is None:
-        return link
+        return link.leaving(direction.source)
     way = conditions(scenario, direction)
     keys = {"capacity": way.rate, "delay": way.mean_delay, "loss": way.loss}
     return link.model_copy(update=keys | {"buffer": 8 * way.buffer / way.rate})
@@ -25,7 +28,7 @@ def fluid_settings(scenario: Scenario, direction: Direction) -> Link:
 
 def crossing_time(link: Link) -> float:
     """One delay for both directions, for what the model floods."""
-    return sum(way.mean_delay for way in link.ways()) / 2 if link.underlay else link.delay
+    return sum(way.mean_delay for way in link.ways()) / 2
 
 
 class VaryingLink(SimLink):
@@ -35,13 +38,12 @@ class VaryingLink(SimLink):
         self,
         direction: Direction,
         settings: Link,
-        law: type[Controller],
-        params: Parameters,
+        laws: Sequence[Law],
         supply: Supply,
         edges: Vector,
     ) -> None:
         """`edges` are the times at which ticks begin, and the end of the last."""
-        super().__init__(direction, settings, law, params)
+        super().__init__(direction, settings, laws)
         self._edges, self._bits = edges, np.array([supply.bits(at) for at in edges.tolist()])
         self._mean = settings.capacity
 

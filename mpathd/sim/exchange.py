@@ -2,7 +2,7 @@
 
 import heapq
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import count
 from typing import Any
 
@@ -18,10 +18,10 @@ NOTE_INTERVAL = 0.1
 class Exchange:
     """A note is seen at once on its own node, and elsewhere once it has been flooded."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, ingresses: Iterable[str]) -> None:
         self.failure: str | None = None
         self._links = [(link.ends, crossing_time(link)) for link in scenario.links]
-        self._seen: dict[str, dict[str, Any]] = {flow.source: {} for flow in scenario.flows}
+        self._seen: dict[str, dict[str, Any]] = {node: {} for node in ingresses}
         self._unsent: dict[str, dict[str, Any]] = {}
         self._under_way: list[tuple[float, int, str, dict[str, Any]]] = []
         self._order = count()

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpathd.config.scenario import Link
+from mpathd.config.link import Link
 from mpathd.controllers.interface import TICK
 from mpathd.sim.engine_constants import FULL_PACKET, IDLE_CREDIT
-from mpathd.sim.queues import TINY, Queues, Vector
+from mpathd.sim.queues import TINY, Index, Queues, Vector
 
 STEPS_PER_TICK = 2
 STEP = TICK / STEPS_PER_TICK
@@ -35,6 +35,7 @@ class Fluid:
         self._steps = 0
         self._owed, self._passing, self.waits = np.zeros((3, 0))
         self.sent, self.lost, self.delivered = np.zeros((3, 0))
+        self.spilt: Vector = np.zeros(0)  # as `lost`, but when and where it goes, and so exactly
         self.carried: Vector = np.zeros(len(links))
         self.data, self.load, self.dropped, self.mean_wait = np.zeros((4, len(links)))
         self.configure([link.capacity for link in links], [True] * len(links))
@@ -50,21 +51,32 @@ class Fluid:
         self._last = np.cumsum(self._lengths) - 1
         self.first = self._last - self._lengths + 1  # each lane's first entry
         self._hops = int(self._lengths.max(initial=0))
-        self._survival, self._up = self._link_survival[link_of], self._link_up[link_of]
+        self._up = self._link_up[link_of]
 
         # A delay falls between two whole steps, and each of them gets its part of the fluid.
         steps = self._link_steps[link_of]
         self._whole = steps.astype(np.intp)
         self._late = steps - self._whole
         self._entries = np.arange(len(link_of))
-        self._at_once = (self._whole == 0) * (1 - self._late) * self._survival
-        self._at_once[self._last] = 0.0
+        self.set_survival(self._link_survival)
 
         self._line = np.pad(self._line, ((0, 0), (0, len(added))))
         self._owed, self.waits = np.pad([self._owed, self.waits], ((0, 0), (0, len(added))))
         self._passing = np.concatenate((self._passing, np.ones(len(added))))
-        totals = self.sent, self.lost, self.delivered
-        self.sent, self.lost, self.delivered = np.pad(totals, ((0, 0), (0, len(lanes))))
+        totals = np.pad(
+            [self.sent, self.lost, self.delivered, self.spilt], ((0, 0), (0, len(lanes)))
+        )
+        self.sent, self.lost, self.delivered, self.spilt = totals
+
+    def set_survival(self, parts: Vector) -> None:
+        """The part of each link's traffic that random loss spares."""
+        self._link_survival, self._survival = parts, parts[self._link_of]
+        self._at_once = (self._whole == 0) * (1 - self._late) * self._survival
+        self._at_once[self._lane_ends()] = 0.0
+
+    def _lane_ends(self) -> Index:
+        """The entries whose fluid goes on to no other."""
+        return self._last
 
     def configure(
         self, capacities: Sequence[float], up: Sequence[bool], told: Sequence[float] | None = None
@@ -93,6 +105,7 @@ class Fluid:
         came, left, drops = steps.sum(axis=0) / STEPS_PER_TICK
         self.sent += rates * TICK
         self.lost += self._losses(rates, came, drops) * TICK
+        self.spilt += np.add.reduceat(drops + left * (1 - self._survival), self.first) * TICK
         out = queues.total(left)
         self.carried += (out + self._reserved) * TICK
         self.data = queues.total(came)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpathd.config.scenario import Link
+from mpathd.config.link import Link
 from mpathd.sim.fluid import AGREEMENT, STEP, Fluid
-from mpathd.sim.queues import Vector
+from mpathd.sim.queues import Index, Vector
 
 Pair = tuple[int, int]  # of node numbers: from, to
 _PRECISION = 1e-6
@@ -29,7 +29,6 @@ class HopFluid(Fluid):
         self._to = (offsets[:, None] + self._heads).ravel()
         self._entrances, self._exits = offsets + self._sources, offsets + self._targets
         self._places = len(flows) * self._nodes
-        self._at_once = (self._whole == 0) * (1 - self._late) * self._survival
         self._owed = np.zeros(self._places)
 
     def trip(self, shares: Vector, costs: Vector, back: bool = False) -> Vector:
@@ -56,6 +55,9 @@ class HopFluid(Fluid):
             loads += moved
             here = self._gather(moved)
         return self._queues.total(loads)
+
+    def _lane_ends(self) -> Index:
+        return self._last[:0]
 
     def _gather(self, entries: Vector) -> Vector:
         return np.asarray(np.bincount(self._to, entries, self._places), dtype=np.float64)

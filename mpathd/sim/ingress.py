@@ -1,23 +1,25 @@
 """The flows of a simulation: source, ingress queue, probes and agent, timed as in the daemon."""
 
-import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mpathd.config.scenario import Flow
+from mpathd.config.flow import Flow
+from mpathd.controllers import backoff
 from mpathd.controllers.agents import Feedback, FlowAgent, PathSpec
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.routing.paths import PathKey
 from mpathd.sim import codel
 from mpathd.sim.engine_constants import (
     AFTER_TICK,
+    CODEL_TARGET,
     IDLE_AFTER,
     IDLE_INTERVAL,
     LEAST_QUEUE,
     LEAST_STANDING,
     LONGEST_TIME,
     LONGEST_WAIT,
+    MAX_DATAGRAM,
     MOST_QUEUE,
     QUEUE_TIME,
 )
@@ -35,12 +37,14 @@ Probe = tuple[float, float, int, list[int]]
 class Lane:
     """One path of one flow."""
 
-    def __init__(self, key: PathKey, number: int, route: list[int], links: Sequence[SimLink]):
-        self.key, self.number, self.route = key, number, route
+    def __init__(
+        self, key: PathKey, number: int, route: list[int], links: Sequence[SimLink], slot: int = 0
+    ) -> None:
+        """`slot` is that of the flow's law."""
+        self.key, self.number, self.route, self._slot = key, number, route, slot
         self.links = [links[n] for n in route]
         self.entry = 0  # that of its first hop
-        self._back = sum(link.delay_back + HOP_TIME for link in self.links)
-        self._fair = [link.fair for link in self.links]
+        self._fair = any(link.fair for link in self.links)
         self.stepped_bits = 0.0
         self.forget()
 
@@ -52,19 +56,23 @@ class Lane:
         self._confirmed: tuple[float, float] | None = None
 
     def probe(self, tick: int, waits: list[float], mass_seconds: float, lag: float) -> None:
-        elapsed, ticks = AFTER_TICK, []
-        for entry, link in enumerate(self.links, self.entry):
+        elapsed, back, ticks, slot = AFTER_TICK, 0.0, [], self._slot
+        entry = self.entry
+        for link in self.links:
             if not link.up:
                 return
             if wait := waits[entry]:
                 elapsed += link.wait_from(tick * TICK + elapsed, wait)
-            passes = tick + math.floor(elapsed / TICK)
+            passes = tick if elapsed < TICK else tick + int(elapsed / TICK)
             ticks.append(passes)
-            link.mass_seconds[passes + 1] += mass_seconds
+            if mass_seconds:
+                link.mass_seconds[slot][passes + 1] += mass_seconds
             if link.lag < lag < LONGEST_TIME:
                 link.lag = lag
             elapsed += link.delay
-        elapsed += self._back
+            back += link.delay_back + HOP_TIME
+            entry += 1
+        elapsed += back
         returns = tick * TICK + elapsed
         # A wait is a forecast, so a probe can overtake others. The engine ignores their replies.
         while self.probes and self.probes[-1][0] > returns:
@@ -84,24 +92,29 @@ class Lane:
         if probe is None:
             return
         _, self.rtt, _, ticks = probe
-        route, marks = self.route, 0
-        self.hops = hops = []
-        for n, tick in enumerate(ticks):
-            frame = frames[tick]
-            hop = frame.hops[route[n]]
-            if self._fair[n]:
-                wait = frame.waits[self.entry + n]
-                capacity, utilisation, _, loss, price, extra, _ = hop
-                congested = wait > self.links[n].threshold
-                hop = Hop(capacity, utilisation, wait, loss, price, extra, congested)
-            hops.append(hop)
-            marks += hop.congested
-        self._marks = marks
+        slot, frame = self._slot, frames[ticks[-1]]
+        self.hops = [frames[t].hops[link][slot] for t, link in zip(ticks, self.route, strict=True)]
+        if self._fair:
+            self._see_own_queues(ticks, frames)
+        self._marks = sum([hop.congested for hop in self.hops])
         sent, lost = frame.sent[self.number], frame.lost[self.number]
         before, self._confirmed = self._confirmed, (sent, lost)
         self.loss = 0.0
         if before and sent > before[0] and lost > before[1]:
             self.loss = min((lost - before[1]) / (sent - before[0]), 1.0)
+
+    def _see_own_queues(self, ticks: list[int], frames: Mapping[int, Frame]) -> None:
+        for n, (link, tick) in enumerate(zip(self.links, ticks, strict=True)):
+            if link.fair:
+                wait = frames[tick].waits[self.entry + n]
+                capacity, utilisation, _, loss, price, extra, _ = self.hops[n]
+                congested = wait > link.threshold
+                self.hops[n] = Hop(capacity, utilisation, wait, loss, price, extra, congested)
+
+    def transit(self, waits: list[float]) -> float:
+        """How long a bit that leaves now takes to arrive."""
+        queued = sum(waits[self.entry : self.entry + len(self.links)])
+        return queued + sum([link.delay + HOP_TIME / 2 for link in self.links])
 
     def feedback(self, bits: float, dt: float) -> Feedback:
         sent, self.stepped_bits = (bits - self.stepped_bits) / dt, bits
@@ -109,9 +122,16 @@ class Lane:
 
 
 class SimFlow:
-    def __init__(self, settings: Flow, number: int, agent: FlowAgent) -> None:
-        """`number` counts the flows of one ingress, which take turns."""
-        self.name, self.source, self.agent = settings.name, settings.source, agent
+    def __init__(
+        self, settings: Flow, number: int, agent: FlowAgent, slot: int, may_back_off: bool
+    ) -> None:
+        """`number` counts the flows of one ingress, which take turns. `slot` is its law's."""
+        self.settings, self.agent, self.slot = settings, agent, slot
+        self.name, self.source = settings.name, settings.source
+        self._may_back_off, self._backoff = may_back_off, backoff.Backoff()
+        self._backed_off = False
+        # The offer and the rates at which it last passed whole, with nothing queued.
+        self._passed: tuple[float, list[float]] | None = None
         self.known: dict[PathKey, Lane] = {}  # every path that the flow has at some time
         self.lanes: list[Lane] = []  # those of now, best first
         self.offer = 0.0
@@ -130,7 +150,8 @@ class SimFlow:
                 lane.forget()
         if lanes != self.lanes:
             self._next_probe = 0.0
-        self.lanes = lanes
+            self._end_backoff()
+        self.lanes, self._passed = lanes, None
         self.agent.set_paths(specs)
 
     def is_due(self, now: float) -> bool:
@@ -142,11 +163,21 @@ class SimFlow:
         if not self._backlog and now - self._offered_at >= IDLE_AFTER:
             self.active = False
             self.agent.rest()
+            self._end_backoff()
             return
         feedback = [lane.feedback(frame.sent[lane.number], dt) for lane in self.lanes]
-        self.agent.step(now, dt, offered, self._backlog, feedback, notes)
-        self.period = max(TICK, self.agent.interval, least_period)
+        self.agent.step(now, dt, offered, self._backlog, feedback, notes, self._backed_off)
+        if self._may_back_off:
+            self._backoff.step(self.agent, dt)
+            self._backed_off = bool(self._backoff)
+        least = backoff.INTERVAL if self._backed_off else TICK
+        self.period = max(least, self.agent.interval, least_period)
         self._due = max(self._due + self.period, now + TICK)
+
+    def _end_backoff(self) -> None:
+        if self._backed_off:
+            self._backoff, self._backed_off = backoff.Backoff(), False
+            self._due, self.period = self._stepped + TICK, max(TICK, self.agent.interval)
 
     def wake(self, now: float) -> None:
         self.active, self._stepped, self._next_probe = True, now, now
@@ -159,21 +190,20 @@ class SimFlow:
         if min(self._next_probe, self._probed + interval) > now + TICK / 2:
             return
         since = min(now - self._probed, 2 * interval) if self.active else 0.0
+        # A backed-off flow is in no link's feedback loop.
+        lag = agent.lag if since and not self._backed_off else 0.0
         for lane, rate, mass in zip(self.lanes, agent.rates, agent.masses, strict=True):
-            lane.probe(tick, frame.waits, mass * since, agent.lag if since and rate else 0.0)
+            lane.probe(tick, frame.waits, mass * since, lag if rate else 0.0)
         self._probed = now
         self._next_probe = max(self._next_probe, now - TICK / 2) + interval
 
-    def send(self, now: float, rates: list[float]) -> None:
+    def send(self, now: float, frame: Frame, rates: list[float]) -> None:
         """Pass one tick's offer through the ingress queue, and put each lane's part in `rates`."""
         paces, offer = self.agent.rates, self.offer
-        allowed = sum(paces)
-        rtt = spare = 0.0  # the longest round trip of the paths in use, and of all
-        for n, lane in enumerate(self.lanes):
-            if lane.rtt > rtt and paces[n]:
-                rtt = lane.rtt
-            if lane.rtt > spare:
-                spare = lane.rtt
+        if self._passed == (offer, paces) and offer:
+            self._offered_at, self._offered = now, self._offered + offer * TICK
+            return
+        allowed, (rtt, spare), queued = sum(paces), self._round_trips(), self._backlog
         if offer:
             self._offered_at = now
         if self._tcp:
@@ -188,5 +218,23 @@ class SimFlow:
         self._backlog = min(waiting - sent, limit, allowed * LONGEST_WAIT)
         if not self._tcp:
             self._backlog -= self._codel.drops(now, self._backlog, allowed, rtt, spare)
-        for n, lane in enumerate(self.lanes):
-            rates[lane.number] = paces[n] and paces[n] / allowed * sent / TICK
+        whole = not (queued or self._backlog) and offer == self.offer and sent == waiting
+        self._passed = (offer, paces) if whole else None
+        self._release(sent, rates)
+
+    def _round_trips(self) -> tuple[float, float]:
+        """The longest of the paths in use, and of all."""
+        rtt = spare = 0.0
+        for lane, pace in zip(self.lanes, self.agent.rates, strict=True):
+            if lane.rtt > rtt and pace:
+                rtt = lane.rtt
+            if lane.rtt > spare:
+                spare = lane.rtt
+        return rtt, spare
+
+    def _release(self, bits: float, rates: list[float]) -> None:
+        allowed = sum(self.agent.rates)
+        for lane, pace in zip(self.lanes, self.agent.rates, strict=True):
+            rates[lane.number] = pace and pace / allowed * bits / TICK
+        if self._backed_off and self._backlog > max(allowed * CODEL_TARGET, 2 * MAX_DATAGRAM):
+            self._end_backoff()

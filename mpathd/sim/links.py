@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mpathd.config.scenario import Link
+from mpathd.config.link import Link
 from mpathd.controllers.agents import LinkAgent
 from mpathd.controllers.interface import TICK, Controller, Hop, LinkReport, Parameters
 from mpathd.experiment.timeline import Direction
@@ -15,17 +15,19 @@ _LAG_MEMORY = 1.0
 _TRICKLE = 1e-9  # of the capacity; less is no traffic
 
 
-class SimLink:
-    """One direction of a link."""
+Law = tuple[type[Controller], Parameters]
 
-    def __init__(
-        self, direction: Direction, settings: Link, law: type[Controller], params: Parameters
-    ) -> None:
+
+class SimLink:
+    """One direction of a link. A law's place in `laws` is its slot in all that goes by law."""
+
+    def __init__(self, direction: Direction, settings: Link, laws: Sequence[Law]) -> None:
         self.direction = direction
         self.delay, self.fair = settings.delay, settings.queue != "fifo"
         self.delay_back = settings.delay
-        self.agent = LinkAgent(law, params, settings.capacity)
-        self.mass_seconds: defaultdict[int, float] = defaultdict(float)  # mass times time, by tick
+        self.agents = [LinkAgent(law, params, settings.capacity) for law, params in laws]
+        # Mass times time, by tick.
+        self.mass_seconds: list[defaultdict[int, float]] = [defaultdict(float) for _ in laws]
         self.lag = 0.0  # the longest that probes have told of lately
         self.changes: deque[tuple[float, float]] = deque()  # to come: when, and to what capacity
         self._earlier_lag = self._lag_since = 0.0
@@ -37,9 +39,9 @@ class SimLink:
         self.capacity, self.up = capacity, up
         self.rate = capacity
         self.threshold = max(TWO_PACKETS / capacity, FAIR_MARK_DELAY if self.fair else 0.0)
-        if self._idle:
-            self.agent.rest(capacity)
-        self._blank = Hop(capacity, 0.0, 0.0, 0.0, *self.agent.prices, False)
+        for agent in self.agents if self._idle else ():
+            agent.rest(capacity)
+        self._blank = [Hop(capacity, 0.0, 0.0, 0.0, *x.prices, False) for x in self.agents]
 
     def wait_from(self, joins: float, wait: float) -> float:
         """How long a probe queues from `joins`, behind what takes `wait` at this capacity."""
@@ -54,12 +56,14 @@ class SimLink:
             capacity = following
         return time - joins + ahead / capacity
 
-    def step(self, tick: int, load: float, dropped: float, wait: float, carrying: bool) -> Hop:
-        """Run the agent on the last tick's means. Returns what a probe would now record."""
-        now, capacity, agent = tick * TICK, self.capacity, self.agent
+    def step(
+        self, tick: int, load: float, dropped: float, wait: float, carrying: bool
+    ) -> list[Hop]:
+        """Run the agents on the last tick's means. Returns what each law's probes now record."""
+        now, capacity = tick * TICK, self.capacity
         while self.changes and self.changes[0][0] <= now:
             self.changes.popleft()
-        mass = self.mass_seconds.pop(tick, 0.0) / TICK
+        masses = [seconds.pop(tick, 0.0) / TICK for seconds in self.mass_seconds]
         if now - self._lag_since >= _LAG_MEMORY:
             self._earlier_lag, self.lag, self._lag_since = self.lag, 0.0, now
         if carrying:
@@ -70,15 +74,19 @@ class SimLink:
                 self.configure(capacity, self.up)
             return self._blank
         lag = max(self.lag, self._earlier_lag)
-        agent.step(LinkReport(TICK, capacity, load, dropped, wait, mass, lag))
-        loss = min(dropped / load, 1.0) if load else 0.0
-        return Hop(capacity, load / capacity, wait, loss, *agent.prices, wait > self.threshold)
+        loss, hops = min(dropped / load, 1.0) if load else 0.0, []
+        for agent, mass in zip(self.agents, masses, strict=True):
+            agent.step(LinkReport(TICK, capacity, load, dropped, wait, mass, lag))
+            hops.append(
+                Hop(capacity, load / capacity, wait, loss, *agent.prices, wait > self.threshold)
+            )
+        return hops
 
 
 class Frame(NamedTuple):
     """The network at one tick, kept for the probes that are under way."""
 
-    hops: list[Hop]  # by link
+    hops: list[list[Hop]]  # by link, then by law
     waits: list[float]  # by entry
     sent: list[float]  # bits so far, by lane
     lost: list[float]

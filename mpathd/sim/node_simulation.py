@@ -2,12 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mpathd.config.errors import UserError
 from mpathd.controllers.agents import PathSpec
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.experiment.trace import NextHopTrace, RouteKey
@@ -15,12 +13,10 @@ from mpathd.routing.paths import PathKey
 from mpathd.routing.vector.router import Gains
 from mpathd.sim.hop_fluid import HopFluid
 from mpathd.sim.ingress import HOP_TIME, Lane, SimFlow
-from mpathd.sim.links import Frame, step_links
+from mpathd.sim.links import step_links
 from mpathd.sim.routers import Routers
 from mpathd.sim.simulation import DETECTION_TIME, Simulation
 
-MOST_ENTRIES = 200_000  # flows times links, in both directions
-MOST_NODES = 200
 _WARM_UP = 2.0  # the least time that routers have before the run, as they do in the lab
 
 
@@ -41,7 +37,10 @@ class RoutedLane(Lane):
             self._replies.pop()
         self._replies.append((returns, rtt, self.totals))
 
-    def receive(self, now: float, frames: Mapping[int, Frame]) -> None:
+    def transit(self, waits: list[float]) -> float:
+        return waits[self.number] / 2
+
+    def take_replies(self, now: float) -> None:
         while self._replies and self._replies[0][0] <= now:
             _, self.rtt, (sent, lost) = self._replies.popleft()
             before, self._confirmed = self._confirmed, (sent, lost)
@@ -57,22 +56,19 @@ class NodeSimulation(Simulation):
 
     def _prepare(self) -> None:
         scenario = self._scenario
-        if len(self._flows) * len(self._links) > MOST_ENTRIES or len(scenario.nodes) > MOST_NODES:
-            raise UserError(
-                f"scenario {scenario.name}: too large to simulate hop by hop; the limits are "
-                f"{MOST_NODES} nodes, and {MOST_ENTRIES // 2} for flows times links"
-            )
+        flows = [flow.settings for flow in self._flows]
         node = {name: n for n, name in enumerate(scenario.nodes)}
         self._fluid = HopFluid(
             self._settings,
             [(node[direction.source], node[direction.target]) for direction in self._index],
-            [(node[flow.source], node[flow.to]) for flow in scenario.flows],
+            [(node[flow.source], node[flow.to]) for flow in flows],
         )
         self._routed = [
-            RoutedLane(PathKey((flow.source, flow.to), ()), n)
-            for n, flow in enumerate(scenario.flows)
+            RoutedLane(PathKey((flow.source, flow.to), ()), n) for n, flow in enumerate(flows)
         ]
         self._lanes = list(self._routed)
+        for flow, lane in zip(self._flows, self._routed, strict=True):
+            flow.known[lane.key] = lane
         self._delays = np.tile(
             [link.delay + HOP_TIME / 2 for link in self._links], len(self._flows)
         )
@@ -80,8 +76,8 @@ class NodeSimulation(Simulation):
         # One row of shares for each destination; replies make every ingress one too.
         self._rows = node
         self._shares = np.zeros((len(node), len(self._links)))
-        self._forth = [node[flow.to] for flow in scenario.flows]
-        self._back = [node[flow.source] for flow in scenario.flows]
+        self._forth = [node[flow.to] for flow in flows]
+        self._back = [node[flow.source] for flow in flows]
         self._outgoing: dict[str, list[int]] = {name: [] for name in node}
         for (name, _), number in self._numbers.items():
             self._outgoing[name].append(number)
@@ -118,6 +114,7 @@ class NodeSimulation(Simulation):
         for flow, lane in zip(self._flows, self._routed, strict=True):
             lane.totals = frame.sent[lane.number], frame.lost[lane.number]
             self._route(flow, lane)
+            lane.take_replies(now)
         self._step_flows(tick, frame._replace(waits=rtts.tolist()), {})
         if self._efficiency < 1:
             probes = np.array([x.active * self._probe_bits(0) / x.period for x in self._flows])
@@ -146,8 +143,9 @@ class NodeSimulation(Simulation):
     def _sample_flows(self, now: float) -> None:
         trace = self._trace
         for flow, bits in zip(self._flows, self._fluid.delivered.tolist(), strict=True):
-            trace.flows[flow.name].delivered.add(now, bits * self._efficiency / 8)
-        for destination in dict.fromkeys(flow.to for flow in self._scenario.flows):
+            if flow.name in trace.flows:
+                trace.flows[flow.name].delivered.add(now, bits * self._efficiency / 8)
+        for destination in dict.fromkeys(flow.settings.to for flow in self._flows):
             for node, router in self._network.routers.items():
                 for hop in router.next_hops(destination):
                     route = trace.routes.setdefault(RouteKey(node, destination), {})

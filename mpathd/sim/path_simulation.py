@@ -26,18 +26,21 @@ class PathSimulation(Simulation):
         self._oldest = 0
         self._searches = {flow: PathSearch(flow.name) for flow in self._flows}
         self._moved: list[SimFlow] = []  # those whose searches have other paths than they
-        self._adverts = Adverts(self._scenario, self._links) if self._law.searches else None
+        self._adverts = {
+            slot: Adverts(self._scenario, self._links, slot, set(self._ingresses(slot)))
+            for slot, (law, _) in enumerate(self._laws)
+            if law.searches
+        }
 
     def _plan_routes(self) -> deque[tuple[float, State]]:
         """When the ingresses learn of each change in the links."""
-        everyone = {flow.name: math.inf for flow in self._flows}
         planned: deque[tuple[float, State]] = deque()
         # Paths are ranked by a varying link's mean over the run, which no phase changes.
         means = mean_rates(self._supplies, 0.0, self._scenario.duration)
         varying = {link.direction for link in self._varying}
         for phase in self._phases:
             steady = {d: rate for d, rate in phase.state.means.items() if d not in varying}
-            state = State(phase.state.up, phase.state.capacities, everyone, means | steady)
+            state = State(phase.state.up, phase.state.capacities, {}, means | steady)
             if not planned or state != planned[-1][1]:
                 planned.append((phase.start and phase.start + DETECTION_TIME, state))
         return planned
@@ -47,9 +50,10 @@ class PathSimulation(Simulation):
         while self._reroutes and self._reroutes[0][0] <= now:
             state = self._reroutes.popleft()[1]
             graph = Graph(edges(self._scenario, state))
-            routes = candidate_paths(self._scenario, state)
-            for flow, settings in zip(self._flows, self._scenario.flows, strict=True):
-                limit = self._scenario.search_paths if self._adverts and not settings.paths else 0
+            routes = candidate_paths(self._scenario, state, [x.settings for x in self._flows])
+            for flow in self._flows:
+                searches = flow.slot in self._adverts and not flow.settings.paths
+                limit = self._scenario.search_paths if searches else 0
                 self._searches[flow].set_graph(graph, routes[flow.name], limit)
             self._moved = list(self._flows)
         if self._moved:
@@ -72,39 +76,40 @@ class PathSimulation(Simulation):
         key = path_key(path)
         if key not in flow.known:
             route = [self._numbers[edge.source, edge.tag] for edge in path]
-            flow.known[key] = Lane(key, len(self._lanes), route, self._links)
+            flow.known[key] = Lane(key, len(self._lanes), route, self._links, flow.slot)
             self._lanes.append(flow.known[key])
             self._rates.append(0.0)
-            trace = self._trace.flows[flow.name].paths[key] = PathTrace()
-            trace.delivered.add(math.nextafter(round(now, 6), -1), 0.0)
+            if record := self._trace.flows.get(flow.name):
+                record.paths[key] = PathTrace()
+                record.paths[key].delivered.add(math.nextafter(round(now, 6), -1), 0.0)
         return flow.known[key]
 
     def _tick(self, tick: int) -> None:
         if tick % round(SAMPLE_INTERVAL / TICK) == 0:
             self._drop_frames(tick)
         frame = self._frames[tick] = step_links(self._links, self._fluid, tick)
-        if self._adverts:
-            self._adverts.tick(tick * TICK, frame.hops)
+        for adverts in self._adverts.values():
+            adverts.tick(tick * TICK, frame.hops)
         self._step_flows(tick, frame, self._frames)
         if self._efficiency < 1:
             self._charge_probes()
         self._fluid.tick(np.array(self._rates))
 
     def _woken(self, flow: SimFlow) -> None:
-        if self._adverts:
-            flow.agent.wake(list(map(self._adverts.table.along, self._searches[flow].paths)))
+        if adverts := self._adverts.get(flow.slot):
+            flow.agent.wake(list(map(adverts.table.along, self._searches[flow].paths)))
 
     def _stepped(self, flow: SimFlow, now: float) -> None:
-        search = self._searches[flow]
-        if self._adverts and (
-            search.step(now, flow.agent, self._adverts.table) if flow.active else search.rest()
+        search, adverts = self._searches[flow], self._adverts.get(flow.slot)
+        if adverts and (
+            search.step(now, flow.agent, adverts.table) if flow.active else search.rest()
         ):
             self._moved.append(flow)
 
     def _charge_probes(self) -> None:
         """Probes load their paths, and replies the way back."""
         loads = [0.0] * len(self._scenario.links)
-        for flow in self._flows:
+        for flow in *self._steady, *self._carrying:
             for lane in flow.lanes if flow.active else ():
                 rate = self._probe_bits(len(lane.route)) / flow.period
                 for link in lane.links:
@@ -112,7 +117,8 @@ class PathSimulation(Simulation):
         self._fluid.reserve(np.array([loads[x.direction.link] * x.up for x in self._links]))
 
     def _drop_frames(self, tick: int) -> None:
-        needed = min((x.oldest_tick() for x in self._lanes if x.probes), default=tick)
+        lanes = (lane for flow in (*self._steady, *self._carrying) for lane in flow.lanes)
+        needed = min((lane.oldest_tick() for lane in lanes if lane.probes), default=tick)
         for old in range(self._oldest, min(needed, tick)):
             self._frames.pop(old, None)
         self._oldest = min(needed, tick)
@@ -120,7 +126,7 @@ class PathSimulation(Simulation):
     def _sample_flows(self, now: float) -> None:
         fluid, trace = self._fluid, self._trace
         delivered = (fluid.delivered * self._efficiency / 8).tolist()
-        for flow in self._flows:
+        for flow in self._steady:
             record = trace.flows[flow.name]
             record.delivered.add(now, sum([delivered[x.number] for x in flow.known.values()]))
             for key, lane in flow.known.items():

@@ -41,7 +41,7 @@ class Routers(VectorNetwork[str]):
         """Serve every router, so that none needs a timer."""
         for node, router in self.routers.items():
             if stepping:
-                prices = {tag: link.agent.prices[0] for tag, link in self._tags[node].items()}
+                prices = {tag: link.agents[0].prices[0] for tag, link in self._tags[node].items()}
                 router.step(self.now, prices)
             self.serve(node)
 

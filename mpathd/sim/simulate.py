@@ -1,16 +1,15 @@
-"""Runs a scenario in the fluid model, once per controller and swept value."""
+"""Runs a scenario in the fluid model, once per controller, swept value and seed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
+from mpathd.config.errors import UserError, shown
 from mpathd.config.scenario import Scenario
-from mpathd.controllers import registry
-from mpathd.experiment.overhead import tunnel_efficiency
-from mpathd.experiment.plan import plans
-from mpathd.experiment.result import Json, Progress, build_result, build_run
-from mpathd.experiment.trials import Sweep, admit, expand
-from mpathd.sim.node_simulation import NodeSimulation
-from mpathd.sim.path_simulation import PathSimulation
+from mpathd.experiment.batch import Batch, Job, Json, Progress, Store
+from mpathd.experiment.trials import Sweep
+from mpathd.sim.cost import check_cost
+
+MAX_JOBS = 1024
 
 
 def simulate(
@@ -21,19 +20,47 @@ def simulate(
     *,
     overhead: bool = False,
 ) -> Json:
-    """The result document; with no controllers, for the scenario's own.
+    """The result document; with no controllers, for the scenario's own."""
+    return simulate_batch(Batch(scenario, controllers, sweep), progress, overhead=overhead)
 
-    With `overhead`, headers and probes use capacity as they do in the lab. An exception from
-    `progress` cancels the run.
+
+def check_workers(jobs: int, scheduler: str | None) -> None:
+    if type(jobs) is not int or not 1 <= jobs <= MAX_JOBS:
+        raise UserError(f"jobs: must be a whole number from 1 to {MAX_JOBS}, not {shown(jobs)}")
+    if jobs > 1 and scheduler is not None:
+        raise UserError("a scheduler's workers set how many runs go at once; drop `jobs`")
+
+
+def simulate_batch(
+    batch: Batch,
+    progress: Progress = lambda controller, step, elapsed: None,
+    store: Store | None = None,
+    *,
+    overhead: bool = False,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Json:
+    """With `overhead`, headers and probes use capacity as they do in the lab.
+
+    An exception from `progress` cancels what is left.
     """
-    trials, skipped = admit(expand(scenario, controllers, sweep))
-    planned = plans(scenario, [trial.controller for trial, _ in trials])
-    efficiency = tunnel_efficiency(scenario) if overhead else 1.0
-    runs = []
-    for trial, reviewed in trials:
-        law = trial.controller
-        kind = NodeSimulation if registry.lookup(law).mode == "nodes" else PathSimulation
-        trace = kind(trial.scenario, law, efficiency).run(partial(progress, trial.label, "running"))
-        runs.append(build_run(planned[law], trace, reviewed) | trial.identity())
-        progress(trial.label, "done", scenario.duration)
-    return build_result(scenario, runs, skipped)
+    check_workers(jobs, scheduler)
+    for trial in {trial.label: trial for trial, _ in batch.jobs}.values():
+        check_cost(trial)
+
+    # The solver takes a second to load, and only the process that makes the runs needs it.
+    def execute(todo: list[Job]) -> Iterator[tuple[Job, Json]]:
+        if todo and (scheduler is not None or min(jobs, len(todo)) > 1):
+            from mpathd.sim.workers import in_processes, on_cluster
+
+            if scheduler is None:
+                yield from in_processes(todo, overhead, progress, jobs)
+            else:
+                yield from on_cluster(todo, overhead, progress, scheduler)
+            return
+        for job in todo:
+            from mpathd.sim.job import run_job
+
+            yield job, run_job(job, overhead, partial(progress, job.trial.title))
+
+    return batch.complete(execute, progress, store, f"sim {overhead}")

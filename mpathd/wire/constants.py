@@ -22,6 +22,7 @@ OUTER_HEADERS = {4: 28, 6: 48}  # IP and UDP
 LEAST_MTU = {4: 1200, 6: 1280}  # of a link; the longest control message fits
 ETHERNET_MTU = 1500  # no link is used for more
 INNER_MTU = 1420  # the TUN's default, and the size of the lab's and the simulator's packets
+TCP_PAYLOAD = INNER_MTU - 52  # of such a packet, less IP, TCP and the timestamp option
 
 
 def header_size(hops: int) -> int:

@@ -176,3 +176,10 @@ def test_installed_laws(monkeypatch):
     for name, message in {"pool": "more than once", "gone": "loaded", "odd": "subclass"}.items():
         with pytest.raises(UserError, match=message):
             registry.lookup(name)
+
+
+def test_the_floor_does_not_overload_a_narrow_path():
+    narrow = B._replace(capacity=1e3)
+    agent = agent_of(returning(lambda: [0.0, 1.0]), (A, narrow))
+    agent.step(TICK, TICK, 0.0, 0.0, [])
+    assert agent.rates == pytest.approx([10e3, 2e3])

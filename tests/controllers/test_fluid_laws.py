@@ -164,3 +164,10 @@ def test_the_shipped_scenarios_are_what_their_script_writes():
     for name, text in runpy.run_path(str(script))["scenarios"]().items():
         assert shipped_scenarios()[name].read_text() == text
     assert len(load_scenario("abilene-uniform").flows) == 110
+
+
+def test_mirto_on_the_papers_signal_has_its_fair_queuing_rates():
+    tables = {"mirto": {"signal": "loss", "alpha": 0.5}}
+    scenario = shortened("abilene-fluid-fq", 8).model_copy(update={"controllers": tables})
+    [(rates, usage)] = run(scenario, "mirto")
+    assert [*rates, usage] == pytest.approx([108, 108, 83, 939], rel=0.05)

@@ -9,10 +9,11 @@ from mpathd.cli import results
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.node import load_node
 from mpathd.config.scenario import Scenario, load_scenario
+from mpathd.experiment.batch import build_result
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.offers import offered_rates
 from mpathd.experiment.plan import plan
-from mpathd.experiment.result import build_result, build_run
+from mpathd.experiment.result import build_run
 from mpathd.experiment.timeline import Direction, phases
 from mpathd.experiment.trace import (
     Counter,

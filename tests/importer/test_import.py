@@ -141,11 +141,12 @@ def test_a_demand_file_replaces_the_networks_demands_and_scales_with_the_links(w
 
 def test_repetita_units_and_directions(write):
     demands = write("DEMANDS 3\nlabel src dest bw\nd0 0 2 700\nd1 0 2 300\nd2 1 1 5\n")
-    scenario, notes = load("line.graph", demands)
-    assert links(scenario) == [("a", "b", 40e6, 0.0015), ("b", "c", 20e6, 0.00025)]
+    scenario, _ = load("line.graph", demands)
+    assert links(scenario) == [("a", "b", 40e6, 0.0015), ("b", "c", 30e6, 0.00025)]
     assert flows(scenario) == [("a", "c", 1e6)]
     assert not scenario.positions
-    assert "unequal directions" in notes
+    assert scenario.links[0].reverse is None
+    assert dict(scenario.links[1].reverse) == {"capacity": 20e6, "delay": 0.0002}
     with pytest.raises(UserError, match="file: line 2: the network has no node '7'"):
         load("line.graph", write("DEMANDS 1\nd0 0 7 1\n"))
 

@@ -141,7 +141,7 @@ def test_labels_and_commands_tell_runs_apart(result):
     other["runs"][1] |= {"source": "live", "controller_file": law}
     both = [stored.Stored("x", stored.parse(each, "x")) for each in (result, other)]
     assert [e.label for e in entries(both)][1::2] == ["node-gradient (sim)", "node-gradient (live)"]
-    assert repeat.commands(both[1].result, "s.toml") == [
+    assert repeat.commands(both[1], {"s.toml": both[1].result.scenario}) == [
         "mpathd sim s.toml --overhead --set trump.w=0.1 --controller trump",
         "mpathd lab run s.toml --controller './my law.py'",
     ]

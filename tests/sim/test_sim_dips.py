@@ -3,7 +3,7 @@
 import pytest
 from sim_scenarios import M, bits, parallel, run, scenario
 
-from mpathd.config.scenario import Link
+from mpathd.config.link import Link
 from mpathd.controllers import registry
 from mpathd.experiment.timeline import Direction
 from mpathd.sim.links import SimLink
@@ -54,7 +54,9 @@ def test_a_window_law_sees_no_queue_once_it_has_gone():
 
 def test_a_probe_waits_for_what_is_ahead_at_the_capacity_of_each_moment():
     law = registry.lookup("pool")
-    link = SimLink(Direction(0, "a", "b"), Link(ends=("a", "b"), capacity=1e4), law, law.Params())
+    link = SimLink(
+        Direction(0, "a", "b"), Link(ends=("a", "b"), capacity=1e4), [(law, law.Params())]
+    )
     link.changes.extend([(1.0, 1e6), (2.0, 1e3)])
     assert link.wait_from(0.5, 0.25) == 0.25
     assert link.wait_from(0.5, 10.5) == pytest.approx(0.6)

@@ -5,7 +5,7 @@ from sim_scenarios import M, abilene, parallel, rates, run, scenario
 
 from mpathd.config.errors import UserError
 from mpathd.config.scenario import load_scenario
-from mpathd.experiment.plan import plan, plans
+from mpathd.experiment.plan import plan, plan_for
 from mpathd.experiment.result import build_run
 from mpathd.experiment.review import review
 from mpathd.experiment.timeline import Direction
@@ -111,7 +111,7 @@ def test_the_window_fills_any_link_and_not_its_buffer(capacity, delay, access):
 def test_the_optimum_is_over_all_routes():
     flows = [{"min_rate": "40Mbit"}, {}, {"rate": "1Mbit"}]
     setup = parallel([10] * 6, flows, 1)
-    ((_, every, few),) = plans(setup, ["ecmp"])["ecmp"]
+    ((_, every, few),) = plan_for(setup, "ecmp")
     assert plan(setup, "nodes")[0].best.rates == every.rates
     assert few.throughput == pytest.approx(30 * M, rel=1e-4)
     assert list(every.rates.values()) == pytest.approx([40 * M, 19 * M, M], rel=1e-4)

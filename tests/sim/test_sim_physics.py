@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from mpathd.config.scenario import Link
+from mpathd.config.link import Link
 from mpathd.controllers.interface import TICK
 from mpathd.sim.fluid import Fluid
 from mpathd.sim.queues import Queues

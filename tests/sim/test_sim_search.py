@@ -71,7 +71,7 @@ def test_a_satisfied_flow_takes_no_new_path():
 
 
 def test_found_paths_go_when_they_are_no_longer_needed():
-    result = run(detour(event=[{"at": "3s", "flow": "y1", "rate": "5Mbit"}]))
+    result = run(detour(duration="20s", event=[{"at": "3s", "flow": "y1", "rate": "5Mbit"}]))
     hops = [len(path["links"]) for path in result["series"]["flows"]["y1"]["paths"]]
     assert [{hops[n] for n in held(result)[at]} for at in (29, -1)] == [{3, 4, 5}, {3}]
 

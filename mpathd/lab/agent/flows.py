@@ -4,6 +4,7 @@ import socket
 
 from mpathd.experiment.nodefiles import Layout
 from mpathd.lab.sources import Source, TcpSource, UdpSource
+from mpathd.lab.transfers import Ends
 
 _IP_FREEBIND = 15
 
@@ -32,12 +33,15 @@ def _elsewhere(kind: socket.SocketKind) -> socket.socket:
     return opened
 
 
-def open_ends(layout: Layout, node: str) -> dict[str, Source]:
-    ends: dict[str, Source] = {}
-    for flow in layout.scenario.flows:
+def open_ends(layout: Layout, node: str) -> dict[str, Source | Ends]:
+    ends: dict[str, Source | Ends] = {}
+    for flow in layout.flows:
         to = layout.address(flow.to), layout.ports[flow.name]
         tcp = flow.traffic == "tcp"
-        if node == flow.source:
+        if flow.name in layout.transfers and node in (flow.source, flow.to):
+            ingress, egress = (_plain, None) if node == flow.source else (None, _plain)
+            ends[flow.name] = Ends(flow, layout.transfers[flow.name], ingress, egress, to)
+        elif node == flow.source:
             sender = TcpSource if tcp else UdpSource
             ends[flow.name] = sender(_plain, _elsewhere, to, flow.streams)
         elif node == flow.to:

@@ -9,19 +9,20 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown
 from mpathd.config.scenario import Scenario
+from mpathd.experiment.batch import Batch, Json, build_result
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.overhead import tunnel_efficiency
-from mpathd.experiment.plan import plans
-from mpathd.experiment.result import Json, build_result, build_run
+from mpathd.experiment.plan import plan_for
+from mpathd.experiment.result import run_of
 from mpathd.experiment.timeline import Phase, phases
 from mpathd.experiment.trace import Counter, HostTrace, Trace
-from mpathd.experiment.trials import admit, expand
 from mpathd.lab.agent.play import digest
 from mpathd.lab.recorder import Recorder
 
 
 def merge_records(scenario: Scenario, records: Sequence[Path]) -> Json:
-    [(trial, reviewed)], _ = admit(expand(scenario, [], None))
+    [job] = Batch(scenario).jobs
+    trial = job.trial
     trace = Trace(trial.controller, "live", tunnel_efficiency(scenario))
     recorder = Recorder(Layout(scenario), trace)
     starts: dict[str, Json] = {}
@@ -45,8 +46,8 @@ def merge_records(scenario: Scenario, records: Sequence[Path]) -> Json:
         for node in scenario.nodes
     }
     trace.warnings.append(_describe(clocks))
-    run = build_run(plans(scenario, [trial.controller])[trial.controller], trace, reviewed)
-    return build_result(scenario, [run | trial.identity() | {"clocks": clocks}])
+    run = run_of(job, plan_for(scenario, trial.controller), trace)
+    return build_result(scenario, [run | {"clocks": clocks}])
 
 
 def _read(path: Path, wanted: str, recorder: Recorder, trace: Trace) -> tuple[Json, HostTrace]:
@@ -60,6 +61,8 @@ def _read(path: Path, wanted: str, recorder: Recorder, trace: Trace) -> tuple[Js
     recorder.add_status(start["node"], end["status"])
     for name, columns in end["delivered"].items():
         trace.flows[name].delivered = _counter(columns)
+    trace.finished |= end.get("finished", {})
+    trace.transferred = _sum(trace.transferred, _counter(end.get("transferred", [[], []])))
     return start, HostTrace(**{name: _counter(columns) for name, columns in end["host"].items()})
 
 
@@ -68,6 +71,13 @@ def _counter(columns: list[list[float]]) -> Counter:
     for time, value in zip(*columns, strict=True):
         counter.add(time, value)
     return counter
+
+
+def _sum(one: Counter, other: Counter) -> Counter:
+    total = Counter()
+    for time in max(one.times, other.times, key=len):
+        total.add(time, one.at(time) + other.at(time))
+    return total
 
 
 def _combine(hosts: list[HostTrace], timeline: list[Phase]) -> HostTrace:

@@ -37,7 +37,7 @@ _POLL = 0.2
 def digest(scenario: Scenario) -> str:
     """Equal on two hosts if they would play the same run."""
     law = registry.short_name(scenario.controller)
-    text = scenario.model_dump_json(exclude={"controller"})
+    text = scenario.with_flow_laws(registry.short_name).model_dump_json(exclude={"controller"})
     return hashlib.sha256(f"{__version__} {law} {text}".encode()).hexdigest()[:16]
 
 
@@ -95,7 +95,7 @@ def play_node(scenario: Scenario, config: NodeConfig, record: Path, patience: fl
             host = _record_run(client, timeline, clock, apply, write)
             status = client.call("status")
         received = traffic.result()
-        own = [flow.name for flow in scenario.flows if flow.to == node]
+        own = [flow.name for flow in scenario.steady_flows if flow.to == node]
         counters = {
             "busy": host.busy,
             "total": host.total,
@@ -107,6 +107,8 @@ def play_node(scenario: Scenario, config: NodeConfig, record: Path, patience: fl
             {
                 "status": status | {"warnings": status["warnings"] + received.warnings},
                 "delivered": {name: _columns(received.delivered[name]) for name in own},
+                "finished": received.finished,
+                "transferred": _columns(received.transferred),
                 "host": {name: _columns(counter) for name, counter in counters.items()},
             },
         )
@@ -161,9 +163,10 @@ def _events(client: Client, layout: Layout, node: str) -> Iterator[Callable[[Sta
 
     def settings(state: State) -> dict[str, str]:
         found = {}
-        for number, _, _ in layout.directions[node]:
+        for way in layout.directions[node]:
+            number = way.link
             stem = f"link.{link_name(number)}"
-            found[f"{stem}.capacity"] = f"{state.capacities[number]:f}bit"
+            found[f"{stem}.capacity"] = f"{state.capacity(way):f}bit"
             found[f"{stem}.loss"] = str(links[number].loss if state.up[number] else 1.0)
         return found
 

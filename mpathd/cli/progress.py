@@ -1,0 +1,83 @@
+"""How far an experiment has come, and how long it has to go, on standard error."""
+
+import time
+from collections.abc import Sequence
+from typing import Self
+
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+from mpathd.cli.output import errors
+from mpathd.cli.plain import printable
+from mpathd.cli.results import note
+from mpathd.experiment.batch import DONE, KEPT, OPTIMISING, RUNNING, Job
+
+_LINE_INTERVAL = 10.0
+_TRUSTED = 0.05  # once this part is done, the pace so far says more than the first estimate
+_OPTIMUM = 0.15  # of a simulated run's time
+
+
+def roughly(seconds: float) -> str:
+    size, unit = (1, "s") if seconds < 90 else (60, "min") if seconds < 5400 else (3600, "h")
+    return f"about {max(round(seconds / size), 1)} {unit}"
+
+
+class Meter:
+    """One bar on a terminal. Elsewhere a line for each step, and one every few seconds."""
+
+    def __init__(self, name: str, runs: int, estimate: float) -> None:
+        self._runs, self._estimate, self._kept = runs, estimate, 0
+        self._durations: dict[str, float] = {}
+        self._parts: dict[str, float] = {}
+        self._seen: set[tuple[str, str]] = set()
+        self._began = self._said = time.monotonic()
+        self._heading = f"{name}: {runs} run{'s' * (runs > 1)}, {roughly(estimate)}"
+        self._bar = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(20),
+            TaskProgressColumn(),
+            TextColumn("{task.fields[left]}", markup=False),
+            console=errors,
+            refresh_per_second=4,
+            transient=True,
+            redirect_stdout=False,
+            disable=not errors.is_terminal,
+        )
+        self._task = self._bar.add_task(printable(self._heading), total=1, left="")
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        if not errors.is_terminal:
+            note(self._heading)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.stop()
+
+    def expect(self, jobs: Sequence[Job]) -> None:
+        self._durations = {trial.title: trial.scenario.duration for trial, _ in jobs}
+        self._runs = len(jobs)
+
+    def __call__(self, title: str, step: str, elapsed: float) -> None:
+        part = elapsed / self._durations[title]
+        if step == KEPT:
+            self._kept += 1
+        elif step == OPTIMISING:
+            self._parts[title] = 1 - _OPTIMUM * (1 - part)
+        elif step in (RUNNING, DONE):
+            self._parts[title] = 1.0 if step == DONE else (1 - _OPTIMUM) * part
+        now, to_do = time.monotonic(), self._runs - self._kept
+        done, spent = sum(self._parts.values()) / max(to_do, 1), now - self._began
+        paced = done and (done > _TRUSTED or spent > _LINE_INTERVAL)
+        whole = spent / done if paced else self._estimate * to_do / self._runs
+        left = f"{roughly(whole - spent)} left"
+        self._bar.update(
+            self._task, description=printable(f"{title}: {step}"), completed=done, left=left
+        )
+        if errors.is_terminal:
+            return
+        if (title, step) not in self._seen:
+            self._seen.add((title, step))
+            note(f"{title}: {step}")
+        if now - self._said >= _LINE_INTERVAL:
+            self._said = now
+            note(f"{done:.0%} done, {left}")

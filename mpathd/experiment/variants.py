@@ -1,0 +1,72 @@
+"""A scenario with some of its keys changed, as a sweep names them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpathd.config.errors import UserError, shown, suggest
+from mpathd.config.fields import composed
+from mpathd.config.files import validate
+from mpathd.config.scenario import Scenario, read_inputs
+
+Json = dict[str, Any]
+
+_PLAIN = "duration", "seed", "max_paths", "search_paths", "encrypt"
+_LISTS = "link", "flow", "workload", "event"
+KEYS = *_PLAIN, "defaults", *_LISTS
+# Setting the first of a pair takes the second away.
+_RIVALS = {
+    ("flow", "rate"): ["rates"],
+    ("workload", "rate"): ["arrivals"],
+    ("workload", "arrivals"): ["rate"],
+    ("workload", "size"): ["cdf"],
+    ("workload", "cdf"): ["size", "distribution", "shape"],
+}
+
+
+def variant(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
+    """The changes are checked as if they stood in the file. A file that they name starts here."""
+    data = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    if "max_paths" in settings and data.get("search_paths") == data.get("max_paths"):
+        data.pop("search_paths", None)
+    for key, value in settings.items():
+        _change(data, key, value)
+    return read_inputs(validate(Scenario, data, "sweep"), Path(), "sweep")
+
+
+def _change(data: Json, key: str, value: Any) -> None:
+    table, _, rest = key.partition(".")
+    if table in _LISTS:
+        # Names may hold dots, and only what is found by its number has tables within it.
+        which, _, path = (
+            rest.rpartition(".") if table in ("flow", "workload") else rest.partition(".")
+        )
+        if not which or not path:
+            example = "link.2.delay" if table in ("link", "event") else f"{table}.NAME.rate"
+            raise UserError(f"sweep: {shown(key)} needs an entry and its key, as in {example}")
+        for entry in _entries(data.get(table, []), table, which):
+            for rival in _RIVALS.get((table, path), ()):
+                entry.pop(rival, None)
+            _put(entry, path, value)
+        return
+    if table == "defaults" and all(rest in link or "underlay" in link for link in data["link"]):
+        raise UserError(f"sweep: no link takes {shown(rest)} from [defaults]; sweep link.*.{rest}")
+    _put(data, key, value)
+
+
+def _entries(entries: list[Json], table: str, which: str) -> list[Json]:
+    names = [entry.get("name", str(number)) for number, entry in enumerate(entries, 1)]
+    if composed(which) in names:
+        return [entries[names.index(composed(which))]]
+    if which == "*" and entries:
+        return entries
+    raise UserError(f"sweep: the scenario has no {table} {shown(which)}{suggest(which, names)}")
+
+
+def _put(table: Json, path: str, value: Any) -> None:
+    *outer, last = path.split(".")
+    for name in outer:
+        table = table.setdefault(name, {})
+        if not isinstance(table, dict):
+            raise UserError(f"sweep: {shown(path)}: {shown(name)} is not a table")
+    table[last] = value

@@ -1,0 +1,134 @@
+"""Flows with a size, and workloads."""
+
+from statistics import fmean
+
+import pytest
+from processor_sharing import completion_times
+from sim_scenarios import parallel, run
+
+import mpathd
+from mpathd.experiment.arrivals import arrivals
+
+
+def workload(seconds=10, seed=1, links=({},), **keys):
+    return mpathd.build_scenario(
+        name="w",
+        duration=f"{seconds}s",
+        seed=seed,
+        link=[{"ends": ["a", "b"], "delay": "1ms"} | link for link in links],
+        workload=[{"name": "web", "from": "a", "to": "b"} | keys],
+    )
+
+
+def drawn(setup):
+    return [transfer for each in arrivals(setup).transfers.values() for transfer in each]
+
+
+@pytest.mark.parametrize(("size", "seconds"), [("1kB", 0.0008), ("100kB", 0.08), ("1MB", 0.8)])
+def test_a_lone_transfer_takes_its_size_over_the_rate_plus_the_delay(size, seconds):
+    result = run(parallel([10], [{"size": size, "start": "513ms"}], 2, delay="7ms"), "shortest")
+    [transfer] = result["transfers"].values()
+    assert transfer["start_s"] == 0.513
+    assert transfer["completion_s"] == pytest.approx(seconds + 0.007, abs=1e-4)
+    assert transfer["slowdown"] == pytest.approx(1, abs=0.01)
+    assert len(result["phases"]) == 1
+
+
+@pytest.mark.parametrize("law", mpathd.controller_names())
+def test_every_law_delivers_a_transfer_and_then_falls_silent(law):
+    result = run(parallel([10], [{"size": "500kB"}], 4, delay="2ms"), law)
+    assert 0.39 < result["transfers"]["f0"]["completion_s"] < 3
+    assert sum(result["series"]["transfers_bps"]) * 0.1 == pytest.approx(4e6, rel=0.02)
+
+
+def test_what_is_lost_is_sent_again():
+    [transfer] = run(parallel([10], [{"size": "2MB"}], 3, loss=0.2), "shortest")[
+        "transfers"
+    ].values()
+    assert transfer["completion_s"] == pytest.approx(1.6 / 0.8, rel=0.05)
+
+
+def test_a_transfer_outlasts_a_link_that_fails():
+    events = [
+        {"at": at, "link": ["a", "b"], "state": x} for at, x in (("0.5s", "down"), ("1.5s", "up"))
+    ]
+    [transfer] = run(parallel([10], [{"size": "1MB"}], 4, events), "shortest")["transfers"].values()
+    assert 1.8 < transfer["completion_s"] < 2.4
+
+
+def test_a_rate_paces_a_transfer_and_a_stop_abandons_it():
+    flows = [{"size": "250kB", "rate": "2Mbit"}, {"size": "1GB", "start": "1.5s", "stop": "2s"}]
+    result = run(parallel([10], flows, 3), "shortest")
+    assert [x["completion_s"] for x in result["transfers"].values()] == [
+        pytest.approx(1, abs=0.01),
+        None,
+    ]
+    assert "1 of 2 transfers did not finish" in result["warnings"][0]
+    assert result["series"]["transfers_bps"][-5:] == [0] * 5
+
+
+@pytest.mark.parametrize("load", [30, 70])
+def test_a_workload_on_one_link_is_processor_sharing(load):
+    setup = workload(50, rate=f"{load}Mbit", size="5MB", distribution="exponential", stop="40s")
+    found = [x["completion_s"] for x in run(setup)["transfers"].values()]
+    ideal = completion_times([(x.start, 8 * x.size) for x in drawn(setup)], 100e6)
+    assert fmean(found) == pytest.approx(fmean(ideal), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "mean", "median"),
+    [
+        ({"size": "10kB"}, 10e3, 10e3),
+        ({"size": "10kB", "distribution": "exponential"}, 10e3, 6931),
+        ({"size": "10kB", "distribution": "pareto", "shape": 3}, 10e3, 8399),
+        ({"size": "10kB", "distribution": "lognormal"}, 10e3, 6065),
+        ({"cdf": [["1kB", 0.2], ["3kB", 0.8], ["103kB", 1]]}, 12e3, 2000),
+    ],
+)
+def test_sizes_and_arrivals_have_their_distributions(sizes, mean, median):
+    transfers = drawn(workload(20, rate="80Mbit", **sizes))
+    assert len(transfers) == pytest.approx(20 * 10e6 / mean, rel=0.03)
+    ordered = sorted(x.size for x in transfers)
+    assert (fmean(ordered), ordered[len(ordered) // 2]) == pytest.approx((mean, median), rel=0.05)
+    gaps = [b.start - a.start for a, b in zip(transfers, transfers[1:], strict=False)]
+    assert fmean(gap > mean / 10e6 for gap in gaps) == pytest.approx(0.368, abs=0.02)
+
+
+def test_the_seed_alone_decides_arrivals_and_the_load_keeps_the_sizes():
+    keys = {"size": "1MB", "distribution": "pareto"}
+    first, again, other = (drawn(workload(seed=n, arrivals=5, **keys)) for n in (1, 1, 2))
+    assert first == again != other
+    assert [x.size for x in drawn(workload(arrivals=10, **keys))][: len(first)] == [
+        x.size for x in first
+    ]
+
+
+@pytest.mark.parametrize(
+    "link", [{"loss": 0.05}, {"underlay": {"rate": "10Mbit", "jitter": "20ms"}}]
+)
+def test_the_seed_drives_loss_and_jitter(link):
+    def series(seed):
+        flow = {"name": "y", "from": "a", "to": "b"}
+        keys = {"link": [{"ends": ["a", "b"]} | link], "flow": [flow]}
+        return run(mpathd.build_scenario(name="n", duration="1s", seed=seed, **keys))["series"]
+
+    assert series(1) == series(1) != series(2)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"size": "1MB"}, "needs either `rate` or `arrivals`"),
+        ({"arrivals": 1}, "needs either `size` or `cdf`"),
+        ({"arrivals": 1e9, "size": "1kB"}, "the limit is 100,000"),
+        ({"arrivals": 1, "size": "1Mbit"}, "no unit of bytes"),
+        ({"arrivals": 1, "size": "1MB", "distribution": "pareto", "shape": 1}, "above 1"),
+        ({"arrivals": 1, "size": "1MB", "to": "c"}, r"workload\[1\].to: unknown node 'c'"),
+        ({"arrivals": 1, "size": "1MB", "to": "a"}, "are both 'a'"),
+        ({"arrivals": 1, "cdf": [["1kB", 0.5]]}, "point 1: the last probability is 0.5"),
+        ({"arrivals": 1, "cdf": [[1000, 1]]}, r"cdf\[1\]\[1\]: 1000 has no unit"),
+    ],
+)
+def test_a_bad_workload_is_refused(keys, message):
+    with pytest.raises(mpathd.UserError, match=message):
+        workload(**keys)

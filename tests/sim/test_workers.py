@@ -1,0 +1,131 @@
+"""Runs in other processes give the serial result, and none is lost to an interruption."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import LocalCluster
+from rig import wait_for
+
+import mpathd
+from mpathd.controllers.interface import Controller
+
+MPATHD = Path(sys.executable).with_name("mpathd")
+SCENARIO = """
+name = "s"
+duration = "1s"
+link = [{ends = ["a", "b"], loss = 0.01}, {ends = ["a", "b"], underlay = {trace = "t.csv"}}]
+flow = [{name = "y", from = "a", to = "b"}]
+workload = [{name = "w", arrivals = 10, size = "50kB", distribution = "exponential"}]
+"""
+# Each run starts one instance for `y`. While the file `trap` exists, the third runs its code.
+LAW = """
+import os, signal, time
+from pathlib import Path
+from mpathd.controllers.interface import Controller
+
+class Half(Controller):
+    counted = False
+
+    def update(self, flow):
+        if flow.name == "y" and not self.counted:
+            self.counted = True
+            with open(FOLDER / "starts", "a") as starts:
+                starts.write("x")
+            if (FOLDER / "starts").stat().st_size >= 3:
+                try:
+                    (FOLDER / "trap").rename(FOLDER / "sprung")
+                    exec((FOLDER / "sprung").read_text())
+                except FileNotFoundError:
+                    pass
+        return [path.capacity / 2 for path in flow.paths]
+"""
+DIE = "os.kill(os.getpid(), signal.SIGKILL)"
+
+
+@pytest.fixture
+def study(tmp_path):
+    (tmp_path / "s.toml").write_text(SCENARIO)
+    (tmp_path / "t.csv").write_text("0,10\n0.3,30\n")
+    (tmp_path / "half.py").write_text(f"{LAW}\nFOLDER = Path({str(tmp_path)!r})\n")
+    serial = mpathd.simulate(tmp_path / "s.toml", tmp_path / "half.py", repeat=4)
+    (tmp_path / "starts").unlink()
+    return tmp_path, serial
+
+
+def test_a_pool_survives_a_killed_worker(study):
+    folder, serial = study
+    (folder / "trap").write_text(DIE)
+    assert mpathd.simulate(folder / "s.toml", folder / "half.py", repeat=4, jobs=2) == serial
+    assert (folder / "sprung").exists()
+
+
+def test_a_cluster_survives_a_killed_worker_and_needs_no_files(study):
+    folder, serial = study
+    # The law's code runs only once it is read, and it takes away its own file.
+    (folder / "trap").write_text(f"(FOLDER / 'half.py').unlink(); {DIE}")
+    scenario = mpathd.load_scenario(folder / "s.toml")
+    (folder / "t.csv").unlink()
+
+    class Local(Controller):
+        def update(self, flow):
+            return [1e6] * len(flow.paths)
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, local_directory=folder, **options) as cluster:
+        address = cluster.scheduler_address
+        assert mpathd.simulate(scenario, folder / "half.py", repeat=4, scheduler=address) == serial
+        assert mpathd.simulate(scenario, Local, scheduler=address) == mpathd.simulate(
+            scenario, Local
+        )
+    assert (folder / "sprung").exists()
+
+
+def test_an_interrupted_sweep_keeps_its_runs_and_resumes(study):
+    folder, serial = study
+    (folder / "trap").write_text("time.sleep(600)")
+    command = [
+        MPATHD,
+        "sim",
+        folder / "s.toml",
+        "--controller",
+        folder / "half.py",
+        "--repeat",
+        "4",
+    ]
+    command += ["--out", folder / "out"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*command, "--jobs", "2"], process_group=0, **pipes) as first:
+        try:
+            wait_for(lambda: len(list(folder.glob("out/finished/*.json"))) == 3, "three runs", 120)
+        finally:
+            os.killpg(first.pid, signal.SIGINT)
+        said = first.communicate(timeout=60)[1]
+    assert first.returncode == 130
+    assert said.startswith("s: 4 runs, about") and "Traceback" not in said
+    assert "3 finished run(s) are kept" in said
+
+    refused = subprocess.run(command, **pipes)
+    assert refused.returncode == 2 and "keep them with --resume" in refused.stderr
+    assert subprocess.run([*command, "--resume"], **pipes).returncode == 0
+    assert json.loads((folder / "out/result.json").read_text()) == serial
+    assert (folder / "starts").read_text() == "x" * 5
+    assert not (folder / "out/finished").exists()
+
+
+def test_a_kept_run_is_not_used_after_an_edit(study):
+    folder, _ = study
+
+    def starts_after_a_run():
+        mpathd.simulate(folder / "s.toml", folder / "half.py", checkpoints=folder / "kept")
+        return len((folder / "starts").read_text())
+
+    assert [starts_after_a_run(), starts_after_a_run()] == [1, 1]
+    (folder / "t.csv").write_text("0,10\n0.3,31\n")
+    assert starts_after_a_run() == 2
+    (folder / "half.py").write_text((folder / "half.py").read_text() + "# edited\n")
+    assert starts_after_a_run() == 3
