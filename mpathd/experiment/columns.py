@@ -33,16 +33,19 @@ class Columns:
                 by_source[demand.paths[0][0].source].append((demand, to_beat))
         prices = np.array([solution.price([edge]) for edge in self._links])
         hop = _GAIN * solution.worths.min() / (4 * MAX_HOPS)
-        added = False
+        found: list[tuple[Demand, Path, float]] = []
         for source, wanting in by_source.items():
             # Ties fall differently for each source, or all would crowd onto the same free links.
             last = self._tree(source, prices + hop * (1 + self._random.random(len(prices))))
             for demand, to_beat in wanting:
                 path = _trace(last, demand.paths[0][-1].target)
-                if 0 < len(path) <= MAX_HOPS and solution.price(path) < to_beat:
-                    demand.paths.append(path)
-                    added = True
-        return added
+                if 0 < len(path) <= MAX_HOPS and (saved := to_beat - solution.price(path)) > 0:
+                    found.append((demand, path, saved))
+        if sum(demand.maximum * saved for demand, _, saved in found) <= solution.enough:
+            return False
+        for demand, path, _ in found:
+            demand.paths.append(path)
+        return True
 
     def _tree(self, source: str, costs: Vector) -> dict[str, Edge]:
         """The last link of the cheapest route to each node."""

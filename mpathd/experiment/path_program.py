@@ -22,7 +22,9 @@ _RATE_SLACK = 1e-8
 # A logarithm is flat at its optimum: rates are only as exact as the root of the tolerance.
 # Shorter steps rescue the exponential cones when the solver stalls.
 _ATTEMPTS = ((1e-12, 0.9), (1e-10, 0.7), (1e-8, 0.5))
-_LINEAR_ATTEMPTS = ((1e-8, 0.99), (1e-7, 0.7))
+_LINEAR_ATTEMPTS = ((1e-7, 0.99), (1e-7, 0.7))
+# Proving the last digits of the least peak takes more rounds than finding it.
+_PEAK_GAP = 5e-4
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Solution(NamedTuple):
     prices: dict[Edge, float]  # the dual variables: what one more bit/s of a link would gain
     per_hop: float  # what a bit/s costs on any link, besides that
     worths: Vector  # the size of a price that matters to each flow
+    enough: float = 0.0  # if all flows at their maximums would save less, the solution will do
 
     def price(self, path: Iterable[Edge]) -> float:
         return sum([self.per_hop + self.prices.get(edge, 0.0) for edge in path])
@@ -106,8 +109,9 @@ class PathProgram:
         x, peak = cp.Variable(len(self.owner), nonneg=True), cp.Variable()
         constraints = [loads / scale @ x <= peak, self.total @ x == 1]
         split = units * solve(cp.Minimize(peak), constraints, x, _LINEAR_ATTEMPTS)
-        worths = np.full(len(self.maximums), self.peak(split) / self.maximums.sum())
-        return Solution(split, self._prices(constraints[0], 1.0), 0.0, worths)
+        found = self.peak(split)
+        worths = np.full(len(self.maximums), found / self.maximums.sum())
+        return Solution(split, self._prices(constraints[0], 1.0), 0.0, worths, _PEAK_GAP * found)
 
     def peak(self, rates: Vector) -> float:
         """The highest utilisation, given each path's rate."""

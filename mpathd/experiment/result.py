@@ -13,6 +13,7 @@ from mpathd.experiment.timeline import Direction, Phase
 from mpathd.experiment.trace import (
     SAMPLE_INTERVAL,
     FlowTrace,
+    Gauge,
     HostTrace,
     LinkTrace,
     NextHopTrace,
@@ -242,16 +243,20 @@ def _series(trace: Trace, duration: float) -> Json:
     step = SAMPLE_INTERVAL * max(1, math.ceil(duration / SAMPLE_INTERVAL / points - 1e-9))
     count = max(1, math.ceil(duration / step - 1e-9))
     spans = [(n * step, min((n + 1) * step, duration)) for n in range(count)]
+    edges = [0.0, *(end for _, end in spans)]
+
+    def means(gauge: Gauge) -> list[float | None]:
+        return [value and _short(value) for value in gauge.means(edges)]
 
     def flow_series(flow: FlowTrace) -> Json:
         return {
-            "rate_bps": [round(flow.delivered.rate(*span)) for span in spans],
+            "rate_bps": flow.delivered.rates(edges),
             "paths": [
                 {
                     **_path_identity(key),
-                    "rate_bps": [round(path.delivered.rate(*span)) for span in spans],
-                    "rtt_s": [_short(path.rtt.mean(*span)) for span in spans],
-                    "price": [_short(path.price.mean(*span)) for span in spans],
+                    "rate_bps": path.delivered.rates(edges),
+                    "rtt_s": means(path.rtt),
+                    "price": means(path.price),
                 }
                 for key, path in flow.paths.items()
             ],
@@ -260,22 +265,20 @@ def _series(trace: Trace, duration: float) -> Json:
     def capacity_series(link: LinkTrace) -> Json:
         if link.supply is None:
             return {}
-        rates = link.supply.means([0.0, *(end for _, end in spans)])
+        rates = link.supply.means(edges)
         return {"capacity_bps": [round(rate) for rate in rates]}
 
     return {
         "time_s": [round(end, 6) for _, end in spans],
         "flows": {name: flow_series(flow) for name, flow in trace.flows.items()},
-        "transfers_bps": [round(trace.transferred.rate(*span)) for span in spans]
-        if trace.transferred.times
-        else [],
+        "transfers_bps": trace.transferred.rates(edges) if trace.transferred.times else [],
         "links": [
             {
                 **_link_identity(direction),
                 **capacity_series(link),
-                "load_bps": [round(link.sent.rate(*span)) for span in spans],
-                "queue_delay_s": [_short(link.queue_delay.mean(*span)) for span in spans],
-                "price": [_short(link.price.mean(*span)) for span in spans],
+                "load_bps": link.sent.rates(edges),
+                "queue_delay_s": means(link.queue_delay),
+                "price": means(link.price),
             }
             for direction, link in sorted(trace.links.items())
         ],
@@ -285,8 +288,8 @@ def _series(trace: Trace, duration: float) -> Json:
                 "next_hops": [
                     {
                         **_hop_identity(direction),
-                        "share": [_short(hop.share.mean(*span)) for span in spans],
-                        "price": [_short(hop.price.mean(*span)) for span in spans],
+                        "share": means(hop.share),
+                        "price": means(hop.price),
                         "blocked": [_blocked(hop, *span) for span in spans],
                     }
                     for direction, hop in sorted(hops.items())

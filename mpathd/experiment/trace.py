@@ -6,7 +6,9 @@ all read at the same instant.
 
 from array import array
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from mpathd.experiment.supply import Supply
@@ -38,6 +40,11 @@ class Gauge(Series):
         values = self.between(start, end)
         return sum(values) / len(values) if values else None
 
+    def means(self, edges: Sequence[float]) -> list[float | None]:
+        """Between each of these times and the next."""
+        places, values = pairwise([bisect_right(self.times, x) for x in edges]), self.values
+        return [sum(values[a:b]) / (b - a) if b > a else None for a, b in places]
+
 
 class Counter(Series):
     """A running total: linear between samples, constant outside them."""
@@ -59,6 +66,11 @@ class Counter(Series):
     def rate(self, start: float, end: float) -> float:
         """The mean bit/s of a count of bytes."""
         return 8 * self.increase(start, end) / (end - start) if end > start else 0.0
+
+    def rates(self, edges: Sequence[float]) -> list[int]:
+        """Whole bit/s between each of these times and the next."""
+        points = pairwise([(time, self.at(time)) for time in edges])
+        return [round(8 * (last - first) / (end - start)) for (start, first), (end, last) in points]
 
 
 @dataclass

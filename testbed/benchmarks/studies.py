@@ -102,10 +102,9 @@ def day(bench: Bench) -> None:
     (bench.folder / "day.csv").write_text("\n".join(lines))
     flags = "--capacity", "10Gbit", "--scale", "1", "--load", "0.2", "--flows", str(len(pairs))
     bench.run("import", "abilene.json", "day.csv", *flags, output="day.toml")
-    for law in "pool", "texcp":
-        cost = bench.run("sim", "day.toml", "--controller", law, "--out", f"day-{law}", "--force")
-        figure = f"{MATRICES} matrices of {len(pairs)} flows under {law}: {cost.seconds:.0f} s"
-        bench.verdicts.judge(figure, "600 s", cost.seconds < 600)
+    cost = bench.run("sim", "day.toml", "--out", "day", "--force")
+    figure = f"{MATRICES} matrices of {len(pairs)} flows, with the report: {cost.seconds:.0f} s"
+    bench.verdicts.judge(figure, "600 s", cost.seconds < 600)
 
 
 def large(bench: Bench) -> None:
