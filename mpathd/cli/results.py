@@ -47,7 +47,7 @@ def show(result: Json, console: Console = output.console) -> None:
     found = entries([Stored("", Result.model_validate(_outline(result)))])
     unit = unit_of(found)
     in_full = len(found) == len(runs) <= _MOST_RUNS_IN_FULL and _few_phases(found)
-    steady = _have_flows(found)
+    steady = any(entry.has_flows for entry in found)
     for run in runs if in_full and steady else ():
         title = f"{result['scenario']['name']}: {_name(run)} ({run['source']}, {unit.name})"
         console.rule(safe(title, "bold"), align="left", style="dim")
@@ -85,14 +85,10 @@ def _few_phases(found: Sequence[Entry]) -> bool:
     return all(len(entry.run.phases) <= _MOST_PHASES_IN_FULL for entry in found)
 
 
-def _have_flows(found: Sequence[Entry]) -> bool:
-    return any(not x.run.transfers or any(p.flows for p in x.run.phases) for x in found)
-
-
 def show_stored(results: Sequence[Stored], console: Console = output.console) -> None:
     """The comparison alone, for results that were read back."""
     found = entries(results)
-    if _have_flows(found):
+    if any(entry.has_flows for entry in found):
         _compare(found, unit_of(found), comparable(found), console)
     _show_transfers(found, console)
     if differ_unasked(results, found):

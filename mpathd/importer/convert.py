@@ -126,15 +126,13 @@ def _rates(
     small = {pair for pair, rate in flows.items() if rate * factor < _LEAST_RATE}
     if small and not exact:
         topology.assume(f"{len(small)} small flow(s) are raised to {format_rate(_LEAST_RATE)}")
-    return {
-        pair: {"rate": spelt(rate)}
-        if pair not in small
+    found: dict[Pair, dict[str, Any]] = {pair: {"rate": spelt(x)} for pair, x in flows.items()}
+    for pair in small:
         # `rates` has no least value.
-        else {"rates": [spelt(rate)]}
-        if exact
-        else {"rate": format_rate(_LEAST_RATE)}
-        for pair, rate in flows.items()
-    }
+        found[pair] = (
+            {"rates": [spelt(flows[pair])]} if exact else {"rate": format_rate(_LEAST_RATE)}
+        )
+    return found
 
 
 def _link(link: Link, names: dict[str, str], digits: int) -> dict[str, Any]:
@@ -143,9 +141,8 @@ def _link(link: Link, names: dict[str, str], digits: int) -> dict[str, Any]:
         for capacity, delay in ((link.capacity, link.delay), (link.back_capacity, link.back_delay))
     )
     reverse = {key: value for key, value in back.items() if value != there[key]}
-    return {"ends": [names[link.a], names[link.b]], **there} | (
-        {"reverse": reverse} if reverse else {}
-    )
+    table = {"ends": [names[link.a], names[link.b]], **there}
+    return {**table, "reverse": reverse} if reverse else table
 
 
 def _tables(topology: Topology, options: Options) -> dict[str, Any]:

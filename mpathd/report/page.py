@@ -179,10 +179,6 @@ def _figures(first: str, rows: Iterable[tuple[str, Sequence[Summary]]], unit: Un
     )
 
 
-def _has_flows(entry: Entry) -> bool:
-    return not entry.run.transfers or any(phase.flows for phase in entry.run.phases)
-
-
 def _transfers(runs: Sequence[Entry]) -> list[Html]:
     runs = [entry for entry in runs if any(run.transfers for run in entry.repeats)]
     if not runs:
@@ -212,7 +208,7 @@ def _phase_name(number: int, phase: Phase) -> str:
 
 
 def _comparison(runs: Sequence[Entry], unit: Unit) -> list[Html]:
-    if not any(map(_has_flows, runs)):
+    if not any(entry.has_flows for entry in runs):
         return []
     names = [tag("span", tag("a", e.label, href=f"#run-{e.stem}"), *_marks(e)) for e in runs]
     method = (
@@ -263,7 +259,7 @@ def _run(entry: Entry, unit: Unit, plots: Sequence[Plot], unfolded: bool) -> Htm
     share = summarise(run.phases).share
     gist = (
         f"{percent(share)} of the optimum"
-        if _has_flows(entry)
+        if entry.has_flows
         else _count(len(run.transfers), "transfer")
     )
     if len(entry.repeats) > 1:
@@ -278,7 +274,7 @@ def _run(entry: Entry, unit: Unit, plots: Sequence[Plot], unfolded: bool) -> Htm
     content = tag(
         "div",
         tag("p", f"Parameters: {', '.join(given) or 'none'}", class_="aside"),
-        *[table, _flows(run.phases, unit)] * _has_flows(entry),
+        *[table, _flows(run.phases, unit)] * entry.has_flows,
         *map(_figure, plots),
         id=f"run-{entry.stem}",
     )

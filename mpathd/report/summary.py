@@ -49,6 +49,11 @@ class Entry:
     def saturated(self) -> bool:
         return any(run.saturated for run in self.repeats)
 
+    @property
+    def has_flows(self) -> bool:
+        """A run of transfers alone has no rates to set beside an optimum."""
+        return not self.run.transfers or any(phase.flows for phase in self.run.phases)
+
     def summaries(self, phase: int | None = None) -> list["Summary"]:
         """For each repeat: of one phase, from 0, or of the whole run."""
         return [summarise(x.phases if phase is None else [x.phases[phase]]) for x in self.repeats]

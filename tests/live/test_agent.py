@@ -18,6 +18,7 @@ link = [{ends = ["a", "b"], capacity = "8Mbit"}]
 flow = [
     {name = "steady", from = "a", to = "b", rate = "1Mbit"},
     {name = "bulk", from = "b", to = "a", traffic = "tcp"},
+    {name = "file", from = "a", to = "b", size = "100kB", start = "0.2s"},
 ]
 event = [{at = "2s", link = ["a", "b"], capacity = "3Mbit"}]
 """
@@ -50,6 +51,7 @@ def test_two_agents_play_a_scenario_and_their_records_make_a_result(tmp_path):
     subprocess.run([*AGENT, "merge", scenario, result, *records], check=True)
     (run,) = json.loads(result.read_text())["runs"]
     assert (run["source"], run["failures"], list(run["clocks"])) == ("live", [], ["a", "b"])
+    assert 0.09 < run["transfers"]["file"]["completion_s"] < 1.5
     before, after = (phase["flows"] for phase in run["phases"])
     for flows in before, after:
         assert flows["steady"]["rate_bps"] == pytest.approx(1e6, rel=0.25)

@@ -25,6 +25,8 @@ FLOW = {
     "traffic": st.sampled_from(["udp", "tcp"]),
     "weight": st.sampled_from([1e-6, 0.5, 3.0, 1e6]),
 }
+SIZES = st.sampled_from(["1B", "30kB", "1TB"])
+WORKLOAD = st.fixed_dictionaries({"name": st.just("w"), "arrivals": st.just(8), "size": SIZES})
 STATES = st.sampled_from(["up", "down"])
 
 
@@ -45,12 +47,14 @@ def scenarios(draw):
         optional = {"min_rate": low, "max_rate": high, "start": f"{start}ms", "stop": f"{stop}ms"}
         optional = FLOW | {key: st.just(value) for key, value in optional.items()}
         chosen = draw(st.fixed_dictionaries({}, optional=optional))
+        if extra := draw(st.sampled_from([{}, {}, {"size": draw(SIZES)}, {"rates": [high]}])):
+            chosen = {key: chosen[key] for key in chosen if key not in ("rate", "traffic")} | extra
         flows.append({"name": f"f{number}", "from": source, "to": target} | chosen)
 
     at, link = times.map("{}ms".format), st.sampled_from(ends)
     kinds = [{"link": link, "capacity": RATES}, {"link": link, "state": STATES}]
-    if flows:
-        names = st.sampled_from([flow["name"] for flow in flows])
+    if steady := [flow["name"] for flow in flows if "size" not in flow]:
+        names = st.sampled_from(steady)
         kinds.append({"flow": names, "rate": RATES | st.just("greedy")})
     event = st.one_of([st.fixed_dictionaries(kind | {"at": at}) for kind in kinds])
     return {
@@ -58,6 +62,7 @@ def scenarios(draw):
         "max_paths": draw(st.sampled_from([3, 1, 8])),
         "link": [{"ends": two} | draw(st.fixed_dictionaries({}, optional=LINK)) for two in ends],
         "flow": flows,
+        "workload": draw(st.lists(WORKLOAD, max_size=1)),
         "event": draw(st.lists(event, max_size=5)),
     }
 
@@ -76,5 +81,8 @@ def test_any_scenario_gives_a_result_or_a_refusal(law, data, overhead):
     json.dumps(run, allow_nan=False)
     for flow in run["series"]["flows"].values():
         assert all(0 <= rate < math.inf for rate in flow["rate_bps"])
+    assert all(
+        x["completion_s"] is None or x["completion_s"] > 0 for x in run["transfers"].values()
+    )
     for link in run["series"]["links"]:
         assert all(price is None or price >= 0 for price in link["price"])
