@@ -151,9 +151,8 @@ def draw_mean(
     means, halves = bounds(list(zip(*repeats, strict=True)))
     axes.plot(across, means, **look | more)
     if len(repeats) > 1:
-        axes.fill_between(
-            across, means - halves, means + halves, color=look["color"], alpha=0.2, lw=0
-        )
+        low = np.maximum(means - halves, 0)  # no rate or load is negative
+        axes.fill_between(across, low, means + halves, color=look["color"], alpha=0.2, lw=0)
 
 
 def bounds(

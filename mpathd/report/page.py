@@ -56,7 +56,8 @@ figcaption, .aside { color: #555; font-size: 13px }
 .wide { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-size: 14px }
 th, td { padding: .2em .6em; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #e4e4e4; font-variant-numeric: tabular-nums }
-th { border-color: #888 } th:first-child, td:first-child { text-align: left; white-space: normal;
+th { border-color: #888; white-space: normal; overflow-wrap: normal; vertical-align: bottom }
+th:first-child, td:first-child { text-align: left; white-space: normal;
   min-width: 9em }
 summary { cursor: pointer; padding: .35em 0 } .run { border-bottom: 1px solid #e4e4e4 }
 .run > summary b { font-size: 17px; margin-right: .5em }

@@ -64,12 +64,16 @@ def _by_size(runs: Sequence[Entry], look: Mapping[str, Look]) -> Plot | None:
     runs = runs[:_MOST_LINES]
     figure, (times, slowdowns) = canvas.panels(2, 2, len(runs), 2.2)
     keys = [(entry.label, _with_points(look[entry.stem])) for entry in runs]
+    shortest = math.inf
     for entry, (_, line) in zip(runs, keys, strict=True):
         ranges = list(transfers.by_size(entry).values())
+        shortest = min([shortest, *(x.completion or math.inf for each in ranges for x in each)])
         sizes = canvas.bounds([[x.size for x in each] for each in ranges])[0].tolist()
         _draw(times, sizes, [[x.completion for x in each] for each in ranges], 1e3, line)
         _draw(slowdowns, sizes, [[x.slowdown for x in each] for each in ranges], 1.0, line)
     times.set(title="Completion time", ylabel="ms", yscale="log")
+    if 0 < shortest < math.inf:
+        times.set_ylim(bottom=1e3 * shortest / 2)  # a wide interval would reach down for ever
     times.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     times.yaxis.set_minor_formatter(NullFormatter())
     slowdowns.set(title="Slowdown", ylabel="Times the least possible", ylim=(0, None))
@@ -77,7 +81,9 @@ def _by_size(runs: Sequence[Entry], look: Mapping[str, Look]) -> Plot | None:
         axes.set(xscale="log", xlabel="Size")
         low, high = axes.get_xlim()
         axes.set_xlim(low / 1.5, high * 1.5)
-        axes.xaxis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+        ticks = LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)).tick_values(low, high)
+        # One at the very edge would lose part of its label.
+        axes.set_xticks([tick for tick in ticks if low / 1.5 <= tick <= high])
         axes.xaxis.set_major_formatter(EngFormatter("B"))
         axes.xaxis.set_minor_formatter(NullFormatter())
         canvas.legend(axes, keys, 1)

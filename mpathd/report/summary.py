@@ -87,7 +87,8 @@ def entries(results: Sequence[Stored]) -> list[Entry]:
 
 def unit_of(runs: Sequence[Entry]) -> Unit:
     rates = (f.optimum_bps for e in runs for p in e.run.phases for f in p.flows.values())
-    return Unit.fitting(max(rates, default=0))
+    transfers = (rate for e in runs for rate in e.run.series.transfers_bps if rate)
+    return Unit.fitting(max((*rates, *transfers), default=0))
 
 
 def comparable(runs: Sequence[Entry]) -> bool:

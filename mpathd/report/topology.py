@@ -58,8 +58,9 @@ def topology(entry: Entry, places: Places) -> Plot:
     small = len(places) <= 16 and all(len(name) <= 4 for name in places)
     most = _MOST_PHASES if len(places) <= _MOST_NAMED else 2
     if len(phases) > most:
-        caption += f" These are the {most} longest of {len(phases)} phases."
-        phases = sorted(sorted(phases, key=lambda p: -p[1].length)[:most], key=lambda p: p[0])
+        caption += f" These are the {most} longest, and then busiest, of {len(phases)} phases."
+        phases.sort(key=lambda p: (-round(p[1].length, 6), -(p[1].max_utilisation or 0)))
+        phases = sorted(phases[:most], key=lambda p: p[0])
     columns = min(len(phases), 3 if small else 2 if len(places) <= 30 else 1)
     width = WIDTH / columns
     height = min(0.62 * width, 2.6 if small else 5.0) + 0.45

@@ -23,6 +23,7 @@ class Fluid:
     """
 
     def __init__(self, links: Sequence[Link], lanes: Sequence[Sequence[int]]) -> None:
+        self._last: Index
         self._link_of, self._lengths = np.zeros((2, 0), dtype=np.intp)
         fair = np.array([link.queue != "fifo" for link in links], dtype=np.bool_)
         self._queues = Queues(self._link_of, fair, STEP, IDLE_CREDIT)

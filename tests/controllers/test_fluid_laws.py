@@ -167,7 +167,5 @@ def test_the_shipped_scenarios_are_what_their_script_writes():
 
 
 def test_mirto_on_the_papers_signal_has_its_fair_queuing_rates():
-    tables = {"mirto": {"signal": "loss", "alpha": 0.5}}
-    scenario = shortened("abilene-fluid-fq", 8).model_copy(update={"controllers": tables})
-    [(rates, usage)] = run(scenario, "mirto")
+    [(rates, usage)] = run(shortened("abilene-fluid-fq", 8), "mirto", signal="loss", alpha=0.5)
     assert [*rates, usage] == pytest.approx([108, 108, 83, 939], rel=0.05)
