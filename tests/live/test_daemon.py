@@ -87,9 +87,9 @@ def links(node):
     return {link["name"]: link for link in node.call("links")["links"]}
 
 
-def sent_by_path(node, to):
-    paths = node.call("paths")["paths"]
-    return {tuple(path["nodes"]): path["sent_bytes"] for path in paths if path["to"] == to}
+def sent_by_link(node):
+    """A path's count would start again if the host stalled one of its daemons."""
+    return {name: link["tx_bytes"] for name, link in links(node).items() if name != "stranger"}
 
 
 def network_state(node):
@@ -124,9 +124,9 @@ def test_a_file_keeps_its_hash_over_two_paths(net, source, target, version):
     sender, receiver = net.nodes[source], net.nodes[target]
     assert sender.call("status")["offloads"]["tso"] == (source == "a")
     sender.wait_for_paths(target, 2)
-    before = sent_by_path(sender, target)
+    before = sent_by_link(sender)
     assert sender.send_file(net.file, receiver, inside(target, version)) == net.digest
-    sent = [count - before[path] for path, count in sent_by_path(sender, target).items()]
+    sent = [count - before[link] for link, count in sent_by_link(sender).items()]
     assert len(sent) == 2 and min(sent) > FILE_BYTES / 4
 
 
@@ -172,8 +172,8 @@ def test_set_under_traffic_changes_all_or_nothing_and_breaks_nothing(net):
     client = a.start("iperf3", "-c", inside("d"), "-p", 5300, "-C", "cubic", "-P", 4, "-t", 60)
 
     def wait_for_traffic():
-        before = sum(sent_by_path(a, "d").values())
-        wait_for(lambda: sum(sent_by_path(a, "d").values()) > before + 1e6, "traffic")
+        before = sum(sent_by_link(a).values())
+        wait_for(lambda: sum(sent_by_link(a).values()) > before + 1e6, "traffic")
 
     try:
         wait_for_traffic()
