@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mpathd.cli import output
-from mpathd.cli.output import errors, safe
+from mpathd.cli.output import WholeTable, errors, safe
 from mpathd.report import intervals, transfers
 from mpathd.report.stored import Phase, Result, Run, Stored
 from mpathd.report.summary import (
@@ -149,7 +149,7 @@ def _heading(number: int, phase: Json) -> str:
 
 
 def _table(*headers: str, left: tuple[str, ...]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    table = WholeTable(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
     for header in headers:
         words = header in left
         table.add_column(
