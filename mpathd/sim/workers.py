@@ -82,8 +82,13 @@ def on_cluster(jobs: list[Job], overhead: bool, progress: Progress, address: str
         raise UserError(
             'a scheduler needs Dask; run pip install ".[dask]" in mpathd\'s source'
         ) from None
+
+    class ScopedClient(Client):
+        def __del__(self) -> None:
+            """Closing a client that failed to start takes 20 s, and ends in a traceback."""
+
     try:
-        client = Client(address, timeout=_CONNECT_TIME, set_as_default=False)
+        client = ScopedClient(address, timeout=_CONNECT_TIME, set_as_default=False)
     except (ValueError, TypeError) as error:
         raise UserError(f"{shown(address)} is not a scheduler's address: {error}") from None
     except OSError as error:

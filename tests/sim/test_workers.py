@@ -129,3 +129,12 @@ def test_a_kept_run_is_not_used_after_an_edit(study):
     assert starts_after_a_run() == 2
     (folder / "half.py").write_text((folder / "half.py").read_text() + "# edited\n")
     assert starts_after_a_run() == 3
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1:port", "tls://127.0.0.1:1"])
+def test_a_bad_scheduler_address_is_named_without_a_traceback(address):
+    command = [MPATHD, "sim", "abilene", "--scheduler", address]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 2
+    assert "is not a scheduler's address" in done.stderr and address in done.stderr
+    assert "Traceback" not in done.stderr
