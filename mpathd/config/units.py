@@ -18,6 +18,7 @@ MAX_TIME = 366 * 86400.0
 USER_INPUT = "user input"
 
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?) ?(.*)")
+_MORE_DIGITS = re.compile(r"[.'_]?[0-9]{3}")
 _BITS = re.compile(r"(?i:([kmgt]i?|kilo|mega|giga|tera|) ?bits?(?:/s|/sec|ps)?)")
 _SHORT_BITS = re.compile(r"((?i:[kmgt]i?|))b(?i:ps|/s|/sec)")
 _BYTES = re.compile(r"((?i:[kmgt]i?|)) ?(?:B|(?i:bytes?))(?i:ps|/s|/sec)?")
@@ -51,6 +52,8 @@ def _split(value: object, kind: str, example: str) -> tuple[Decimal, str]:
         raise UnitError(f"{shown(value)} is negative; a {kind} cannot be")
     if unit.startswith(","):
         raise UnitError(f"{shown(value)} has a comma; use a decimal point and no digit groups")
+    if _MORE_DIGITS.match(unit):
+        raise UnitError(f"{shown(value)} has its digits in groups; write them together")
     return abs(number), unit
 
 

@@ -44,6 +44,8 @@ def test_every_spelling_reads_alike(tmp_path, content):
         ("size (packets),cdf\n1,1\n", "line 1: the unit 'packets' is unknown"),
         ("size (kb),cdf\n1,1\n", "line 1: the unit 'kb' is unknown"),
         ("1,500;1\n", "line 1: '1,500' can be read in two ways"),
+        ("10 000;1\n", "line 1: '10 000' has its digits in groups"),
+        ("2.000.000;1\n", "line 1: '2.000.000' has its digits in groups"),
         ("0 1\n", "line 1: every size is 0"),
     ],
 )
