@@ -83,7 +83,7 @@ def on_cluster(jobs: list[Job], overhead: bool, progress: Progress, address: str
             'a scheduler needs Dask; run pip install ".[dask]" in mpathd\'s source'
         ) from None
 
-    class ScopedClient(Client):
+    class ScopedClient(Client):  # type: ignore[misc]
         def __del__(self) -> None:
             """Closing a client that failed to start takes 20 s, and ends in a traceback."""
 
