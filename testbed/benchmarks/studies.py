@@ -130,15 +130,17 @@ def large(bench: Bench) -> None:
 
 
 def jobs(bench: Bench) -> None:
-    command = "sim", "abilene", "--controller", "pool,texcp,trump,mirto", "--repeat", "4", "--json"
-    ratios = []
-    for _ in range(bench.repeats):
-        serial = bench.run(*command, output="serial")
-        ratios.append(bench.run(*command, "--jobs", "2").seconds / serial.seconds)
-        if (bench.folder / "serial").read_bytes() != (bench.folder / "out").read_bytes():
-            raise mpathd.RunError("the result with --jobs 2 is not the serial one")
-    figure = f"16 runs with --jobs 2: {spread(ratios)} of the serial time"
-    bench.verdicts.judge(figure, "0.6", median(ratios) <= 0.6)
+    """At two lengths, since a worker's start is a large part of short runs."""
+    runs = "sim", "abilene", "--controller", "pool,texcp,trump,mirto", "--repeat", "4", "--json"
+    for length in "24s", "96s":
+        command, ratios = (*runs, "--set", f"duration={length}"), []
+        for _ in range(bench.repeats):
+            serial = bench.run(*command, output="serial")
+            ratios.append(bench.run(*command, "--jobs", "2").seconds / serial.seconds)
+            if (bench.folder / "serial").read_bytes() != (bench.folder / "out").read_bytes():
+                raise mpathd.RunError("the result with --jobs 2 is not the serial one")
+        figure = f"16 runs of {length} with --jobs 2: {spread(ratios)} of the serial time"
+        bench.verdicts.judge(figure, "0.6", median(ratios) <= 0.6)
 
 
 CASES: dict[str, Callable[[Bench], None]] = {f.__name__: f for f in (sharing, day, large, jobs)}
