@@ -5,6 +5,7 @@ from mpathd.lab.run import run_lab
 
 # Nothing but `host` could use the route through `spare`, so congestion never keeps it off. Only
 # the news that `guest` is on its primary path does, and that news starts at another daemon.
+# The primary path of `guest` is narrow, so that its fading detour is a clear part of its rate.
 CHAIN = """
 name = "chain"
 duration = "4.5s"
@@ -13,7 +14,7 @@ controllers.aimd-ppf = {k_a = "50kbit", k = "1Mbit"}
 defaults = {capacity = "20Mbit"}
 link = [
     {ends = ["a", "d"], capacity = "5Mbit"},
-    {ends = ["b", "d"], capacity = "5Mbit"},
+    {ends = ["b", "d"], capacity = "2Mbit"},
     {ends = ["spare", "d"], capacity = "5Mbit"},
     {ends = ["a", "spare"]},
     {ends = ["b", "a"]},
