@@ -31,5 +31,5 @@ def state_text(state: str) -> Text:
 
 
 def route_text(path: Json) -> str:
-    route = (" > ... > " if path.get("routed") else " > ").join(path["nodes"])
-    return f"{route} (found)" if path.get("found") else route
+    route = (" > ... > " if path["routed"] else " > ").join(path["nodes"])
+    return f"{route} (found)" if path["found"] else route

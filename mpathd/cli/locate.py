@@ -11,6 +11,17 @@ RUN_DIRECTORY = Path("/run/mpathd")
 
 def connect(socket: Path | None, config: Path | None) -> Client:
     """Use --socket, else the node file's socket, else MPATHD_SOCKET, else the only live one."""
+    try:
+        return _connect(socket, config)
+    except RunError as error:
+        import asyncio
+
+        from mpathd.daemon.host import leftovers
+
+        raise RunError("\n".join([str(error), *asyncio.run(leftovers.explain())])) from None
+
+
+def _connect(socket: Path | None, config: Path | None) -> Client:
     if socket is not None:
         return Client(socket)
     if config is not None:

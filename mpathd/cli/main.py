@@ -21,6 +21,7 @@ from mpathd.cli import (
     schema,
     sim,
     top,
+    unblock,
 )
 from mpathd.cli.missing import advice, left_out_behind, missing_package
 from mpathd.cli.plain import complain, say
@@ -93,6 +94,7 @@ app.command()(decode.decode)
 app.command()(top.top)
 app.command()(export.export)
 app.command()(doctor.doctor)
+app.command()(unblock.unblock)
 app.add_typer(control.app)
 app.add_typer(lab.app, name="lab")
 

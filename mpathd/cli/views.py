@@ -23,6 +23,10 @@ def _show(headings: Sequence[str], rows: Sequence[Sequence[object]], empty: str)
     console.print(table(headings, cells) if rows else safe(empty))
 
 
+def _exit(status: Json) -> str:
+    return f"{status['exit_node']}: {_pairs(status['exit'])}"
+
+
 def _status(status: Json) -> None:
     minutes, seconds = divmod(int(status["uptime_s"]), 60)
     offloads = {name: "on" if on else "off" for name, on in status["offloads"].items()}
@@ -34,6 +38,7 @@ def _status(status: Json) -> None:
         "Parameters": _pairs(status["parameters"]),
         "Interface": f"{status['interface']}, MTU {status['mtu']}",
         "Addresses": ", ".join(status["addresses"]) or "none",
+        **({"Exit": _exit(status)} if status["exit"] else {}),
         "Links": f"{status['links_up']} of {status['links_total']} up",
         "Nodes": f"{status['nodes']} reachable",
         "Routes": status["routes"],
@@ -57,11 +62,11 @@ def _links(result: Json) -> None:
         [
             (
                 link["name"],
-                link["remote"] or link.get("host"),
+                link["remote"] or link["host"],
                 state_text(link["state"]),
                 mbit(link["load_bps"]),
                 mbit(link["capacity_bps"]),
-                mbit(link.get("discovered_bps")),
+                mbit(link["discovered_bps"]),
                 ms(link["queue_delay_s"]),
                 ms(link["rtt_s"]),
                 figure(link["loss"], 100),
@@ -72,7 +77,7 @@ def _links(result: Json) -> None:
         "No links. Add a [[link]] table to the node file.",
     )
     _notes(f"{link['name']}: {link['reason']}" for link in links if link["reason"])
-    if encrypted := [link["name"] for link in links if link.get("encrypted")]:
+    if encrypted := [link["name"] for link in links if link["encrypted"]]:
         _notes(
             [f"encrypted: {'all' if len(encrypted) == len(links) else ', '.join(encrypted)}"], ""
         )
@@ -80,7 +85,7 @@ def _links(result: Json) -> None:
         (
             f"{link['name']}: a backup, {'on standby' if link['standby'] else 'needed now'}"
             for link in links
-            if link.get("backup")
+            if link["backup"]
         ),
         "",
     )
@@ -141,7 +146,7 @@ def _flows(result: Json) -> None:
 
 
 def _next_hop(hop: Json) -> tuple[object, ...]:
-    price = None if hop.get("price") is None else f"{hop['price']:.3g}"
+    price = None if hop["price"] is None else f"{hop['price']:.3g}"
     return hop["link"], figure(hop["share"], 100), price, "yes" if hop["blocked"] else "no"
 
 

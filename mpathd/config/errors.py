@@ -31,3 +31,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if not names:
         return ""
     return "; choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+
+
+def listed(words: Iterable[object], most: int = 4) -> str:
+    """The first few, and how many more there are."""
+    texts = list(map(str, words))
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more

@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Annotated, TypeVar
 
@@ -23,6 +23,14 @@ IPNetwork = ipaddress.IPv4Network | ipaddress.IPv6Network
 T = TypeVar("T")
 
 _LONGEST_HOST_NAME = 254
+_LARGEST_SITE = {4: 1 << 24, 6: 1 << 112}  # a /8 and a /16
+_PRIVATE = [
+    ipaddress.ip_network(text)
+    for text in (
+        *("10.0.0.0/8", "100.64.0.0/10", "172.16.0.0/12", "192.168.0.0/16", "224.0.0.0/3"),
+        *("fc00::/7", "ff00::/8"),
+    )
+]
 
 PROTOCOLS = {
     "icmp": 1,
@@ -161,3 +169,26 @@ Protocol = Annotated[
 ]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Device = Annotated[str, AfterValidator(_device)]
+
+
+def default_routes(prefixes: Iterable[IPNetwork]) -> set[IPNetwork]:
+    """Those of one node's prefixes that amount to a default route, such as its two halves.
+
+    They are the public ones of an IP version, if together they are more than any site has.
+    """
+    found: set[IPNetwork] = set()
+    prefixes = set(prefixes)
+    for version, most in _LARGEST_SITE.items():
+        private = [block for block in _PRIVATE if block.version == version]
+        public = [
+            prefix
+            for prefix in prefixes
+            if prefix.version == version and not any(covers(block, prefix) for block in private)
+        ]
+        if sum(prefix.num_addresses for prefix in public) > most:
+            found.update(public)
+    return found
+
+
+def covers(outer: IPNetwork, inner: IPNetwork) -> bool:
+    return outer.prefixlen <= inner.prefixlen and inner.network_address in outer

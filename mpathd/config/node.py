@@ -44,11 +44,13 @@ from mpathd.config.network import (
     Prefix,
     Protocol,
     Remote,
+    default_routes,
 )
 from mpathd.config.units import Rate, Time, format_time
 from mpathd.wire.constants import BEAT_INTERVAL, INNER_MTU, MAX_LINKS, MAX_PATHS, PORT, PRICE_SLOTS
 
 RUN_DIRECTORY = Path("/run/mpathd")
+STATE_DIRECTORY = Path("/var/lib/mpathd")
 MAX_SOCKET_BYTES = 107
 MAX_ADDRESSES = 64
 MAX_PREFIXES = 1000
@@ -58,12 +60,21 @@ LONGEST_STALL_WITH_BACKUP = 0.5
 HEARTBEATS = 0.005, 10.0  # the least and the most time between them
 
 
+def folder_name(name: str) -> str:
+    """A node's name, shortened and hashed if it is unfit for a directory."""
+    if re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", name):
+        return name
+    stem = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:40]
+    return f"{stem}+{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+
+
 def default_socket(name: str) -> Path:
-    """The control socket of a node. A name unfit for a directory is shortened and hashed."""
-    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", name):
-        stem = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:40]
-        name = f"{stem}+{hashlib.sha256(name.encode()).hexdigest()[:12]}"
-    return RUN_DIRECTORY / name / "control.sock"
+    return RUN_DIRECTORY / folder_name(name) / "control.sock"
+
+
+def _default_state_dir(name: str) -> Path:
+    given = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    return Path(given) if given else STATE_DIRECTORY / folder_name(name)
 
 
 def _file_name(value: object) -> object:
@@ -196,9 +207,16 @@ class NodeConfig(Model):
     format: Format = Field(default=FORMAT, description="The version of this file format.")
     name: Name = Field(description="This node's name, unique in the mesh.")
     key_file: FileName = Field(description="The mesh keys, one per line; the first signs.")
-    encrypt: Flag = Field(default=False, description="Encrypt the links that do not say otherwise.")
+    encrypt: Flag = Field(default=True, description="Encrypt the links that do not say otherwise.")
     exit_node: Name | None = Field(
         default=None, description="The node whose default route this one uses."
+    )
+    exit_dns: Flag = Field(
+        default=True, description="Send DNS queries for the LAN's resolvers to the exit node's."
+    )
+    fail_open: Flag = Field(
+        default=False,
+        description="Let traffic whose exit or prefix is unreachable take the host's own routes.",
     )
     addresses: list[Interface] = Field(
         default=[], max_length=MAX_ADDRESSES, description="Given to the TUN and announced."
@@ -215,6 +233,11 @@ class NodeConfig(Model):
     socket: FileName = Field(
         default_factory=lambda data: default_socket(data.get("name", "")),
         description="The control socket; by default /run/mpathd/NAME/control.sock.",
+    )
+    state_dir: FileName = Field(
+        default_factory=lambda data: _default_state_dir(data.get("name", "")),
+        description="For what outlasts a restart; by default $STATE_DIRECTORY, "
+        "or else /var/lib/mpathd/NAME.",
     )
     metrics: Endpoint = Field(
         default="127.0.0.1:9745", description='Where Prometheus scrapes: "host:port" or "off".'
@@ -273,7 +296,7 @@ class NodeConfig(Model):
     @property
     def is_exit(self) -> bool:
         """Whether the node announces a default route."""
-        return any(prefix.prefixlen == 0 for prefix in self.prefixes)
+        return bool(default_routes(self.prefixes))
 
     def encrypts(self, link: LinkConfig) -> bool:
         return self.encrypt if link.encrypt is None else link.encrypt
@@ -314,7 +337,7 @@ class NodeConfig(Model):
             if link.remote is None and not self.encrypts(link):
                 raise ValueError(
                     f"link[{number}].remote: is required, unless the link is encrypted; "
-                    "give the neighbour's address, or set encrypt = true"
+                    "give the neighbour's address, or leave out encrypt = false"
                 )
             if link.remote is None and link.port is not None:
                 raise ValueError(
@@ -349,7 +372,7 @@ class NodeConfig(Model):
     def _check_exit(self) -> Self:
         if self.exit_node == self.name:
             raise ValueError("exit_node: is this node's own name")
-        if self.exit_node and self.is_exit:
+        if self.exit_node and any(prefix.prefixlen == 0 for prefix in self.prefixes):
             raise ValueError("exit_node: this node announces a default route in `prefixes` itself")
         if self.exit_node and not self.addresses:
             raise ValueError("exit_node: needs one of `addresses` to send from")
@@ -379,6 +402,8 @@ def parse_node(data: dict[str, Any], path: Path) -> NodeConfig:
     node = validate(NodeConfig, data, str(path))
     folder = path.absolute().parent
     paths = {"key_file": folder / node.key_file}
+    if "state_dir" in node.model_fields_set:
+        paths["state_dir"] = folder / node.state_dir
     if "socket" in node.model_fields_set:
         paths["socket"] = socket = folder / node.socket
         if (size := len(os.fsencode(socket))) > MAX_SOCKET_BYTES:

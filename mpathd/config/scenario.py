@@ -67,11 +67,10 @@ class Scenario(Model):
         default=MAX_PATHS,
         description="The most paths under a law that searches; `max_paths` if only that is given.",
     )
-    # Left out of results when false, so that releases without this key can still open them.
-    encrypt: Flag = Field(
-        default=False,
-        exclude_if=lambda encrypt: not encrypt,
-        description="Encrypt every link, which adds 20 bytes to each datagram.",
+    encrypt: Flag | None = Field(
+        default=None,
+        description="Encrypt every link, which adds 20 bytes to each datagram. "
+        "By default an export does, and the lab and the simulator do not.",
     )
     defaults: LinkDefaults = Field(default=LinkDefaults(), description="Settings for every link.")
     links: list[Link] = Field(

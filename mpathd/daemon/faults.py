@@ -14,10 +14,10 @@ RESTART_DELAY = 0.1  # so that a part that keeps failing cannot take all the CPU
 
 
 def describe_faults(status: Mapping[str, Any]) -> list[str]:
-    """A line for each part that has had faults. Older daemons have no such count."""
+    """A line for each part that has had faults."""
     return [
         f"contained faults in a {part}: {count}; this is a bug, and the log has the traceback"
-        for part, count in status.get("faults", {}).items()
+        for part, count in status["faults"].items()
         if count
     ]
 

@@ -1,18 +1,24 @@
 """The daemon's log: one line for each event, at a bounded rate, in a form that suits its reader."""
 
+import io
 import logging
 import os
+import select
 import sys
 import syslog
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TextIO
 
 BURST = 50  # messages from one place in the code, in one window
 WINDOW = 10.0
 MAX_CHARACTERS = 2000
+MOST_WAITING = 1000  # messages that the reader has yet to take
+_LAST_WAIT = 0.5  # for the reader, at exit
 
 _PRIORITIES = (
     (logging.CRITICAL, syslog.LOG_CRIT),
@@ -24,10 +30,80 @@ _PRIORITIES = (
 
 def configure() -> None:
     """Log to standard error, unless the program that embeds the daemon has its own handlers."""
-    handler = LimitedHandler(sys.stderr)
-    handler.setFormatter(LineFormatter(is_journal(sys.stderr)))
-    logging.basicConfig(handlers=[handler])
+    if not logging.root.handlers:
+        formatter = LineFormatter(is_journal(sys.stderr))
+        handler = LimitedHandler(Spool(2, formatter))
+        handler.setFormatter(formatter)
+        logging.root.addHandler(handler)
+        logging.captureWarnings(True)
     logging.getLogger("mpathd").setLevel(logging.INFO)
+
+
+def dropped() -> int:
+    """How many messages were lost because nobody read the log."""
+    streams = [getattr(handler, "stream", None) for handler in logging.root.handlers]
+    return sum(stream.dropped for stream in streams if isinstance(stream, Spool))
+
+
+def drain() -> None:
+    """Give the reader a moment to take what waits."""
+    for handler in logging.root.handlers:
+        if isinstance(handler, LimitedHandler):
+            handler.close()
+
+
+class Spool(io.StringIO):
+    """Writes to a descriptor from a thread, so that a reader who has stopped stops nothing else.
+
+    Making the descriptor non-blocking would change it for the shell that shares it.
+    """
+
+    def __init__(self, descriptor: int, formatter: logging.Formatter) -> None:
+        super().__init__()
+        self.dropped = 0
+        self._descriptor = descriptor
+        self._formatter = formatter
+        self._waiting: deque[str] = deque()
+        self._changed = threading.Condition()
+        threading.Thread(target=self._work, name="mpathd-log", daemon=True).start()
+
+    def write(self, text: str) -> int:
+        with self._changed:
+            if len(self._waiting) < MOST_WAITING:
+                self._waiting.append(text)
+                self._changed.notify_all()
+            else:
+                self.dropped += 1
+        return len(text)
+
+    def drain(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._waiting, _LAST_WAIT)
+
+    def _work(self) -> None:
+        told = 0
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting)
+            self._send(self._waiting[0])
+            if len(self._waiting) == 1 and (lost := self.dropped - told):
+                told += lost
+                text = f"messages dropped while the log was not read: {lost}"
+                self._send(self._formatter.format(_record(logging.WARNING, text)) + "\n")
+            with self._changed:
+                self._waiting.popleft()
+                self._changed.notify_all()
+
+    def _send(self, text: str) -> None:
+        data = text.encode(errors="backslashreplace")
+        with suppress(OSError):  # there is no reader, and so nobody to tell
+            while data:
+                select.select([], [self._descriptor], [])  # others may have made it non-blocking
+                data = data[os.write(self._descriptor, data) :]
+
+
+def _record(level: int, text: str) -> logging.LogRecord:
+    return logging.LogRecord(__name__, level, __file__, 0, text, None, None)
 
 
 def is_journal(stream: TextIO | None) -> bool:
@@ -109,6 +185,8 @@ class LimitedHandler(logging.StreamHandler[TextIO]):
     def close(self) -> None:
         for window in list(self._windows.values()):
             self._report(window)
+        if isinstance(self.stream, Spool):
+            self.stream.drain()
         super().close()
 
     def _report(self, window: _Window) -> None:
@@ -118,6 +196,6 @@ class LimitedHandler(logging.StreamHandler[TextIO]):
                 window.count = self._burst
                 level, last = window.last
                 text = f"similar messages suppressed: {suppressed}; the last: {last}"
-                super().emit(logging.LogRecord(__name__, level, __file__, 0, text, None, None))
+                super().emit(_record(level, text))
         finally:
             self.release()

@@ -34,11 +34,12 @@ Json = dict[str, Any]
 
 
 def run(path: Path, controller: str | None = None) -> int:
-    """Run until SIGINT or SIGTERM.
+    """Run until SIGINT or SIGTERM; or until SIGUSR2, after which traffic stays blocked.
 
     A bad file or a failure raises UserError. Under the journal it is logged instead, so that it
     has an error's priority, and its exit status is returned.
     """
+    memory.forbid_dumps()
     logs.configure()
     notifier = Notifier()
     if notifier.watchdog:
@@ -53,12 +54,15 @@ def run(path: Path, controller: str | None = None) -> int:
             raise
         log.error("%s", error)
         return error.exit_code
+    finally:
+        logs.drain()
     return 0
 
 
 async def _serve(settings: Settings, notifier: Notifier) -> None:
     loop = asyncio.get_running_loop()
-    stop, hangup = asyncio.Event(), asyncio.Event()
+    stop, restart, hangup = asyncio.Event(), asyncio.Event(), asyncio.Event()
+    loop.add_signal_handler(signal.SIGUSR2, restart.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
@@ -73,7 +77,7 @@ async def _serve(settings: Settings, notifier: Notifier) -> None:
             answer = partial(engine_answer, node.engine)
             jobs["watchdog"] = partial(notifier.keep_alive, answer, partial(_describe, node))
         tasks = [asyncio.create_task(faults.supervise(*job)) for job in jobs.items()]
-        tasks += [asyncio.create_task(node.until_lost()), asyncio.create_task(_until(stop))]
+        tasks += map(asyncio.create_task, [node.until_lost(), _until(stop), _until(restart)])
         notifier.status(_describe(node))
         notifier.ready()
         try:
@@ -86,7 +90,12 @@ async def _serve(settings: Settings, notifier: Notifier) -> None:
             task.result()
         notifier.stopping()
         notifier.status("stopped")
-        log.info("stopping")
+        if restart.is_set():
+            log.info("stopping for a restart; traffic for the overlay is blocked meanwhile")
+            await node.state.save()
+        else:
+            log.info("stopping")
+            await node.fib.stop()
 
 
 async def _until(event: asyncio.Event) -> None:
@@ -116,7 +125,7 @@ async def _start(
     tun = stack.enter_context(closing(open_tun(config.interface, config.offloads)))
     channel = await stack.enter_async_context(Channel())
     engine = stack.enter_context(closing(Engine(config.name)))
-    kernel = Kernel(tun.name, faults)
+    kernel = Kernel(tun.name, faults, config.port)
     exits = ExitRoutes(tun.name, config.port)
     node = Node(settings, engine, channel, port, tun, kernel, exits, faults)
 
@@ -127,6 +136,8 @@ async def _start(
         node.start_warnings.append(metrics.warning)
     await stack.enter_async_context(kernel)
     await stack.enter_async_context(exits)
+    stack.callback(node.fib.relay.close)
+    stack.callback(node.links.close)
     await node.start()
     ready.set_result(node)
     log.info("node %r runs %s on %s", config.name, config.controller, tun.name)

@@ -9,13 +9,13 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from mpathd.config.errors import RunError, UserError
-from mpathd.config.network import IPNetwork
 from mpathd.config.node import NodeConfig
 from mpathd.controllers import backoff
 from mpathd.controllers.interface import TICK
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.faults import RESTART_DELAY, Faults
+from mpathd.daemon.fib import Fib
 from mpathd.daemon.flows.notes import Notes
 from mpathd.daemon.flows.table import Flows
 from mpathd.daemon.host import sysctls
@@ -29,9 +29,11 @@ from mpathd.daemon.links.handshakes import Handshakes
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.prices import Prices
 from mpathd.daemon.links.table import Links
-from mpathd.daemon.routes import RouteTable, build_table, engine_routes, own_prefixes
+from mpathd.daemon.routes import own_announcement
 from mpathd.daemon.settings import Settings, differences, edited, reloaded
+from mpathd.daemon.state import State
 from mpathd.daemon.vector import KIND, Vector
+from mpathd.engine.samples import ORIGIN, Origin
 from mpathd.engine.wrapper import HANDSHAKE_TAG, Engine
 from mpathd.routing.mesh import Changed, Cookie, Event, Mesh, Message, Transmit
 from mpathd.wire import adverts
@@ -40,7 +42,6 @@ log = logging.getLogger(__name__)
 
 _NOTE_INTERVAL = 0.1
 _WATCH_INTERVAL = 0.1
-_LONGEST_SYNC_PAUSE = 1.0
 
 
 class Node:
@@ -64,7 +65,9 @@ class Node:
         self.started = time.monotonic()
         self.start_warnings: list[str] = []
         self.mesh = Mesh(config.name, settings.keys)
-        self.links = Links(engine, self.mesh, port, config.offloads, faults)
+        self.state = State(config)
+        self.fib = Fib(config, engine, port, kernel, exits, self.state)
+        self.links = Links(engine, self.mesh, port, config.offloads, faults, self.state)
         self.handshakes = Handshakes(engine, self.mesh, self.links, port)
         self.adverts = Adverts(self.mesh, self.links)
         self.prices = Prices(engine, faults, adverts=self.adverts)
@@ -76,11 +79,9 @@ class Node:
         )
         self.vector.on_reach = self.flows.invalidate
         self.flows.on_wake = self._keep_ticking
-        self.table = RouteTable()
-        self.installed: dict[IPNetwork, str | None] = {}  # None, or why the kernel refused
+        self.fib.neighbours = self.links.neighbours
         self._port = port
         self._kernel = kernel
-        self._exits = exits
         self._ticker = Alarm(self._tick)
         self._stepper = Alarm(self._step)
         self._pump = Alarm(self._run_mesh)
@@ -88,12 +89,12 @@ class Node:
         self._reader = Alarm(self._read_news)
         self._relearner = Alarm(self._relearn)
         self.links.on_move = self._link_moved
+        self.handshakes.on_warning = self._log_warnings
+        self.links.on_handshake = self._receive_handshake
         self.links.on_change = lambda: self._apply(self.settings)
         self._tun_lost = asyncio.Event()
-        self._routes_stale = asyncio.Event()
         self._changing = asyncio.Lock()
-        self._own_prefixes: list[str] = []
-        self._prefixes: dict[str, list[str]] | None = None
+        self._own: list[list[str]] = [[], []]  # addresses and prefixes, as announced
         self._laws: set[str] | None = None
         self._next_notes = 0.0
         self._note_failure: str | None = None
@@ -103,13 +104,15 @@ class Node:
 
     async def start(self) -> None:
         config = self.settings.config
-        self._need_cipher(config)
+        await self._check(config)
         self._kernel.on_change = self._kernel_changed
         await self._kernel.configure(config.addresses, config.mtu)
         for catch_all in self._port.catch_alls:
             self.engine.add_catch_all(catch_all.fileno())
         control = self.channel.engine_end.fileno()
         self.engine.start(self.tun.fd, control, tso=self.tun.tso, uso=self.tun.uso)
+        await self.fib.start()
+        self.fib.on_sync = self._log_warnings
         self._apply(self.settings)
 
     def jobs(self) -> dict[str, Callable[[], Awaitable[None]]]:
@@ -118,7 +121,7 @@ class Node:
             "receive": partial(self.channel.receive, self._receive),
             "transmit": self.channel.transmit,
             "news": self._follow_news,
-            "kernel routes": self._sync_routes,
+            "kernel routes": self.fib.run,
             "tick": self._ticker.run,
             "splits": self._stepper.run,
             "mesh": self._pump.run,
@@ -164,8 +167,9 @@ class Node:
             *sysctls.warnings(self.tun.name, self.settings.config),
             *self.mesh.warnings(),
             *self.vector.warnings(),
-            *self.table.warnings,
-            *(f"{prefix} is not installed: {why}" for prefix, why in self.installed.items() if why),
+            *self.handshakes.warnings(time.monotonic()),
+            *self.fib.warnings(),
+            *filter(None, [self.state.warning]),
             *self.prices.warnings,
             *self.flows.warnings(),
         ]
@@ -180,7 +184,7 @@ class Node:
             settings = derive(self.settings)
             changed = differences(self.settings, settings)
             old, new = self.settings.config, settings.config
-            self._need_cipher(new)
+            await self._check(new)
             # The kernel alone can still refuse, so it goes first.
             if (old.addresses, old.mtu) != (new.addresses, new.mtu):
                 try:
@@ -189,16 +193,17 @@ class Node:
                     await self._kernel.configure(old.addresses, old.mtu)
                     raise
                 finally:
-                    self._routes_stale.set()
+                    self.fib.stale.set()
             self.settings = settings
             if changed:
                 log.info("changed: %s", ", ".join(changed))
                 self._apply(settings)
             return changed
 
-    def _need_cipher(self, config: NodeConfig) -> None:
+    async def _check(self, config: NodeConfig) -> None:
         if any(map(config.encrypts, config.links)):
             self.engine.load_cipher()
+        await self.fib.check(config)
 
     def _apply(self, settings: Settings) -> None:
         now = time.monotonic()
@@ -209,21 +214,25 @@ class Node:
         self.vector.configure(settings, now)
         self.flows.configure(settings, now)
         self.vector.flush(now)
-        self._own_prefixes = [str(prefix) for prefix in own_prefixes(settings.config)]
+        self._own = [list(map(str, part)) for part in own_announcement(settings.config)]
         self._note_failure = None
         self._announce(now)
         self._relearn(now)
         self._pump.soon()
 
     def _receive(self, tag: int, message: bytes) -> None:
-        self._pump.soon()
         if tag == HANDSHAKE_TAG:
-            self.handshakes.receive(message, time.monotonic())
+            self._receive_handshake(Origin.unpack(message), message[ORIGIN.size :])
         else:
+            self._pump.soon()
             self.mesh.receive(tag, message, time.monotonic())
 
+    def _receive_handshake(self, origin: Origin, datagram: bytes) -> None:
+        self._pump.soon()
+        self.handshakes.receive(origin, datagram, time.monotonic())
+
     def _link_moved(self) -> None:
-        self._relearner.soon()  # no route may cover the new address
+        self.fib.stale.set()  # no route may cover the new address
         self._pump.soon()
 
     async def _follow_news(self) -> None:
@@ -296,11 +305,16 @@ class Node:
 
     def _announce(self, now: float) -> None:
         self._notes.unsent, self._next_notes = False, now + _NOTE_INTERVAL - TICK / 2
-        law, prefixes = self.settings.config.controller, self._own_prefixes
+        law, (addresses, prefixes) = self.settings.config.controller, self._own
         for notes in self._notes.own, {}:
             try:
                 self.mesh.announce(
-                    now, prefixes=prefixes, controller=law, mode=self.vector.mode, notes=notes
+                    now,
+                    addresses=addresses,
+                    prefixes=prefixes,
+                    controller=law,
+                    mode=self.vector.mode,
+                    notes=notes,
                 )
                 break
             except (ValueError, TypeError, RecursionError) as error:
@@ -351,7 +365,8 @@ class Node:
 
     def _relearn(self, now: float) -> None:
         """Apply all that the mesh knows, whatever seems to be in place."""
-        self._prefixes = self._laws = None
+        self._laws = None
+        self.fib.forget()
         self._learn(now, topology=True)
 
     def _learn(self, now: float, topology: bool) -> None:
@@ -360,13 +375,8 @@ class Node:
         if not topology:
             return
         self.flows.set_graph(self.mesh.graph(), now)
-        prefixes = {name: info.prefixes for name, info in nodes.items()}
-        if prefixes != self._prefixes:
-            self._prefixes = prefixes
-            self.table = build_table(config, prefixes, self.links.neighbours())
-            self.engine.set_routes(engine_routes(config, self.table))
-            self.flows.set_egresses(self.table.owners.values(), now)
-            self._routes_stale.set()
+        if self.fib.learn(config, nodes):
+            self.flows.set_egresses(self.fib.table.owners.values(), now)
         laws = {info.controller for info in nodes.values()}
         if laws != self._laws:
             self._laws = laws
@@ -378,24 +388,7 @@ class Node:
 
     def _kernel_changed(self) -> None:
         self.links.kernel_changed()
-        self._routes_stale.set()  # what stood in the way of a route may have gone
-
-    async def _sync_routes(self) -> None:
-        while True:
-            await self._routes_stale.wait()
-            async with self._changing:
-                self._routes_stale.clear()
-                began, wanted, exits = time.monotonic(), {*self.table.owners}, self.table.exits
-                try:
-                    refused = await self._kernel.set_routes(wanted - exits)
-                    refused |= await self._exits.set(exits, self.settings.config.addresses)
-                except Exception:
-                    self._routes_stale.set()
-                    raise
-            self.installed = {prefix: refused.get(prefix) for prefix in wanted}
-            self._log_warnings()
-            # A pass may read the kernel's main table, so changes are let gather in between.
-            await asyncio.sleep(min(2 * (time.monotonic() - began), _LONGEST_SYNC_PAUSE))
+        self.fib.stale.set()  # what stood in the way of a route may have gone
 
     def _log_warnings(self) -> None:
         warnings = self.warnings()

@@ -16,7 +16,7 @@ from mpathd.controllers import registry
 from mpathd.controllers.interface import Controller, Parameters
 from mpathd.controllers.lawfile import LawFile
 
-_NEED_RESTART = ("name", "socket", "metrics", "port", "interface", "offloads")
+_NEED_RESTART = ("name", "socket", "state_dir", "metrics", "port", "interface", "offloads")
 _SHAPING = (
     *("capacity", "delay", "loss", "queue", "buffer"),
     *("discover", "copy_dscp", "heartbeat", "dead_after", "backup"),

@@ -1,24 +1,26 @@
 """Which checks apply: to a bare host, to a node that is stopped, or to one that runs."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
+from ipaddress import ip_network
 from pathlib import Path
 
 from mpathd.config.errors import RunError, UserError, shown
 from mpathd.config.node import NodeConfig, load_node
 from mpathd.daemon.client import Client
+from mpathd.daemon.host import firewall
 from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.settings import Settings, load_settings
 from mpathd.doctor.findings import Finding, advised
 from mpathd.doctor.handshake import check_peers
 from mpathd.doctor.host import check_host, check_lab
-from mpathd.doctor.overlay import encryption, masquerade
+from mpathd.doctor.overlay import blocks, encryption, exit_client, exit_firewall
 from mpathd.doctor.running import check_daemon
 
 
 def examine(file: Path | None, socket: Path | None) -> list[Finding]:
     if file is None and socket is None:
-        return _bare_host()
+        return [*blocks(), *_bare_host()]
     found: list[Finding] = []
     config, keys = None, None
     if file is not None:
@@ -41,9 +43,10 @@ def examine(file: Path | None, socket: Path | None) -> list[Finding]:
             absence = str(error)
     if socket is not None and absence:
         found.append(Finding("daemon", "fault", absence, "start it, or correct the path"))
+    found += blocks()
     found += check_host(config)
-    if config and config.is_exit:
-        found.append(masquerade())
+    if config:
+        found += _exit(config)
     if config and keys:
         found += encryption({name: config.encrypts(x) for name, x in config.named_links().items()})
         found += _stopped(config, keys, absence)
@@ -68,11 +71,20 @@ def _files(settings: Settings) -> Iterator[Finding]:
 def _ask(path: Path, config: NodeConfig | None) -> list[Finding]:
     with Client(path) as client:
         status, links = client.call("status"), client.call("links")["links"]
+        routes = client.call("routes")["routes"]
     if config and status["name"] != config.name:
         message = f"the daemon at {path} is {shown(status['name'])}, not {shown(config.name)}"
         fix = "give each node its own `socket`; after a change of `name`, restart the daemon"
         return [Finding("daemon", "fault", message, fix)]
-    return list(check_daemon(status, links, config is None or config.offloads))
+    return list(check_daemon(status, links, routes, config is None or config.offloads))
+
+
+def _exit(config: NodeConfig) -> Iterator[Finding]:
+    tun, addresses = config.interface or "mpath0", [address.ip for address in config.addresses]
+    if config.is_exit:  # its clients are not known, and their addresses are likely near its own
+        yield from exit_firewall(tun, addresses, config.prefixes, list(map(ip_network, addresses)))
+    if config.exit_node:
+        yield from exit_client(tun, addresses, config.prefixes)
 
 
 def _stopped(config: NodeConfig, keys: list[bytes], absence: str | None) -> Iterator[Finding]:
@@ -83,5 +95,7 @@ def _stopped(config: NodeConfig, keys: list[bytes], absence: str | None) -> Iter
         yield taken._replace(message=f"{taken.message}, so no neighbour was tried ({absence})")
         return
     with closing(port):
+        with suppress(PermissionError):  # `check_host` has said so
+            port.set_mark(firewall.MARK if config.exit_node else 0)
         yield Finding("port", "ok", f"UDP port {config.port} is free: no daemon runs on it")
         yield from check_peers(config, keys, port)

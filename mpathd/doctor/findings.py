@@ -8,7 +8,16 @@ from mpathd.wire.problems import Cause
 
 Level = Literal["ok", "warning", "fault"]
 
-_LINK_FIXES: dict[str | None, str] = {
+_TOPICS: dict[str, Level] = {
+    "exit": "fault",
+    "forwarding": "fault",
+    "name": "fault",
+    "routes": "warning",
+    "rp_filter": "warning",
+    "state_dir": "warning",
+}
+_LINK_FIXES: dict[str, str] = {
+    Cause.DUPLICATE: "give each of them a node file with a `name` of its own",
     Cause.PEER_NAME: "make this link's `peer` equal to the neighbour's `name`",
     Cause.OWN_NAME: "make `peer` in the neighbour's link equal to this node's `name`",
     Cause.WRONG_KEY: "copy one key file to both nodes and reload them",
@@ -47,15 +56,15 @@ def advised(check: str, level: Level, text: str, fix: str) -> Finding:
     return Finding(check, level, text, fix)
 
 
-def host_warning(text: str, check: str) -> Finding:
-    """Grade one of the daemon's warnings."""
-    level: Level = "fault" if check == "forwarding" else "warning"
-    return advised(check, level, text, "see docs/guides/operations.md")
+def host_warning(text: str) -> Finding:
+    """Grade one of the daemon's warnings, by the topic that it may start with."""
+    topic, _, rest = text.partition(": ")
+    check, text = (topic, rest) if topic in _TOPICS else ("daemon", text)
+    return advised(check, _TOPICS.get(topic, "warning"), text, "see docs/guides/operations.md")
 
 
-def link_fault(name: str, cause: str | None, reason: str) -> Finding:
-    """A daemon of the first release gives no `cause`."""
-    fix = _LINK_FIXES.get(cause, _SILENCE_FIX if cause else "see docs/guides/operations.md")
+def link_fault(name: str, cause: str, reason: str) -> Finding:
+    fix = _LINK_FIXES.get(cause, _SILENCE_FIX)
     return Finding(f"link {name}", "warning" if cause == Cause.WAITING else "fault", reason, fix)
 
 

@@ -19,7 +19,7 @@ from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
 from mpathd.daemon.host.resolver import resolve
 from mpathd.daemon.host.sockets import UdpPort, is_own
-from mpathd.daemon.links.endpoint import Ends
+from mpathd.daemon.links.endpoint import RACED, Ends
 from mpathd.doctor.encrypted import EncryptedTrial
 from mpathd.doctor.findings import Finding, answered, link_fault, link_mtu
 from mpathd.links.session import Neighbour
@@ -97,53 +97,67 @@ class _Call(NamedTuple):
 
 
 def check_peers(config: NodeConfig, keys: list[bytes], port: UdpPort) -> list[Finding]:
-    """Try all links at once."""
-    found: dict[str, list[Finding]] = {name: [] for name in config.named_links()}
-    calls: dict[str, _Call] = {}
+    """Try all links at once, each at as many addresses as the daemon would."""
     with ExitStack() as stack:
-        for tag, (name, link) in enumerate(config.named_links().items()):
-            ends = Ends.of(link, config)
-            if ends.remote is None:
-                found[name].append(Finding(f"link {name}", "ok", f"{shown(ends.peer)} opens it"))
-                continue
-            reached = _connect(ends.remote, ends, port)
-            if isinstance(reached, Problem):
-                found[name].append(link_fault(name, *reached))
-                continue
-            udp, remote = stack.enter_context(reached[0]), reached[1]
-            trial = (
-                EncryptedTrial(config.name, tag, ends, keys)
-                if ends.encrypt
-                else Trial(config.name, tag, link.peer, keys)
-            )
-            calls[name] = _Call(udp, trial, link, remote, ends.port)
-            mtu = udp.getsockopt(*_ROUTE_MTU[remote.version])
-            found[name].append(
-                link_mtu(name, "the route", mtu, remote.version, config.mtu, ends.encrypt)
-            )
-        _exchange(list(calls.values()))
-    for name, (_, trial, link, *_) in calls.items():
+        tries = {
+            name: list(_calls(config, keys, tag, link, port, stack))
+            for tag, (name, link) in enumerate(config.named_links().items())
+        }
+        _exchange([call for calls in tries.values() for call in calls if isinstance(call, _Call)])
+        return [
+            finding
+            for name, link in config.named_links().items()
+            for finding in _judge(config, name, link, tries[name])
+        ]
+
+
+def _calls(
+    config: NodeConfig,
+    keys: list[bytes],
+    tag: int,
+    link: LinkConfig,
+    port: UdpPort,
+    stack: ExitStack,
+) -> Iterator[_Call | Problem]:
+    ends = Ends.of(link, config)
+    if ends.remote is None:
+        return
+    homes = resolve(ends.lookup(port.mark)) if isinstance(ends.remote, str) else [ends.remote]
+    if isinstance(homes, str):
+        yield problems.unresolved(str(ends.remote), homes)
+        return
+    for remote in homes[:RACED]:
+        try:
+            # A link's socket binds to any address, and over IPv6 even sends from one not ours.
+            if ends.local and not is_own(ends.local):
+                raise OSError(errno.EADDRNOTAVAIL, os.strerror(errno.EADDRNOTAVAIL))
+            udp = stack.enter_context(port.connect(ends.local, remote, ends.port, ends.device))
+        except OSError as error:
+            yield problems.unreachable(remote, ends.local or ends.device, error.strerror)
+            continue
+        trial = (
+            EncryptedTrial(config.name, tag, ends, keys)
+            if ends.encrypt
+            else Trial(config.name, tag, link.peer, keys)
+        )
+        trial.problem = ends.unrouted(remote, port.mark) or trial.problem
+        yield _Call(udp, trial, link, remote, ends.port)
+
+
+def _judge(
+    config: NodeConfig, name: str, link: LinkConfig, tries: list[_Call | Problem]
+) -> Iterator[Finding]:
+    calls = [call for call in tries if isinstance(call, _Call)]
+    if not tries:
+        yield Finding(f"link {name}", "ok", f"{shown(link.peer)} opens it")
+    elif not calls:
+        yield link_fault(name, *next(x for x in tries if isinstance(x, Problem)))
+    else:
+        udp, trial, _, remote, _ = min(calls, key=lambda call: call.trial.rtt is None)
         good = trial.rtt is not None
-        verdict = answered(name, link.peer, trial.rtt) if good else link_fault(name, *trial.problem)
-        found[name].insert(0, verdict)
-    return [finding for findings in found.values() for finding in findings]
-
-
-def _connect(
-    remote: IPAddress | str, ends: Ends, port: UdpPort
-) -> tuple[socket.socket, IPAddress] | Problem:
-    if isinstance(remote, str):
-        outcome = resolve(remote, ends.local.version if ends.local else None)
-        if isinstance(outcome, str):
-            return problems.unresolved(remote, outcome)
-        remote = outcome[0]
-    # A link's socket binds to any address, and over IPv6 even sends from one that is not ours.
-    if ends.local and not is_own(ends.local):
-        return problems.unreachable(remote, ends.local, os.strerror(errno.EADDRNOTAVAIL))
-    try:
-        return port.connect(ends.local, remote, ends.port, ends.device), remote
-    except OSError as error:
-        return problems.unreachable(remote, ends.local or ends.device, error.strerror)
+        yield answered(name, link.peer, trial.rtt) if good else link_fault(name, *trial.problem)
+        mtu = udp.getsockopt(*_ROUTE_MTU[remote.version])
+        yield link_mtu(name, "the route", mtu, remote.version, config.mtu, config.encrypts(link))
 
 
 def _exchange(calls: list[_Call]) -> None:

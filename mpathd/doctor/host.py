@@ -85,7 +85,7 @@ def _try_interface(config: NodeConfig | None, wanted: bool) -> Iterator[Finding]
 
 def _sysctls(interface: str, config: NodeConfig | None) -> Iterator[Finding]:
     config = config or NodeConfig(name="host", key_file=Path("none"))
-    found = [host_warning(*item) for item in sysctls.warnings(interface, config).items()]
+    found = list(map(host_warning, sysctls.warnings(interface, config)))
     yield from found
     checks = {finding.check for finding in found}
     if "forwarding" not in checks:

@@ -65,6 +65,7 @@ class LinkSample(NamedTuple):
     one_way: float  # its outbound delay, plus an unknown offset that is fixed per cookie
     lag: float  # the longest that probes stated in the last second or two
     key_age: float  # of the key that it sends with
+    pace: float  # the least time between heartbeats, if the peer finds the link thin; else 0
 
 
 class PathSample(NamedTuple):

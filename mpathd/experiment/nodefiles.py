@@ -72,7 +72,8 @@ class Layout:
         return {
             "name": node,
             "key_file": KEY_FILE,
-            **({"encrypt": True} if self.scenario.encrypt else {}),
+            "encrypt": bool(self.scenario.encrypt),
+            "fail_open": True,  # the lab has no route to leak by, and so keeps no state
             "addresses": [f"{self.address(node)}/32"],
             "controller": self.law(controller),
             **({"other_controllers": list(map(self.law, others))} if others else {}),

@@ -49,6 +49,8 @@ def identifiers(nodes: list[str]) -> dict[str, str]:
 class Deployment:
     def __init__(self, scenario: Scenario, controller: str | None, source: str) -> None:
         require_shaped_links(scenario, source)
+        if scenario.encrypt is None:
+            scenario = scenario.model_copy(update={"encrypt": True})
         self.layout = Layout(scenario)
         self.ids = identifiers(scenario.nodes)
         if controller == registry.ALL:
@@ -72,10 +74,11 @@ class Deployment:
         )
         for node, name in self.ids.items():
             settings = self.layout.node_settings(node, self._trial.controller)
-            del settings["socket"], settings["metrics"]
+            del settings["socket"], settings["metrics"], settings["fail_open"]
             if own_sockets:
                 settings["socket"] = str(default_socket(name))
             for link, way in zip(settings["link"], self.layout.directions[node], strict=True):
+                del link["discover"]  # a real hop may carry less than its `capacity`
                 link["local"] = underlay(way.link, way.source)
                 link["remote"] = underlay(way.link, way.target)
             path = node_path(name)

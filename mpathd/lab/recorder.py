@@ -77,7 +77,7 @@ class Recorder:
             if flow is None:
                 continue
             for row in flow_row["paths"]:
-                if row.get("routed"):
+                if row["routed"]:
                     continue  # no one path: the links' loads and the splits tell where it went
                 key = PathKey(tuple(row["nodes"]), tuple(row["links"] or ()))
                 path = flow.paths.setdefault(key, PathTrace())
@@ -85,7 +85,7 @@ class Recorder:
                 readings[path.delivered] = readings.get(path.delivered, 0) + count
                 path.rtt.add(now, row["rtt_s"])
                 path.price.add(now, row["price"])
-        for route in sample.get("routes", ()):
+        for route in sample["routes"]:
             if route["to"] in self._egresses:
                 self._add_route(node, now, route)
 

@@ -8,32 +8,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from mpathd.config.errors import RunError, UserError
-from mpathd.config.scenario import Scenario
 from mpathd.experiment.batch import Batch, Job, Json, Progress, Store
 from mpathd.experiment.contenders import MPTCP, is_contender
 from mpathd.experiment.nodefiles import Layout
 from mpathd.experiment.trace import Trace
-from mpathd.experiment.trials import Sweep, Trial
+from mpathd.experiment.trials import Trial
 from mpathd.lab import mptcp
 from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
 
 _STOP_TIME = 10.0
 _START_TIME = 0.6  # of one daemon
-
-
-def run_lab(
-    scenario: Scenario,
-    controllers: Sequence[str] = (),
-    progress: Progress = lambda controller, step, elapsed: None,
-    sweep: Sweep | None = None,
-) -> Json:
-    """The result document; with no controllers, for the scenario's own.
-
-    Safe in any thread, since a worker process does all that touches namespaces. An exception
-    from `progress` cancels the run.
-    """
-    return run_batch(Batch(scenario, controllers, sweep, live=True), progress)
 
 
 def check_trial(trial: Trial) -> None:
@@ -52,6 +37,10 @@ def run_batch(
     progress: Progress = lambda controller, step, elapsed: None,
     store: Store | None = None,
 ) -> Json:
+    """Safe in any thread, since a worker process does all that touches namespaces.
+
+    An exception from `progress` cancels the run.
+    """
     trials = {trial.label: trial for trial, _ in batch.jobs}.values()
     for trial in trials:
         check_trial(trial)

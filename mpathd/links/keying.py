@@ -4,16 +4,16 @@ import secrets
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpathd.links.session import Random, check_names
 from mpathd.wire import handshake, noise, problems
-from mpathd.wire.control import Rejected
+from mpathd.wire.control import Rejected, derive_key
 from mpathd.wire.handshake import HEADER_SIZE, INDEX_SIZE, PROLOGUE, Answer, Keys, Offer
 
 MOST_REMEMBERED = 4096  # senders' links, against replay
-_OUTSTANDING = 8  # initiations of one link, as a round trip may outlast many retries
-_RECENT_INDEXES = 256  # of one link: more than the initiations that a key's life has room for
+_OUTSTANDING = 40  # initiations of one link, as a round trip may outlast many retries
+_RECENT_INDEXES = 2048  # of one link: more than the initiations that a key's life has room for
 
 
 class Request(NamedTuple):
@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     keys: Keys
     link: bytes  # the peer's identifier for it
     rtt: float
+    way: Any  # as given to `initiate`
 
 
 class Keying:
@@ -42,19 +43,29 @@ class Keying:
         self._boot = random(8)
         self._serial = 0
         self._latest: OrderedDict[tuple[bytes, bytes], int] = OrderedDict()
-        self._waiting: defaultdict[int, dict[int, tuple[noise.Initiator, float]]]
+        self._waiting: defaultdict[int, dict[int, tuple[noise.Initiator, float, Any]]]
         self._waiting = defaultdict(dict)
         self._indexes = defaultdict[int, deque[int]](lambda: deque(maxlen=_RECENT_INDEXES))
 
     def initiate(
-        self, tag: int, link: bytes, peer: str, heartbeat: float, now: float, trial: bool = False
+        self,
+        tag: int,
+        link: bytes,
+        peer: str,
+        heartbeat: float,
+        now: float,
+        trial: bool = False,
+        suffix: str = "",
+        way: Any = None,
     ) -> bytes:
         self._serial += 1
         index, waiting = self._new_index(tag), self._waiting[tag]
-        offer = Offer(trial, index, self._boot, self._serial, link, heartbeat, self._name, peer)
+        offer = Offer(
+            trial, index, self._boot, self._serial, link, heartbeat, self._name, peer, suffix
+        )
         payload, secret = handshake.encode_offer(offer), self._random(noise.KEY_SIZE)
-        initiator = noise.Initiator(self.keys[0], PROLOGUE, payload, secret)
-        waiting[index] = initiator, now
+        initiator = noise.Initiator(_psk(self.keys[0]), PROLOGUE, payload, secret)
+        waiting[index] = initiator, now, way
         if len(waiting) > _OUTSTANDING:
             del waiting[next(iter(waiting))]
         return handshake.INITIATION_HEADER + initiator.message
@@ -98,20 +109,23 @@ class Keying:
             raise Rejected("malformed")
         if index not in self._waiting.get(tag, ()):
             raise Rejected("unasked")
-        initiator, sent = self._waiting[tag][index]
+        initiator, sent, way = self._waiting[tag][index]
         try:
             state, payload = initiator.finish(datagram[HEADER_SIZE:])
         except noise.Invalid:
             raise Rejected("unauthenticated") from None
         answer = handshake.decode_answer(payload)
-        self.forget(tag)
+        # Later ones stay: the peer may answer them all, and is sure to keep only its last key.
+        waiting = self._waiting[tag]
+        while index in waiting:
+            del waiting[next(iter(waiting))]
         keys = Keys(index, answer.own_index, *state.split(), True)
-        return Outcome(tag, keys, answer.link, now - sent)
+        return Outcome(tag, keys, answer.link, now - sent, way)
 
     def _authenticate(self, message: bytes) -> noise.Responder:
         for key in self.keys:
             with suppress(noise.Invalid):
-                return noise.Responder(key, PROLOGUE, message)
+                return noise.Responder(_psk(key), PROLOGUE, message)
         raise Rejected("unauthenticated", problems.WRONG_KEY)
 
     def _new_index(self, tag: int) -> int:
@@ -120,3 +134,7 @@ class Keying:
             pass
         recent.append(index)
         return index
+
+
+def _psk(mesh_key: bytes) -> bytes:
+    return derive_key(mesh_key, b"handshake")

@@ -15,8 +15,11 @@ UPWARD_RECHECK = 30.0
 _ROUND = 0.02
 _PATIENCE = 8  # rounds with no answer; then each waits longer, or a busy peer would fall behind
 _LONGEST_ROUND = 0.5
-_SEARCH_SHARE = 0.1  # of the link's capacity
+_FIRST_WAIT = 0.05  # beyond a round trip; it doubles until a search's first witness is back
+_SEARCH_SHARE = 0.2  # of the link's capacity
 _RECHECK_SHARE = 0.001
+_THIN_RECHECK_SHARE = 0.02  # more, as a recheck is also what finds that the link is thin no longer
+_SLOW_ROUND = 0.25
 
 
 class MtuSearch:
@@ -33,6 +36,8 @@ class MtuSearch:
         self._stage = self._witnesses = self._unanswered = 0
         self._probed = -math.inf  # when the last round left
         self._round_bits = 0  # its size, if the next must wait for it
+        self._witnessed = False  # in this search
+        self._slow = False
 
     @property
     def checked(self) -> bool:
@@ -54,21 +59,29 @@ class MtuSearch:
         self._fits, self._exceeds = self.least, self.mtu + 1
         if now >= self._upward:
             self._exceeds, self._upward = ETHERNET_MTU + 1, now + UPWARD_RECHECK
-        self._begin(sorted({self.mtu, self._exceeds - 1}), now)
+        guesses = {self.mtu, self._exceeds - 1}
+        if not self.checked:
+            guesses.add(self.least + 1)  # so that a narrow link too passes a pair, for thin.c
+        self._witnessed, self._unanswered = False, 0
+        self._begin(sorted(guesses), now)
 
-    def poll(self, now: float, capacity: float) -> list[tuple[int, int]]:
-        """The (stage, size) of each probe to send now."""
-        self._pace(capacity)
+    def poll(
+        self, now: float, capacity: float, rtt: float = 0.0, thin: float = math.inf
+    ) -> list[tuple[int, int]]:
+        """The (stage, size) of each probe to send now. `thin` is a thin link's measured rate."""
+        self._pace(capacity, rtt, thin)
         if now < self.deadline:
             return []
         sizes = [size for size in self._guesses if size > self._fits] + [self.least]
         self._probed, self._round_bits = now, 8 * sum(sizes)
         self._unanswered += 1
-        self._pace(capacity)
+        self._pace(capacity, rtt, thin)
         return [(self._stage, size) for size in sizes]
 
     def answered(self, stage: int, size: int, now: float) -> None:
-        self._unanswered = 0
+        self._witnessed |= size == self.least
+        if self._witnessed:
+            self._unanswered = 0
         if not self._guesses or stage != self._stage or size not in (self.least, *self._guesses):
             return
         self._fits = max(self._fits, size)
@@ -80,18 +93,24 @@ class MtuSearch:
         if self._exceeds - self._fits == 1:
             self.mtu, self.deadline, self._guesses = self._fits, math.inf, []
         else:
+            if self._slow and self._exceeds <= self.mtu:
+                self.mtu = self._fits  # or long packets would be lost for minutes
             step = math.ceil((self._exceeds - self._fits) / (GUESSES + 1))
             self._begin(list(range(self._fits + step, self._exceeds, step)), now)
 
-    def _pace(self, capacity: float) -> None:
+    def _pace(self, capacity: float, rtt: float, thin: float) -> None:
         """The waits follow the present capacity, or a short dip would leave one of minutes."""
         if self._probed == -math.inf:
             return
-        self._recheck = self._probed + max(RECHECK, 16 * ETHERNET_MTU / (_RECHECK_SHARE * capacity))
+        budget = min(_RECHECK_SHARE * capacity, _THIN_RECHECK_SHARE * thin)
+        self._recheck = self._probed + max(RECHECK, 16 * ETHERNET_MTU / budget)
         if self._guesses and self._round_bits:
-            least = min(_ROUND * max(self._unanswered / _PATIENCE, 1) ** 4, _LONGEST_ROUND)
-            wait = max(least, self._round_bits / (_SEARCH_SHARE * capacity))
-            self.deadline = self._probed + wait
+            if self._witnessed:
+                least = min(_ROUND * max(self._unanswered / _PATIENCE, 1) ** 4, _LONGEST_ROUND)
+            else:
+                least = rtt + min(_FIRST_WAIT * 2 ** min(self._unanswered, 8), _LONGEST_ROUND)
+            sending = self._round_bits / (_SEARCH_SHARE * min(capacity, thin))
+            self.deadline, self._slow = self._probed + max(least, sending), sending > _SLOW_ROUND
 
     def _begin(self, guesses: list[int], now: float) -> None:
         self._round_bits = 0

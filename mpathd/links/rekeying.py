@@ -9,11 +9,12 @@ _FIRST_RETRY = 0.25
 _LONGEST_RETRY = 1.0
 _DORMANT_RETRY = 10.0
 _SETTLING = 1.0  # with a few round trips: the time that a link has to come up on new keys
+_LONGEST_RTT = 0.5  # a longer one is likely a stall that has ended
 
 
 class Rekeying:
     def __init__(self) -> None:
-        self.outdated = False  # the mesh keys have changed since the last handshake
+        self.outdated = False  # the keys, or what an offer says, changed since the last one
         self._lifetime = REKEY_AFTER + random.uniform(0, _SPREAD)
         self._tries = 0
         self._sent = self._settled = -math.inf
@@ -30,4 +31,4 @@ class Rekeying:
         self._sent = now
 
     def completed(self, now: float, rtt: float = 0.0) -> None:
-        self._tries, self._settled = 0, now + _SETTLING + 4 * rtt
+        self._tries, self._settled = 0, now + _SETTLING + 4 * min(rtt, _LONGEST_RTT)

@@ -6,6 +6,7 @@ After any call, or any batch of calls, the owner calls `poll` and then `drain`.
 import math
 import secrets
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpathd.links.session import Neighbour, Random
@@ -71,6 +72,7 @@ Event = Transmit | Cookie | Message | Changed
 class _Link:
     neighbour: Neighbour
     passive: bool  # the peer is the one to call
+    encrypted: bool
     last_hello: float = -math.inf
     backup: bool = False
     dormant: bool = False  # a backup that is not needed, and so is spared the flooding
@@ -109,12 +111,14 @@ class Mesh:
             raise ValueError("a mesh needs at least one key")
         self._keys = tuple(keys)
 
-    def add_link(self, tag: int, peer: str, now: float, passive: bool = False) -> None:
+    def add_link(
+        self, tag: int, peer: str, now: float, passive: bool = False, encrypted: bool = False
+    ) -> None:
         """Start the handshake on a link, which replaces any that had this tag."""
         if not 0 <= tag <= control.MAX_TAG or not control.is_name(peer):
             raise ValueError(f"cannot add link {tag} to {peer!r}")
         self.remove_link(tag, now)
-        link = _Link(Neighbour(self.name, self._boot, tag, peer, self._random), passive)
+        link = _Link(Neighbour(self.name, self._boot, tag, peer, self._random), passive, encrypted)
         self._links[tag] = link
         self._retry(link)
 
@@ -142,7 +146,7 @@ class Mesh:
             raise ValueError(f"link {tag} cannot have capacity {capacity} and MTU {mtu}")
         self._now = now
         link = self._links[tag]
-        quality = float(capacity), int(mtu), bool(degraded or backup)
+        quality = float(capacity), int(mtu), bool(degraded)
         if up != link.neighbour.up or (up and (quality, backup) != (link.quality, link.backup)):
             self._links_changed = True
         if up and not link.neighbour.up and link.stream:
@@ -164,7 +168,8 @@ class Mesh:
         self,
         now: float,
         *,
-        prefixes: list[str],
+        addresses: Sequence[str] = (),
+        prefixes: Sequence[str],
         controller: str,
         mode: str,
         notes: dict[str, JSON],
@@ -172,7 +177,7 @@ class Mesh:
         """State this node's own facts. Bad ones raise ValueError and change nothing."""
         self._now = now
         shared = self._state.prepare(Section.NOTES, notes)
-        facts = Facts(tuple(prefixes), controller, mode)
+        facts = Facts(tuple(addresses), tuple(prefixes), controller, mode)
         # Notes change often, and parsing a thousand prefixes takes milliseconds.
         if facts != self._state.database.value((self.name, Section.FACTS)):
             self._state.publish(self._state.prepare(Section.FACTS, facts))
@@ -247,6 +252,10 @@ class Mesh:
         self._advertise()
         return self._state.database.backups()
 
+    def clear_links(self) -> list[tuple[str, str]]:
+        self._advertise()
+        return self._state.database.clear_links()
+
     def dormant(self, tag: int) -> bool:
         """Whether, at the last poll, the link was a backup whose peer is reached without it."""
         return self._links[tag].dormant
@@ -301,12 +310,10 @@ class Mesh:
         if self._links_changed:
             self._links_changed = False
             adverts = [
-                Advert(tag, link.neighbour.peer, link.neighbour.session.link, *link.quality)
+                Advert(tag, end.peer, end.session.link, *link.quality, link.backup, link.encrypted)
                 for tag, link in sorted(self._links.items())
-                if link.neighbour.up and link.neighbour.session
+                if (end := link.neighbour).up and end.session
             ]
-            backups = [advert.tag for advert in adverts if self._links[advert.tag].backup]
-            self._state.publish(self._state.prepare(Section.BACKUPS, backups))
             self._state.publish(self._state.prepare(Section.LINKS, adverts))
 
     def _rest_backups(self) -> None:

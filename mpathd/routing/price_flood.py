@@ -21,11 +21,18 @@ BURST = 2.0  # seconds' worth
 LEAST_GAP = 0.05
 REFRESH = 2.0
 LIFE = 7.0  # two refreshes may be lost
+_ONE_RUN = 64  # more than the advertisements of one origin in LIFE
 
 
 class _Held(NamedTuple):
     advert: Advert
     born: float
+
+    def yields_to(self, other: Advert, now: float) -> bool:
+        """Sequences that are far apart are from different runs of the origin, so age decides."""
+        half = adverts.SEQUENCES // 2
+        ahead = (other.sequence - self.advert.sequence + half) % adverts.SEQUENCES - half
+        return ahead > 0 if abs(ahead) <= _ONE_RUN else now - other.age > self.born
 
 
 @dataclass
@@ -66,7 +73,7 @@ class PriceFlood:
             held = self._held.get(advert.origin)
             if advert.origin == self._origin or advert.age >= LIFE:
                 continue
-            if held is None or adverts.newer(advert.sequence, held.advert.sequence):
+            if held is None or held.yields_to(advert, now):
                 self._take(advert, now, tag)
             elif advert.sequence == held.advert.sequence and tag in self._peers:
                 self._peers[tag].waiting.pop(advert.origin, None)

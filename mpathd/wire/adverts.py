@@ -44,11 +44,6 @@ class Advert(NamedTuple):
     prices: Prices
 
 
-def newer(sequence: int, other: int) -> bool:
-    """Serial number arithmetic, as in RFC 1982."""
-    return 0 < (sequence - other) % SEQUENCES < SEQUENCES // 2
-
-
 def size(advert: Advert) -> int:
     return _HEAD.size + len(advert.prices) * _LINK.size
 

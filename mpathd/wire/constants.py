@@ -1,15 +1,17 @@
 """The numbers of the wire format. A test holds them equal to those in the engine's wire.h."""
 
 PORT = 4745
-VERSION = 1
+DNS_PORT = 4753  # of an exit's relay, inside the overlay
+VERSION = 3
 DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(1, 7)
-SEALED_VERSION = 2  # of encrypted links
+SEALED_VERSION = 4  # of encrypted links
 INITIATION, RESPONSE, SEALED = range(1, 4)
 
 MAX_LINKS = 250  # of one node
 MAX_PATHS = 8  # of one flow
 MAX_HOPS = 32  # of one path
 PRICE_SLOTS = 4  # the laws that a link can keep prices for
+THIN_SHARE = 10  # heartbeats take one part in this many of a thin link
 BEAT_INTERVAL = 0.04  # seconds between the heartbeats of an idle link, by default
 
 # Sizes in bytes. Those in a dict go by the underlay's IP version.

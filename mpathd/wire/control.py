@@ -116,7 +116,12 @@ def _envelope(data: bytes) -> Envelope:
 
 
 def _mac(key: bytes, signed: bytes) -> bytes:
-    return hmac.digest(key, signed, "sha256")[:_MAC_SIZE]
+    return hmac.digest(derive_key(key, b"control"), signed, "sha256")[:_MAC_SIZE]
+
+
+def derive_key(mesh_key: bytes, use: bytes) -> bytes:
+    """Noise's pre-shared key must serve nothing else, so each use has a key of its own."""
+    return hmac.digest(mesh_key, b"mpathd " + use, "sha256")
 
 
 def encode_json(value: JSON) -> bytes:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from mpathd.wire.constants import INITIATION, RESPONSE, SEALED_VERSION
 from mpathd.wire.control import Rejected, decode_json, encode_json, is_name
 
-PROLOGUE = b"mpathd 2"
+PROLOGUE = b"mpathd %d" % SEALED_VERSION
 HEADER_SIZE = 4
 INDEX_SIZE = 3
 INITIATION_HEADER = bytes([SEALED_VERSION << 4 | INITIATION, 0, 0, 0])
@@ -31,6 +31,7 @@ class Offer(NamedTuple):
     heartbeat: float
     sender: str
     receiver: str
+    suffix: str  # what the receiver adds to its name for the link: "", "#2" or "/dsl"
 
 
 class Answer(NamedTuple):
@@ -61,7 +62,9 @@ def encode_offer(offer: Offer) -> bytes:
 
 def decode_offer(payload: bytes) -> Offer:
     names = decode_json(payload[_OFFER.size :])
-    if not (isinstance(names, list) and len(names) == 2 and all(map(is_name, names))):
+    if not (isinstance(names, list) and len(names) == 3 and all(map(is_name, names[:2]))):
+        raise Rejected("malformed")
+    if names[2] != "" and not (isinstance(names[2], str) and is_name(names[2][1:])):
         raise Rejected("malformed")
     trial, index, boot, serial, link, heartbeat = _OFFER.unpack_from(payload)
     return Offer(trial, int.from_bytes(index), boot, serial, link, heartbeat / 1e6, *names)
@@ -72,8 +75,7 @@ def encode_answer(answer: Answer) -> bytes:
 
 
 def decode_answer(payload: bytes) -> Answer:
-    """What follows the known fields is left for later releases."""
-    if len(payload) < _ANSWER.size:
+    if len(payload) != _ANSWER.size:
         raise Rejected("malformed")
-    index, link = _ANSWER.unpack_from(payload)
+    index, link = _ANSWER.unpack(payload)
     return Answer(int.from_bytes(index), link)

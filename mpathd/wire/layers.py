@@ -116,7 +116,7 @@ def _probe_body() -> list[Any]:
         LongField("delivered_bytes", 0),
         IntField("marked_bytes", 0),
         XIntField("law", 0),
-        IEEEFloatField("presence", 0),
+        IEEEFloatField("mass_seconds", 0),
         IEEEFloatField("lag", 0),
         XIntField("epoch", 0),
         ShortField("spread", 0),
@@ -150,8 +150,8 @@ class Heartbeat(Packet):
     name = "mpathd heartbeat"
     fields_desc = [
         *_first_byte(HEARTBEAT),
-        FlagsField("flags", 0, 8, ["hears", "hurry", "echo", "ecn", "asleep", "backup"]),
-        ShortField("reserved", 0),
+        FlagsField("flags", 0, 8, ["hears", "hurry", "echo", "asleep", "backup"]),
+        ShortField("pace", 0),
         XLongField("cookie", 0),
         IntField("sent_at", 0),
         IntField("sent_bytes", 0),

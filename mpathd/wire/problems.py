@@ -21,6 +21,7 @@ class Cause(StrEnum):
     ENCRYPTION = "encryption"
     UNRESOLVED = "unresolved"
     WAITING = "waiting"
+    DUPLICATE = "duplicate"
 
 
 class Problem(NamedTuple):
@@ -37,7 +38,7 @@ WAITING = Problem(Cause.WAITING, "waiting for the peer to open a link")
 RESOLVING = Problem(Cause.UNRESOLVED, "the host name is being resolved")
 NO_HANDSHAKE = Problem(
     Cause.UNANSWERED,
-    "no answer yet; a peer also keeps silent if its key, a name or `encrypt` differs",
+    "no answer yet; a peer also keeps silent if its key, a name, `encrypt` or its version differs",
 )
 
 
@@ -48,6 +49,15 @@ def unresolved(name: str, why: str) -> Problem:
 def unreachable(remote: object, local: object, why: object) -> Problem:
     origin = f" from {local}" if local else ""
     return Problem(Cause.UNREACHABLE, f"cannot reach {remote}{origin}: {why}")
+
+
+def unrouted(remote: object, device: str) -> Problem:
+    return unreachable(remote, device, f"it has no route there (see `ip route show dev {device}`)")
+
+
+def duplicate(name: str, addresses: list[str]) -> Problem:
+    where = " and ".join(addresses)
+    return Problem(Cause.DUPLICATE, f"two daemons call under the name {name!r}, from {where}")
 
 
 def send_failed(remote: object, why: object) -> Problem:
@@ -62,4 +72,8 @@ def other_version(version: int) -> Problem:
     """For a datagram whose version is not that of the link."""
     if version in (VERSION, SEALED_VERSION):
         return PEER_CLEAR if version == VERSION else PEER_ENCRYPTS
-    return Problem(Cause.VERSION, f"the peer speaks version {version} of the wire format")
+    return Problem(
+        Cause.VERSION,
+        f"the peer speaks version {version} of the wire format, and this release "
+        f"{VERSION} in the clear and {SEALED_VERSION} encrypted",
+    )

@@ -11,11 +11,11 @@ from itertools import permutations
 
 from rig import run_benchmark
 
+from mpathd import run_lab
 from mpathd.config.errors import RunError
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.experiment.result import BUSY_LIMIT
 from mpathd.lab.network import Network
-from mpathd.lab.run import run_lab
 
 LOADS = {"uniform": ("abilene-uniform", "pool"), "texcp": ("abilene-testbed", "texcp")}
 PORT = 9000

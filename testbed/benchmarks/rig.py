@@ -91,6 +91,7 @@ class Node:
         self.config = folder / f"{name}.toml"
         self.socket = folder / f"{name}.sock"
         self.log = folder / f"{name}.log"
+        self.state = folder / f"{name}.state"
         self.daemon: subprocess.Popen[str] | None = None
         self._place = folder, namespace, enter
         self._prefix = [*enter, f"--net={namespace}", "setpriv", "--pdeathsig", "KILL"]
@@ -107,7 +108,7 @@ class Node:
             [*self._prefix, *map(str, command)],
             stdin=subprocess.DEVNULL,
             text=True,
-            env=os.environ | {"PATH": _PATH},
+            env=os.environ | {"PATH": _PATH, "STATE_DIRECTORY": str(self.state)},
             **pipes | options,
         )
         self._cleanup.enter_context(process)

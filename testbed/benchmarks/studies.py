@@ -34,14 +34,13 @@ class Cost(NamedTuple):
 class Bench(NamedTuple):
     folder: Path
     repeats: int
-    peer: Path | None
     verdicts: Verdicts
 
-    def run(self, *words: str | Path, output: str = "out", program: Path = MPATHD) -> Cost:
+    def run(self, *words: str | Path, output: str = "out") -> Cost:
         """The whole command, with its start."""
         began = time.perf_counter()
         with (self.folder / output).open("w") as out, (self.folder / "log").open("w") as log:
-            child = subprocess.Popen([program, *words], cwd=self.folder, stdout=out, stderr=log)
+            child = subprocess.Popen([MPATHD, *words], cwd=self.folder, stdout=out, stderr=log)
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
         if child.returncode:
@@ -113,20 +112,15 @@ def large(bench: Bench) -> None:
     for name, flags in TRAFFIC.items():
         for flows in "200", "2000":
             bench.run(*network, "--flows", flows, *flags, output=f"{flows}.toml")
-        few, many, peers = [], [], []
+        few, many = [], []
         for _ in range(bench.repeats):
             few.append(bench.run("sim", "200.toml", "--json"))
             many.append(bench.run("sim", "2000.toml", "--json"))
-            if bench.peer:
-                peers.append(bench.run("sim", "2000.toml", "--json", program=bench.peer))
         print(f"{name}: 2,000 flows take {spread([x.seconds for x in many])} s")
         for field, what in enumerate(("time", "memory")):
             ratios = [x[field] / y[field] for x, y in zip(many, few, strict=True)]
             figure = f"{name}: ten times the flows take {spread(ratios)} times the {what}"
             bench.verdicts.judge(figure, "12", median(ratios) <= 12)
-        if ratios := [x.seconds / y.seconds for x, y in zip(many, peers, strict=False)]:
-            figure = f"{name}: {spread(ratios)} of the peer's time"
-            bench.verdicts.judge(figure, "0.5", median(ratios) <= 0.5)
 
 
 def jobs(bench: Bench) -> None:
@@ -150,14 +144,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--repeats", type=int, default=3, help="runs of each case but `day`")
-    parser.add_argument("--peer", type=Path, help="another release's mpathd, to time beside this")
     parser.add_argument("--folder", type=Path, help="keep the scenarios and reports here")
     options = parser.parse_args()
     if options.repeats < 1:
         parser.error("--repeats starts at 1")
     with tempfile.TemporaryDirectory() as scratch:
         (folder := options.folder or Path(scratch)).mkdir(parents=True, exist_ok=True)
-        bench = Bench(folder, options.repeats, options.peer and options.peer.absolute(), Verdicts())
+        bench = Bench(folder, options.repeats, Verdicts())
         for case in options.cases:
             CASES[case](bench)
     bench.verdicts.finish()

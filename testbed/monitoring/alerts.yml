@@ -45,7 +45,7 @@ groups:
 
       - alert: MpathdRejectingPeer
         expr: >-
-          rate(mpathd_dropped_packets_total{reason=~"version|control_(version|unauthenticated|wrong_peer|flood)"}[2m])
+          rate(mpathd_dropped_packets_total{reason=~"version|unencrypted|(control|handshake)_(version|unauthenticated|wrong_peer|flood)"}[2m])
           > 0
         for: 5m
         labels: {severity: warning}

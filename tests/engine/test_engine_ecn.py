@@ -66,17 +66,6 @@ def test_a_mark_on_either_half_marks_the_whole(half):
     assert outer(net, "a", "b", FRAGMENT) == [ECT_0, ECT_0]
 
 
-def test_a_peer_that_would_lose_marks_is_sent_nothing_that_invites_one():
-    net = chain()
-    wire = net.wires["b", "a"]
-    wire.cut = True
-    beat = bytearray(wire.of_type(HEARTBEAT)[-1])
-    beat[1] &= ~0x08
-    net["a"].feed("link", net.tag("a", "b"), bytes(beat))
-    assert send(net, "ab", packet(ECT_0)) == [packet(ECT_0)]
-    assert outer(net, "a", "b") == [NOT_ECT]
-
-
 @pytest.mark.parametrize("family", [4, 6])
 def test_dscp_is_copied_on_the_links_that_ask(family):
     net = chain("abc")

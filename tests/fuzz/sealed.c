@@ -44,7 +44,7 @@ static const struct sink SINK = {send_packets, write_tun, pass_control, notify};
 static void take(struct engine *e, struct step step, unsigned number) {
     struct link *l = e->links[0];
     if (step.flags & REKEY) {
-        struct keypair *k = keys_add(e, &l->keys, number, PEER_INDEX, KEY, KEY);
+        struct keypair *k = keys_add(e, &l->keys, number, PEER_INDEX, KEY, KEY, number % 2);
         if (step.flags & BEGIN)
             seal_begin(e, l, k);
     }

@@ -13,7 +13,8 @@ import pytest
 from rig import wait_for
 
 from mpathd.config.scenario import load_scenario
-from mpathd.lab.run import run_lab
+from mpathd.experiment.batch import Batch
+from mpathd.lab.run import run_batch
 
 MPATHD = Path(sys.executable).with_name("mpathd")
 PAIR = """
@@ -164,7 +165,9 @@ def test_two_labs_do_not_interfere(start, tmp_path):
 
     with ThreadPoolExecutor() as threads:
         scenario = load_scenario(pair(tmp_path, "3s"))
-        result = threads.submit(run_lab, scenario, ["shortest"], progress).result()
+        result = threads.submit(
+            run_batch, Batch(scenario, ["shortest"], live=True), progress
+        ).result()
     assert other.finish()[0] == -signal.SIGKILL
     flows = result["runs"][0]["phases"][-1]["flows"]
     assert flows["slow"]["rate_bps"] > 0

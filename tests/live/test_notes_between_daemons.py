@@ -1,7 +1,7 @@
 """Routing vectors travel between real daemons, and are withdrawn when their flow ends."""
 
+from mpathd import run_lab
 from mpathd.config.scenario import load_scenario
-from mpathd.lab.run import run_lab
 
 # Nothing but `host` could use the route through `spare`, so congestion never keeps it off. Only
 # the news that `guest` is on its primary path does, and that news starts at another daemon.

@@ -7,11 +7,11 @@ import sys
 import pytest
 from sim_scenarios import M, abilene, parallel, rates, run
 
+from mpathd import run_lab
 from mpathd.cli.check import check_file
 from mpathd.config.errors import UserError
 from mpathd.controllers import registry
 from mpathd.controllers.interface import Controller, LinkLaw, Review
-from mpathd.lab.run import run_lab
 from mpathd.sim.simulate import simulate
 
 

@@ -123,7 +123,7 @@ def _subjects(report: Json) -> dict[str, Rows]:
         "path": [
             (
                 {"flow": flow["name"], "to": flow["to"] or "", "slot": str(path["slot"])},
-                with_state(path) | {"hops": None if path.get("routed") else len(path["nodes"]) - 1},
+                with_state(path) | {"hops": None if path["routed"] else len(path["nodes"]) - 1},
             )
             for flow in report["flows"]
             for path in flow["paths"]

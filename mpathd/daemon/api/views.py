@@ -8,15 +8,16 @@ from collections.abc import Callable
 from typing import Any
 
 from mpathd import __version__
+from mpathd.daemon import logs
 from mpathd.daemon.api import reasons
 from mpathd.daemon.flows.classes import AUTOMATIC
 from mpathd.daemon.flows.flow import Flow
-from mpathd.daemon.host import sysctls
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.node import Node
 from mpathd.engine.samples import FlowSample
 from mpathd.engine.wrapper import UNSHAPED
 from mpathd.routing.paths import PathKey, path_key
+from mpathd.wire import problems
 
 Json = dict[str, Any]
 
@@ -26,6 +27,7 @@ _DOWN_PATH: Json = {
     **dict.fromkeys(("share", "allowed_bps", "rate_bps", "sent_bytes", "delivered_bytes"), 0),
     "links": [],
     "found": False,
+    "routed": False,
     "state": "down",
 }
 
@@ -37,11 +39,12 @@ def status(node: Node) -> Json:
     drops.update({f"control_{reason}": count for reason, count in node.mesh.drops.items()})
     drops.update({f"vector_{reason}": count for reason, count in node.vector.router.drops.items()})
     drops.update({f"handshake_{reason}": count for reason, count in node.handshakes.drops.items()})
-    drops.update(control_backlog=node.channel.drops)
+    drops.update(control_backlog=node.channel.drops, dns_relay=node.fib.relay.drops)
     connected = [
         link.sample for link in node.links if link.endpoint.remote and not link.endpoint.error
     ]
     counts = {"price_messages": node.adverts.sent, "handshakes": node.handshakes.completed}
+    counts["log_dropped"] = logs.dropped()
     return {
         "name": config.name,
         "version": __version__,
@@ -54,11 +57,14 @@ def status(node: Node) -> Json:
         "mtu": config.mtu,
         "addresses": [str(address) for address in config.addresses],
         "exit_node": config.exit_node,
+        "exit": node.fib.exit_state(),
         "is_exit": config.is_exit,
+        "prefixes": [str(prefix) for prefix in config.prefixes],
+        "clear_links": node.mesh.clear_links(),
         "links_up": sum(link.up for link in node.links),
         "links_total": len(node.links.by_tag),
         "nodes": len(node.mesh.nodes()),
-        "routes": sum(refusal is None for refusal in node.installed.values()),
+        "routes": sum(refusal is None for refusal in node.fib.installed.values()),
         "destinations": len(node.vector.routed) if node.vector.running else None,
         "flows": len(node.flows),
         "flows_routed": node.flows.routed,
@@ -71,7 +77,6 @@ def status(node: Node) -> Json:
         "drops": dict(drops),
         "counters": node.engine.counters() | node.links.counts | counts,
         "warnings": node.warnings(),
-        "sysctl_warnings": sysctls.warnings(node.tun.name, config),
         "failures": node.failures(),
         "faults": dict(node.faults.counts),
     }
@@ -90,6 +95,8 @@ def _link(node: Node, link: Link, now: float) -> Json:
     waited = window.growth(sample, lambda s: s.waited)
     prices = node.prices.of(link) | node.vector.prices.of(link)
     cause, reason = (None, None) if link.up else link.problem()
+    if callers := node.handshakes.namesakes.clashes(now).get(link.ends.peer):
+        cause, reason = problems.duplicate(link.ends.peer, callers)
     there = link.endpoint
     return {
         "name": link.name,
@@ -205,8 +212,8 @@ def paths(node: Node) -> Json:
 def routes(node: Node) -> Json:
     vector, rows = node.vector, []
     next_hops = _splits(node) if vector.running else _next_hops(node)
-    for prefix, owner, excluded in node.table.routes:
-        reason = excluded or node.installed.get(prefix, "being installed")
+    for prefix, owner, excluded in node.fib.table.routes:
+        reason = excluded or node.fib.installed.get(prefix, "being installed")
         unrouted = vector.running and owner not in vector.routed
         rows.append(
             {
@@ -292,6 +299,7 @@ def _path_readings(flow: Flow, sample: FlowSample) -> list[Json]:
         {
             "nodes": path.nodes,
             "links": path.tags,
+            "routed": False,
             "delivered_bytes": latest.delivered_bytes,
             "rtt_s": latest.rtt if latest.replies else None,
             "price": sum([h.price for h in latest.hops()]) if priced and latest.records else None,

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _EAGER_EGRESSES = 64
 _IDLE_LIFE = 60.0
+_FREE_FLOWS = 256  # idle flows give way ahead of need, as the engine opens new ones by itself
 _SMALL_MESH = 16  # egresses
 _QUIET_PER_EGRESS = 0.06
 _LONGEST_DELAY = 30.0
@@ -130,6 +131,11 @@ class Flows:
                 flow.due = now + TICK + (self._period(flow) - TICK) * (flow.number * _GOLDEN % 1)
             except Exception:
                 self._fall(flow.identity, now)
+        self._make_room(now)
+
+    def _make_room(self, now: float) -> None:
+        if len(self) > MAX_FLOWS - _FREE_FLOWS:
+            self.expire.at(now + TICK)
 
     def _activate(self, key: FlowId, now: float) -> Flow | None:
         """The flow, with its paths, unless it was active already or cannot be."""
@@ -181,6 +187,7 @@ class Flows:
             except Exception:
                 self._fall(flow.identity, now)
         self._set_paces(paces, now)
+        self._make_room(now)
 
     def _step(self, flow: Flow, sample: FlowSample, now: float) -> None:
         routed = flow.number not in self._stale  # or its search still has the old graph and law
@@ -281,13 +288,16 @@ class Flows:
             table.pop(flow.number, None)
 
     def _expire(self, now: float) -> None:
-        for flow in list(self):
-            if flow.number in self.active or (flow.class_id, flow.to) in self._pinned:
-                continue
-            if now - flow.stepped >= _IDLE_LIFE:
-                self._close(flow)
-            else:
+        idle = [
+            flow
+            for flow in self
+            if flow.number not in self.active and (flow.class_id, flow.to) not in self._pinned
+        ]
+        for flow in sorted(idle, key=lambda flow: flow.stepped):
+            if now - flow.stepped < _IDLE_LIFE and len(self) <= MAX_FLOWS - _FREE_FLOWS:
                 self.expire.at(max(flow.stepped + _IDLE_LIFE, now + 1))
+                break
+            self._close(flow)
 
     def invalidate(self, now: float) -> None:
         """Find every flow's paths again.

@@ -1,16 +1,15 @@
 """The kernel's side of the TUN: its addresses and routes, and news of the other interfaces.
 
-Everything set here belongs to the TUN, so the kernel undoes it when the daemon ends in any way.
+What belongs to the TUN goes when the daemon ends in any way. Behind each route stands one of the
+kind `unreachable`, which stays, so that the prefix's traffic never takes the default route.
 """
 
 import asyncio
 import errno
 import logging
-import os
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from ipaddress import ip_network
 from typing import Self
 
 from pyroute2 import AsyncIPRoute, NetlinkError
@@ -19,9 +18,11 @@ from mpathd.config.errors import RunError
 from mpathd.config.network import IPInterface, IPNetwork
 from mpathd.daemon.faults import Faults
 from mpathd.daemon.host import netlink, sysctls
+from mpathd.daemon.host.netlink import PROTOCOL
+from mpathd.daemon.host.placement import Placement, Wanted, place
 
-PROTOCOL = 77
 # Worse than any usual metric, so a route to the same prefix that someone adds later wins at once.
+# An unreachable route has this plus its daemon's port.
 METRIC = 1 << 20
 QUEUE_PACKETS = 4096
 
@@ -38,15 +39,16 @@ log = logging.getLogger(__name__)
 class Kernel:
     """Keeps one interface's MTU, addresses and routes as they were last asked for."""
 
-    def __init__(self, interface: str, faults: Faults | None = None) -> None:
+    def __init__(self, interface: str, faults: Faults | None = None, port: int = 0) -> None:
         self._faults = faults or Faults()
         self.interface = interface
         self.on_change: Callable[[], None] = lambda: None
         self._addresses: list[IPInterface] = []
         self._mtu = 0
-        self._wanted: set[IPNetwork] = set()
+        self._port = port
+        self._wanted: Wanted | None = None  # until then, what a crash left behind stays
         self._wanted_keys: set[netlink.PrefixKey] = set()
-        self._refused: dict[IPNetwork, str] = {}
+        self._placed = Placement()
         self._stale = True
         self._others_changed = False
         self._news = asyncio.Event()
@@ -89,20 +91,18 @@ class Kernel:
                 )
                 await self._reconcile()
             except (NetlinkError, OSError) as error:
-                raise RunError(f"cannot set up {self.interface}: {_reason(error)}") from None
+                raise RunError(f"cannot set up {self.interface}: {netlink.reason(error)}") from None
 
-    async def set_routes(self, prefixes: set[IPNetwork]) -> dict[IPNetwork, str]:
-        """Route just these prefixes into the interface; return the reason for each left out.
+    async def set_routes(self, wanted: Wanted) -> Placement:
+        """What is left out is tried again as the host's routes change, and `on_change` tells.
 
-        Those are tried again as the host's routes change, and `on_change` tells of a new outcome.
         A call that has nothing new to do makes no system call.
         """
         async with self._lock:
-            if self._stale or prefixes != self._wanted:
-                self._wanted = set(prefixes)
-                self._wanted_keys = set(map(netlink.prefix_key, prefixes))
+            if self._stale or wanted != self._wanted:
+                self._wanted, self._wanted_keys = wanted, wanted.keys()
                 await self._reconcile()
-            return dict(self._refused)
+            return self._placed
 
     async def _set_addresses(self, wanted: list[IPInterface], old: list[IPInterface]) -> None:
         for address in set(old) - set(wanted):
@@ -114,7 +114,7 @@ class Kernel:
                 try:
                     await self._address("add", address)
                 except NetlinkError as error:
-                    reason = _reason(error)
+                    reason = netlink.reason(error)
                     if address.version == 6 and error.code in (errno.EACCES, errno.EOPNOTSUPP):
                         reason = "IPv6 is off; see the sysctl net.ipv6.conf.default.disable_ipv6"
                     raise RunError(
@@ -140,11 +140,11 @@ class Kernel:
                 # Setting an interface down takes its IPv6 addresses as well as its routes.
                 with suppress(RunError):  # The routes that need the address then say so.
                     await self._set_addresses(self._addresses, [])
-                self._refused = await self._apply_routes()
-            else:
-                self._refused = dict.fromkeys(self._wanted, f"{self.interface} is down")
+            if self._wanted:
+                self._placed = await self._apply_routes(self._wanted, link["flags"] & _IFF_UP)
         except (NetlinkError, OSError) as error:
-            self._refused = dict.fromkeys(self._wanted, self._try_later(error))
+            routed = self._wanted.routed if self._wanted else ()
+            self._placed = Placement(refused=dict.fromkeys(routed, self._try_later(error)))
         except Exception:
             self._wake(ours=True)
             raise
@@ -159,49 +159,56 @@ class Kernel:
             self._mtu,
         )
 
-    async def _apply_routes(self) -> dict[IPNetwork, str]:
+    async def _apply_routes(self, wanted: Wanted, up: bool) -> Placement:
         sources = {address.version: str(address.ip) for address in reversed(self._addresses)}
-        ours: dict[IPNetwork, str | None] = {}
-        refused = {}
-        for route in await netlink.main_routes(self._concerns_us):
-            prefix = ip_network(route.prefix, strict=False)
-            if route.interface != self._index:
-                refused[prefix] = "the host has its own route to this prefix"
-            elif route.protocol == PROTOCOL:
-                ours[prefix] = route.source
-        wanted = self._wanted - refused.keys()
-        for prefix in ours.keys() - wanted:
-            with suppress(NetlinkError):  # Someone else was quicker.
-                await self._route("del", prefix)
-        for prefix in wanted:
-            source = sources.get(prefix.version)
-            if prefix not in ours or ours[prefix] != source:
-                try:
-                    action = "replace" if prefix in ours else "add"
-                    await self._route(action, prefix, **({"prefsrc": source} if source else {}))
-                except NetlinkError as error:
-                    refused[prefix] = self._try_later(error)
-        return refused
+        tunnelled, closed, hosts = {}, {}, []
+        for route in await netlink.routes(self._concerns_us):
+            if route.protocol == PROTOCOL and route.interface == self._index:
+                tunnelled[route.network] = route
+            elif route.protocol == PROTOCOL and route.kind == netlink.UNREACHABLE:
+                if route.metric == METRIC + self._port:
+                    closed[route.network] = route
+            elif route.interface != self._index:
+                hosts.append(route)
+        placed = place(wanted, hosts)
+        to_close, to_tunnel = placed.pieces(wanted.closed), placed.pieces(wanted.routed)
+        if not up:
+            to_tunnel = {}
+            placed.refused |= dict.fromkeys(wanted.routed, f"{self.interface} is down")
+        # Additions come first, so that a prefix is never without a route.
+        changes: list[tuple[IPNetwork, str, IPNetwork, Mapping[str, object]]] = [
+            (prefix, "replace", piece, {"type": "unreachable", "priority": METRIC + self._port})
+            for piece, prefix in to_close.items()
+            if piece not in closed
+        ]
+        for piece, prefix in to_tunnel.items():
+            source, present = sources.get(piece.version), tunnelled.get(piece)
+            if present is None or present.source != source:
+                way = {"oif": self._index, "priority": METRIC, "prefsrc": source}
+                changes.append((prefix, "replace" if present else "add", piece, way))
+        for prefix, action, piece, more in changes:
+            try:
+                family = netlink.FAMILIES[piece.version]
+                await self._netlink.route(
+                    action, family=family, dst=str(piece), proto=PROTOCOL, **more
+                )
+            except NetlinkError as error:
+                placed.refused[prefix] = self._try_later(error)
+        for present_routes, kept in (tunnelled, to_tunnel), (closed, to_close):
+            for piece in present_routes.keys() - kept.keys():
+                netlink.delete(present_routes[piece])
+                await asyncio.sleep(0)
+        return placed
 
     def _concerns_us(self, route: netlink.Route) -> bool:
-        return route.interface == self._index or route.prefix in self._wanted_keys
-
-    async def _route(self, action: str, prefix: IPNetwork, **more: str) -> None:
-        await self._netlink.route(
-            action,
-            family=netlink.FAMILIES[prefix.version],
-            dst=str(prefix),
-            oif=self._index,
-            proto=PROTOCOL,
-            priority=METRIC,
-            **more,
-        )
+        ours = route.interface == self._index or route.protocol == PROTOCOL
+        return ours or route.is_lan or route.prefix in self._wanted_keys
 
     def _try_later(self, error: Exception) -> str:
         if self._retry is not None:
             self._retry.cancel()
         self._retry = asyncio.get_running_loop().call_later(_RETRY, self._wake, True)
-        return f"the kernel refused the route: {_reason(error)}"
+        return f"the kernel refused the route: {netlink.reason(error)}"
 
     def _wake(self, ours: bool, others: bool = False) -> None:
         """Say whose state may have changed: the interface's and its routes', or other links'."""
@@ -210,42 +217,32 @@ class Kernel:
         self._news.set()
 
     def _read_events(self) -> None:
-        for _ in range(256):
-            try:
-                data = self._events.recv(1 << 16)
-            except BlockingIOError:
-                return
-            except OSError:  # ENOBUFS: events were lost, so anything may have changed.
+        for event in netlink.events(self._events):
+            if event is None:  # anything may have changed
                 self._wake(ours=True, others=True)
             else:
-                for kind, _, body in netlink.messages(data):
-                    self._take_event(kind, body)
+                self._take_event(*event)
 
     def _take_event(self, kind: int, body: bytes) -> None:
         if kind in netlink.ROUTE_EVENTS:
-            route = netlink.main_route(body)
-            own = netlink.route_interface(body) == self._index
-            self._wake(ours=route is not None and self._concerns_us(route), others=not own)
+            if route := netlink.parse_route(body):
+                own = route.interface == self._index or route.protocol == PROTOCOL
+                main = route.table == netlink.MAIN_TABLE
+                self._wake(ours=main and self._concerns_us(route), others=not own)
         else:
             own = netlink.interface_of(body) == self._index
             # A rival IPv4 route goes with its interface or address, and no event tells of that.
-            self._wake(ours=own or bool(self._refused) or self._lock.locked(), others=not own)
+            self._wake(ours=own or self._placed.contested or self._lock.locked(), others=not own)
 
     async def _follow(self) -> None:
         while True:
             await self._news.wait()
             await asyncio.sleep(_COALESCE)
             self._news.clear()
-            before = self._refused
+            before = self._placed
             async with self._lock:
                 if self._stale:
                     await self._reconcile()
             changed, self._others_changed = self._others_changed, False
-            if changed or self._refused != before:
+            if changed or self._placed != before:
                 self.on_change()
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, NetlinkError):
-        return os.strerror(error.code)
-    return getattr(error, "strerror", None) or str(error)

@@ -1,10 +1,16 @@
-"""Keeps the resident memory of a long-running daemon flat."""
+"""Keeps the memory of a long-running daemon flat, and to itself."""
 
 import ctypes
 import gc
 import time
 
 _TRIM_INTERVAL = 5.0
+_PR_SET_DUMPABLE = 4
+
+
+def forbid_dumps() -> None:
+    """A core dump would hold the keys, and RLIMIT_CORE does not stop one that goes to a pipe."""
+    ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(0))
 
 
 def settle() -> None:

@@ -1,13 +1,14 @@
 """The node's UDP port: a connected socket per link, and catch-alls for everything else."""
 
 import errno
+import os
 import socket
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from weakref import WeakSet
 
 from mpathd.config.errors import RunError
 from mpathd.config.network import IPAddress
+from mpathd.daemon.host.netlink import FAMILIES
 from mpathd.engine.wrapper import SO_RCVBUFFORCE, SO_SNDBUFFORCE
 
 BUFFER_BYTES = 4 << 20
@@ -22,11 +23,13 @@ class UdpPort:
 
     def __init__(self, port: int) -> None:
         self.port = port
+        self.mark = 0
         self.catch_alls: list[socket.socket] = []
+        self._links = WeakSet[socket.socket]()
         try:
-            self._claim(socket.AF_INET)
+            self._claim(4)
             try:
-                self._claim(socket.AF_INET6)
+                self._claim(6)
             except OSError as error:
                 if error.errno not in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL):
                     raise
@@ -38,16 +41,28 @@ class UdpPort:
             }.get(error.errno or 0, "")
             raise RunError(f"cannot use UDP port {self.port}: {error.strerror}{advice}") from None
 
+    def set_mark(self, mark: int) -> None:
+        """Of every socket, now and later."""
+        if mark != self.mark:
+            for udp in *self.catch_alls, *self._links:
+                if udp.fileno() >= 0:
+                    udp.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+            self.mark = mark
+
     def connect(
-        self, local: IPAddress | None, remote: IPAddress, port: int, device: str | None = None
+        self,
+        local: IPAddress | None,
+        remote: IPAddress,
+        port: int,
+        device: str | None = None,
+        spare: bool = False,
     ) -> socket.socket:
-        """A socket for one link, which the caller closes. Raises OSError, as with no route."""
-        link = _udp(socket.AF_INET if remote.version == 4 else socket.AF_INET6)
+        """A socket for one link, which the caller closes. Raises OSError, as with no route.
+
+        With `spare` it has a port of the kernel's choice.
+        """
+        link = udp_socket(remote.version, device, self.mark)
         try:
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            link.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
-            if device is not None:
-                link.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
             # Never fragment, and ignore what ICMP claims: the engine measures the MTU itself.
             if remote.version == 4:
                 link.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
@@ -55,24 +70,29 @@ class UdpPort:
                 link.setsockopt(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
             _enlarge(link, SO_RCVBUFFORCE, socket.SO_RCVBUF)
             _enlarge(link, SO_SNDBUFFORCE, socket.SO_SNDBUF)
-            with self._shared():
-                link.bind(("" if local is None else str(local), self.port))
+            self._bind(link, local, spare)
             link.connect((str(remote), port))
         except OSError:
             link.close()
             raise
+        self._links.add(link)
         return link
 
     def send(
         self, data: bytes, local: IPAddress | None, remote: IPAddress, port: int, device: str | None
     ) -> None:
-        """Send one datagram from a catch-all. Raises OSError."""
-        index = socket.if_nametoindex(device) if device else 0
+        """Send one datagram from this port. Raises OSError."""
+        if device:
+            # IPv6 takes the interface in a packet's options as a hint only.
+            with udp_socket(remote.version, device, self.mark) as bound:
+                self._bind(bound, local)
+                bound.sendto(data, (str(remote), port))
+            return
         source = local.packed if local else b""
         if remote.version == 4:
-            option = socket.IPPROTO_IP, _IP_PKTINFO, struct.pack("=i4s4x", index, source)
+            option = socket.IPPROTO_IP, _IP_PKTINFO, struct.pack("=4x4s4x", source)
         else:
-            option = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, struct.pack("=16si", source, index)
+            option = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, struct.pack("=16s4x", source)
         catch_all = self.catch_alls[0 if remote.version == 4 else -1]
         catch_all.sendmsg([data], [option], 0, (str(remote), port))
 
@@ -81,19 +101,20 @@ class UdpPort:
         while self.catch_alls:
             self.catch_alls.pop().close()
 
-    @contextmanager
-    def _shared(self) -> Iterator[None]:
-        """Meanwhile any local user can bind the port too, and take a link's datagrams."""
+    def _bind(self, udp: socket.socket, local: IPAddress | None, spare: bool = False) -> None:
+        udp.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+        # While the port is shared any local user can bind it too, and take a link's datagrams.
+        shared = [] if spare else [udp, *self.catch_alls]
         try:
-            for catch_all in self.catch_alls:
-                catch_all.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            yield
+            for each in shared:
+                each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            udp.bind(("" if local is None else str(local), 0 if spare else self.port))
         finally:
-            for catch_all in self.catch_alls:
+            for catch_all in shared[1:]:
                 catch_all.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 0)
 
-    def _claim(self, family: socket.AddressFamily) -> None:
-        catch_all = _udp(family)
+    def _claim(self, version: int) -> None:
+        catch_all = udp_socket(version)
         try:
             catch_all.bind(("", self.port))
         except OSError:
@@ -106,19 +127,42 @@ class UdpPort:
 def is_own(address: IPAddress) -> bool:
     """Whether one of this host's interfaces has the address."""
     try:
-        with _udp(socket.AF_INET if address.version == 4 else socket.AF_INET6) as udp:
+        with udp_socket(address.version) as udp:
             udp.bind((str(address), 0))
     except OSError:
         return False
     return not address.is_unspecified
 
 
-def _udp(family: socket.AddressFamily) -> socket.socket:
-    udp = socket.socket(family, socket.SOCK_DGRAM)
-    udp.setblocking(False)
-    if family == socket.AF_INET6:
-        udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+def udp_socket(version: int, device: str | None = None, mark: int = 0) -> socket.socket:
+    udp = socket.socket(FAMILIES[version], socket.SOCK_DGRAM)
+    try:
+        udp.setblocking(False)
+        if version == 6:
+            udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if mark:
+            udp.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+        if device:
+            bind_to_device(udp, device)
+    except OSError:
+        udp.close()
+        raise
     return udp
+
+
+def bind_to_device(bound: socket.socket, device: str) -> None:
+    try:
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+    except PermissionError:
+        why = "before Linux 5.7, `device` needs the capability CAP_NET_RAW"
+        raise PermissionError(errno.EPERM, why) from None
+
+
+def explain(error: OSError | int) -> str:
+    if isinstance(error, int):
+        error = OSError(error, os.strerror(error))
+    unrouted = error.errno == errno.ENETUNREACH
+    return f"{error.strerror}" + "; this host has no route to it (see `ip route`)" * unrouted
 
 
 def _enlarge(udp: socket.socket, forced: int, capped: int) -> None:

@@ -1,27 +1,33 @@
 """Where a link's peer is at present, and the socket that leads there."""
 
-import errno
+import asyncio
 import logging
 import math
-import os
+import random
+import socket
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from hashlib import sha256
 from ipaddress import ip_address
 from typing import NamedTuple
 
 from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
-from mpathd.daemon.host.resolver import resolve_later
-from mpathd.daemon.host.sockets import UdpPort, is_own
+from mpathd.daemon.host import netlink
+from mpathd.daemon.host.resolver import Lookup, Outcome, resolve_later
+from mpathd.daemon.host.sockets import UdpPort, explain, is_own
 from mpathd.engine.samples import Origin
 from mpathd.wire import problems
+from mpathd.wire.constants import ETHERNET_MTU
 from mpathd.wire.problems import Problem
 
 log = logging.getLogger(__name__)
 
+RACED = 4  # addresses that are called at once
 _FIRST_LOOKUP_PAUSE = 2.0
 _LONGEST_LOOKUP_PAUSE = 30.0
+_FIRST_STAY, _LONGEST_STAY = 0.9, 10.0  # of a clear link, at each address that does not answer
 
 
 class Ends(NamedTuple):
@@ -44,25 +50,59 @@ class Ends(NamedTuple):
         """By this a peer knows the link again, at any address and after any restart."""
         return sha256("\0".join(map(str, self)).encode()).digest()[:8]
 
+    def lookup(self, mark: int) -> Lookup:
+        return Lookup(
+            str(self.remote), self.local.version if self.local else None, self.device, mark
+        )
+
+    def unrouted(self, remote: IPAddress, mark: int) -> Problem | None:
+        """IPv4 takes an address that a device has no route to for a neighbour, and never says."""
+        if self.device and not netlink.route_to(remote, self.device, mark):
+            return problems.unrouted(remote, self.device)
+        return None
+
+
+class Way(NamedTuple):
+    """Where a handshake goes."""
+
+    remote: IPAddress
+    port: int
+    spare: socket.socket | None = None  # to send it by, in place of the node's port
+
 
 class Endpoint:
-    def __init__(self, ends: Ends) -> None:
-        self.remote = None if isinstance(ends.remote, str) else ends.remote
+    def __init__(self, ends: Ends, known: Sequence[IPAddress] = ()) -> None:
+        """`known` is where a host name last led."""
+        if isinstance(ends.remote, str):
+            homes = [x for x in known if not ends.local or x.version == ends.local.version]
+        else:
+            homes = [ends.remote] if ends.remote else []
+        self.homes = deque(homes)  # what `remote` stands for
+        self.remote = homes[0] if homes else None
         self.port = ends.port
         self.local = ends.local
+        self.spare = False  # the socket has a port of its own, as the node's seemed blocked
         self.suspect = True  # the kernel's addresses or routes changed since the socket was made
         self.error: Problem | None = None  # why there is no socket
+        self.unrouted: Problem | None = None
         self.unresolved: Problem | None = None
         self.moved_at = -math.inf
         self._ends = ends
+        self._socket: socket.socket | None = None
+        self._trial: Way | None = None  # a spare port that has yet to get an answer
+        self._proved: socket.socket | None = None  # one that has, for `connect`
         self._source = ends.local
-        self._homes = deque([self.remote] if self.remote else [])  # what `remote` stands for
-        self._next_lookup = -math.inf
+        self._next_lookup = self._next_turn = -math.inf
+        self._turns = 0
         self._lookup_pause = _FIRST_LOOKUP_PAUSE
 
     @property
     def version(self) -> int:
         return self.remote.version if self.remote else 4
+
+    @property
+    def way(self) -> Way | None:
+        return self.remote and Way(self.remote, self.port, self._socket if self.spare else None)
 
     @property
     def stranded(self) -> bool:
@@ -75,22 +115,73 @@ class Endpoint:
         if (origin.remote, origin.port, source) == (self.remote, self.port, self._source):
             return False
         self.remote, self.port, self._source = origin.remote, origin.port, source
+        self.moved_at, self.spare = now, False
+        return True
+
+    def take(self, way: Way, now: float) -> bool:
+        """Go the way that a handshake has proved. Returns whether that is a move."""
+        if way == self._trial:
+            assert way.spare
+            asyncio.get_running_loop().remove_reader(way.spare)
+            self._proved, self._trial = way.spare, None
+        elif way == self.way or way.spare:  # the latter has been closed since
+            self.moved_at = now
+            return False
+        self.remote, self.port, self.spare = way.remote, way.port, way.spare is not None
         self.moved_at = now
         return True
 
-    def go_home(self) -> bool:
-        """Turn to where the file says that the peer is. Returns whether that is a move."""
-        home = self._homes[0] if self._homes else None, self._ends.port
-        moved, (self.remote, self.port) = home != (self.remote, self.port), home
-        return moved
+    def start_trial(self, port: UdpPort, take: Callable[[Origin, bytes], None]) -> None:
+        """Call from a new port too. It carries only handshakes, or the peer might follow it."""
+        self.end_trial()
+        ends = self._ends
 
-    def look_up(self, now: float, done: Callable[[bool], None]) -> None:
+        def read(spare: socket.socket, origin: Origin) -> None:
+            with suppress(OSError):
+                take(origin, spare.recv(ETHERNET_MTU))
+
+        with suppress(OSError, IndexError):
+            home = random.choice(self.homes)
+            spare = port.connect(ends.local, home, ends.port, ends.device, spare=True)
+            asyncio.get_running_loop().add_reader(spare, read, spare, Origin(home, None, ends.port))
+            self._trial = Way(home, ends.port, spare)
+
+    def end_trial(self) -> None:
+        if self._trial and self._trial.spare:
+            asyncio.get_running_loop().remove_reader(self._trial.spare)
+            self._trial.spare.close()
+        self._trial = None
+
+    def race(self) -> list[Way]:
+        """The ways to call a peer that does not answer: its homes, the present way, and a trial."""
+        homes = [Way(home, self._ends.port) for home in self.homes][:RACED]
+        self.homes.rotate(-RACED if len(self.homes) > RACED else -1)
+        return list(dict.fromkeys([*homes, *filter(None, [self.way, self._trial])]))
+
+    def go_home(self, now: float, answered: bool) -> bool:
+        """Turn to where the file says that the peer is. Returns whether that is a move.
+
+        A clear link has no handshakes to race, so it tries the addresses in turn.
+        """
+        home = self.remote in self.homes and self.port == self._ends.port
+        if home and (self._ends.encrypt or answered or now < self._next_turn):
+            return False
+        if home:
+            self.homes.rotate(-1)
+            self._turns += 1
+        rounds = self._turns // max(len(self.homes), 1)
+        self._next_turn = now + min(_FIRST_STAY * (1 + rounds), _LONGEST_STAY)
+        before, self.spare = (self.remote, self.port), False
+        self.remote, self.port = self.homes[0] if self.homes else None, self._ends.port
+        return before != (self.remote, self.port)
+
+    def look_up(self, now: float, mark: int, done: Callable[[bool], None]) -> None:
         """Resolve any host name, if it is time. `done` is told whether that succeeded."""
-        name, local = self._ends.remote, self._ends.local
+        name = self._ends.remote
         if not isinstance(name, str) or now < self._next_lookup:
             return
 
-        def take(outcome: list[IPAddress] | str) -> None:
+        def take(outcome: Outcome) -> None:
             self._next_lookup = now + self._lookup_pause
             self._lookup_pause = min(2 * self._lookup_pause, _LONGEST_LOOKUP_PAUSE)
             if isinstance(outcome, str):
@@ -98,38 +189,44 @@ class Endpoint:
                 if problem != self.unresolved:
                     log.warning("%s", problem.text)
                 self.unresolved = problem
-            elif set(outcome) == set(self._homes):
-                self.unresolved = None
-                self._homes.rotate(-1)  # the link is still down, so another may be better
             else:
-                self.unresolved, self._homes = None, deque(outcome)
+                self.unresolved = None
+                if set(outcome) != set(self.homes):
+                    self.homes, self._turns = deque(outcome), 0
             done(self.unresolved is None)
 
         self._next_lookup = math.inf
-        resolve_later(name, local.version if local else None, take)
+        resolve_later(self._ends.lookup(mark), take)
 
-    def hurry_lookups(self) -> None:
-        self._lookup_pause = _FIRST_LOOKUP_PAUSE
+    def hurry(self) -> None:
+        """Start the waits between lookups, and at each address, from their shortest."""
+        self._lookup_pause, self._turns = _FIRST_LOOKUP_PAUSE, 0
         if self._next_lookup < math.inf:
             self._next_lookup = -math.inf
 
     def connect(self, port: UdpPort, give: Callable[[int | None], None]) -> None:
         """Make the socket afresh, since a connected one keeps the source address it first got."""
-        self.suspect, self.error = False, None
+        proved, self._proved = self._proved, None
+        if self._socket:
+            self._socket.close()
+        self.suspect, self.error, self.unrouted = False, None, None
         if self.remote is None:
             self.local = self._ends.local
             give(None)
             return
+        device = self._ends.device
         try:
-            with port.connect(self._source, self.remote, self.port, self._ends.device) as connected:
-                give(connected.fileno())
-                self.local = self._source or ip_address(connected.getsockname()[0])
+            self._socket = proved or port.connect(
+                self._source, self.remote, self.port, device, self.spare
+            )
+            give(self._socket.fileno())
+            self.local = self._source or ip_address(self._socket.getsockname()[0])
+            self.unrouted = self._ends.unrouted(self.remote, port.mark)
         except OSError as error:
             give(None)
-            why = explain(error.errno or 0)
-            self.error = problems.unreachable(self.remote, self._source or self._ends.device, why)
+            self.error = problems.unreachable(self.remote, self._source or device, explain(error))
 
-
-def explain(code: int) -> str:
-    advice = "; this host has no route to it (see `ip route`)" if code == errno.ENETUNREACH else ""
-    return os.strerror(code) + advice
+    def close(self) -> None:
+        self.end_trial()
+        if self._socket:
+            self._socket.close()

@@ -2,19 +2,22 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from mpathd.config.errors import shown
+from mpathd.config.network import IPAddress
 from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.links.endpoint import Way
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.table import Links
-from mpathd.engine.samples import ORIGIN, Origin
+from mpathd.engine.samples import Origin
 from mpathd.engine.wrapper import Engine
+from mpathd.links.namesakes import Namesakes
 from mpathd.routing.mesh import Mesh
 from mpathd.wire import control, problems
-from mpathd.wire.constants import COMMON_HEADER, VERSION
+from mpathd.wire.constants import COMMON_HEADER, SEALED_VERSION, VERSION
 from mpathd.wire.control import Kind, Rejected
 from mpathd.wire.handshake import RESPONSE_TYPE, Offer
 from mpathd.wire.problems import Cause, Problem
@@ -22,11 +25,15 @@ from mpathd.wire.problems import Cause, Problem
 if TYPE_CHECKING:
     from mpathd.links.keying import Keying
 
+_RACE_TIME = 1.0  # the first response settles a link's way for this long
+
 
 class Handshakes:
     def __init__(self, engine: Engine, mesh: Mesh, links: Links, port: UdpPort) -> None:
         self.drops: Counter[str] = Counter()
         self.completed = 0
+        self.namesakes = Namesakes()
+        self.on_warning: Callable[[], None] = lambda: None
         self._engine = engine
         self._mesh = mesh
         self._links = links
@@ -59,25 +66,36 @@ class Handshakes:
                 continue
             if link.handshake_due <= now:
                 link.rekeying.sent(now)
-                ends, there = link.ends, link.endpoint
-                datagram = self._keying.initiate(
-                    link.tag, ends.identifier, ends.peer, link.heartbeat, now
-                )
-                if not there.error:
-                    self._send(
-                        datagram, Origin(link.endpoint.remote, there.local, there.port), link
-                    )
+                self._initiate(self._keying, link, now)
             deadline = min(deadline, link.handshake_due)
         return deadline
 
-    def receive(self, message: bytes, now: float) -> None:
-        """Take an origin and a datagram from the engine. What is wrong with it is counted."""
-        origin, datagram = Origin.unpack(message), message[ORIGIN.size :]
-        if self._keying is None:
+    def _initiate(self, keying: "Keying", link: Link, now: float) -> None:
+        ends, there = link.ends, link.endpoint
+        for way in filter(None, [there.way]) if link.up else there.race():
+            if not (there.error and way.remote == there.remote):
+                datagram = keying.initiate(
+                    link.tag, ends.identifier, ends.peer, link.heartbeat, now,
+                    suffix=link.suffix, way=way,
+                )  # fmt: skip
+                local = there.local if way.remote == there.remote else ends.local
+                self._send(datagram, link, way, local)
+
+    def warnings(self, now: float) -> list[str]:
+        return [
+            f"name: {problems.duplicate(*clash).text}; give each node a `name` of its own"
+            for clash in self.namesakes.clashes(now).items()
+        ]
+
+    def receive(self, origin: Origin, datagram: bytes, now: float) -> None:
+        """What is wrong with the datagram is counted."""
+        if self._keying is None or not datagram:
             return
         try:
-            if datagram[0] >> 4 == VERSION:
+            if (version := datagram[0] >> 4) == VERSION:
                 self._notice_clear(self._keying.keys, datagram, now)
+            elif version != SEALED_VERSION:
+                raise Rejected("version", problems.other_version(version))
             elif datagram.startswith(RESPONSE_TYPE):
                 self._complete(self._keying, datagram, now)
             else:
@@ -90,10 +108,14 @@ class Handshakes:
     def _complete(self, keying: "Keying", datagram: bytes, now: float) -> None:
         outcome = keying.complete(datagram, now)
         link = self._links.by_tag[outcome.tag]
-        self._engine.add_keys(outcome.keys)
         link.claim, link.keyed_at, link.rekeying.outdated = outcome.link, now, False
         link.rekeying.completed(now, outcome.rtt)
         self.completed += 1
+        there = link.endpoint
+        if not link.up and now > there.moved_at + _RACE_TIME and there.take(outcome.way, now):
+            self._links.move(link)
+        # Only now, as the engine confirms new keys to the peer at once, by the link's socket.
+        self._engine.add_keys(outcome.keys)
         self._mesh.hurry(link.tag, now)
 
     def _respond(self, keying: "Keying", datagram: bytes, origin: Origin, now: float) -> None:
@@ -103,15 +125,31 @@ class Handshakes:
         if link is None:
             text = f"{shown(offer.sender)} calls, and no free encrypted link has it as `peer`"
             raise Rejected("wrong_peer", Problem(Cause.PEER_NAME, text))
-        another = link.ends.remote is None and link.claim not in (None, offer.link)
+        another = link.ends.remote is None and not _serves(link, offer)
         if another and not offer.trial and offer.receiver == self._mesh.name:
             link = self._links.branch(link, now)
         response, keys = keying.respond(request, link.tag, link.ends.identifier, link.ends.peer)
+        there, way = link.endpoint, Way(origin.remote, origin.port)
+        if link.up and there.way and there.way[:2] == way[:2]:
+            way = there.way
         if not offer.trial:
             self._engine.add_keys(keys)
-            link.answered(offer, now)
+            before = link.suffix, link.caller
+            link.answered(offer, origin.remote, now)
             self.completed += 1
-        self._send(response, origin, link)
+            # Only one end may use a spare port, since that hears only the other's usual one.
+            if origin.port != link.ends.port:
+                link.stop_trials()
+            if there.spare and not way.spare:
+                there.spare = False
+                self._links.move(link)
+            if link.suffix != before[0]:
+                self._links.on_change()
+            if link.caller != before[1]:
+                self._links.on_move()
+            if self.namesakes.observe(offer.sender, offer.boot, str(origin.remote), now):
+                self.on_warning()
+        self._send(response, link, way, origin.local)
 
     def _choose(self, offer: Offer, origin: Origin) -> Link | None:
         """The surest match wins. A listener that is already taken stands for a new branch."""
@@ -125,7 +163,7 @@ class Handshakes:
             if link.claim == offer.link:
                 return 1
             if not dials:
-                return 3 if link.claim is None else 4
+                return 4 if not _serves(link, offer) else 3 if link.claim is None else 2
             if link.up:
                 return None
             if there.remote == origin.remote:
@@ -153,11 +191,21 @@ class Handshakes:
                     if link.ends.peer == sender:
                         self._mesh.complain(link.tag, problems.PEER_CLEAR, now)
 
-    def _send(self, datagram: bytes, to: Origin, link: Link) -> None:
+    def _send(self, datagram: bytes, link: Link, way: Way, local: IPAddress | None) -> None:
         try:
-            self._port.send(datagram, to.local, to.remote, to.port, link.ends.device)
+            if way.spare:
+                way.spare.send(datagram)
+            else:
+                self._port.send(datagram, local, way.remote, way.port, link.ends.device)
         except OSError:
             self.drops["send_failed"] += 1
+
+
+def _serves(listener: Link, offer: Offer) -> bool:
+    """Whether the listener is free, or is the offer's link, perhaps under earlier settings."""
+    return listener.claim in (None, offer.link) or (
+        listener.suffix == offer.suffix and not listener.up
+    )
 
 
 def _listens_at(link: Link, origin: Origin) -> bool:

@@ -3,8 +3,10 @@
 import errno
 import logging
 import math
+from collections.abc import Sequence
 from functools import partial
 
+from mpathd.config.network import IPAddress
 from mpathd.config.node import (
     DEAD_BEATS,
     HEARTBEATS,
@@ -12,8 +14,8 @@ from mpathd.config.node import (
     LONGEST_STALL_WITH_BACKUP,
     LinkConfig,
 )
-from mpathd.daemon.host.sockets import UdpPort
-from mpathd.daemon.links.endpoint import Endpoint, Ends, explain
+from mpathd.daemon.host.sockets import UdpPort, explain
+from mpathd.daemon.links.endpoint import Endpoint, Ends
 from mpathd.daemon.window import SPAN, Window
 from mpathd.engine.samples import LinkSample
 from mpathd.engine.wrapper import UNSHAPED, Engine
@@ -21,7 +23,14 @@ from mpathd.links.quality import Quality
 from mpathd.links.rekeying import Rekeying
 from mpathd.routing.mesh import Mesh
 from mpathd.wire import problems
-from mpathd.wire.constants import ETHERNET_MTU, OUTER_HEADERS, least_mtu, outer_headers
+from mpathd.wire.constants import (
+    ETHERNET_MTU,
+    HEARTBEAT_SIZE,
+    OUTER_HEADERS,
+    THIN_SHARE,
+    least_mtu,
+    outer_headers,
+)
 from mpathd.wire.handshake import Offer
 from mpathd.wire.problems import Cause, Problem
 
@@ -34,7 +43,14 @@ class Link:
     sample: LinkSample  # the latest; the owner calls `observe` straight after construction
 
     def __init__(
-        self, tag: int, name: str, ends: Ends, config: LinkConfig, engine: Engine, mesh: Mesh
+        self,
+        tag: int,
+        name: str,
+        ends: Ends,
+        config: LinkConfig,
+        engine: Engine,
+        mesh: Mesh,
+        known: Sequence[IPAddress] = (),
     ) -> None:
         self.tag = tag
         self.name = name
@@ -43,10 +59,13 @@ class Link:
         self.up = False
         self.down_since = -math.inf
         self.dormant = False  # it is a backup that is not needed
-        self.endpoint = Endpoint(ends)
+        self.endpoint = Endpoint(ends, known)
         self.moves = 0  # those of the engine's count that have been followed
         self.claim: bytes | None = None  # the peer's identifier for it, from the last handshake
+        self.suffix = ""  # for the listener's name of it, as in `Offer`
+        self.caller: IPAddress | None = None  # of the last handshake that this end answered
         self.keyed_at = self.answered_at = -math.inf
+        self.spare_due = math.inf  # while it is down: when to try another source port
         self.rekeying = Rekeying()
         self.loss: float | None = None
         self.window: Window[LinkSample] = Window()
@@ -76,6 +95,12 @@ class Link:
         return self.quality.announced or UNSHAPED
 
     @property
+    def thin_rate(self) -> float:
+        """What packet pairs show of a thin link, before any load has; else infinity."""
+        bits = 8 * THIN_SHARE * (HEARTBEAT_SIZE + self.outer_headers)
+        return bits / self.sample.pace if self.sample.pace else math.inf
+
+    @property
     def backup(self) -> bool:
         return self.config.backup or self._peer_backup
 
@@ -96,7 +121,7 @@ class Link:
 
     @property
     def handshake_due(self) -> float:
-        return self.rekeying.due(self.keyed_at, self.up, self.dormant)
+        return self.rekeying.due(self.keyed_at, self.up and self.sample.keyed, self.dormant)
 
     def configure(self, config: LinkConfig, beside_backup: bool) -> None:
         """Where a backup can take over, a stall is waited out for less long."""
@@ -105,6 +130,7 @@ class Link:
             return
         if (config.capacity, config.discover) != (self.config.capacity, self.config.discover):
             self.quality.configure(config.capacity, config.discover)
+        self.rekeying.outdated |= config.heartbeat != self.config.heartbeat  # an offer tells it
         self.config, self._stall = config, stall
         self._set_beat()
 
@@ -159,13 +185,18 @@ class Link:
         if there.error and there.error != before:
             log.warning("link %r: %s", self.name, there.error.text)
 
-    def answered(self, offer: Offer, now: float) -> None:
+    def answered(self, offer: Offer, caller: IPAddress, now: float) -> None:
         """This end has responded to a handshake. A listener keeps to its peer's heartbeat."""
-        self.claim, self.answered_at = offer.link, now
+        self.claim, self.caller, self.answered_at = offer.link, caller, now
         self.rekeying.completed(now)
-        if self.ends.remote is None and not self.up:
+        if self.ends.remote is None:
+            self.suffix = offer.suffix
             self._offered_beat = min(max(offer.heartbeat, HEARTBEATS[0]), HEARTBEATS[1])
             self._set_beat()
+
+    def stop_trials(self) -> None:
+        self.spare_due = math.inf
+        self.endpoint.end_trial()
 
     def set_dormant(self, dormant: bool) -> None:
         if dormant != self.dormant:
@@ -207,7 +238,8 @@ class Link:
         self.advertise(now)
         if self.up:
             self._mismatches.clear()
-            self.endpoint.hurry_lookups()
+            self.stop_trials()
+            self.endpoint.hurry()
             log.info("link %r is up", self.name)
         else:
             self.down_since = now
@@ -295,7 +327,7 @@ class Link:
             return problems.refused(there.remote, there.port)
         if sample.error:
             return problems.send_failed(there.remote, explain(sample.error))
-        if problem := self._mismatch() or there.unresolved:
+        if problem := self._mismatch() or there.unrouted or there.unresolved:
             return problem
         if self.ends.encrypt and not sample.keyed:
             return problems.NO_HANDSHAKE

@@ -52,7 +52,8 @@ class Mtus:
         if link.sample.active or not search.checked:
             search.check(now)
         # Oversized packets are lost as at a policer, and the cut for that must not slow the cure.
-        for stage, size in search.poll(now, link.quality.control.lossless_rate or UNSHAPED):
+        capacity = link.quality.control.lossless_rate or UNSHAPED
+        for stage, size in search.poll(now, capacity, link.sample.rtt, link.thin_rate):
             padded = size - link.outer_headers - COMMON_HEADER
             self._mesh.send(link.tag, KIND, ["probe", stage, size], now, pad_to=padded)
         return search.deadline

@@ -1,8 +1,11 @@
 """The node's links, by tag: adding and removing them, and keeping their sockets working."""
 
 import logging
+import math
+import random
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count
 
 from mpathd.config.network import IPAddress
@@ -12,7 +15,8 @@ from mpathd.daemon.faults import Faults
 from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.links.endpoint import Ends
 from mpathd.daemon.links.link import Link
-from mpathd.engine.samples import LinkSample
+from mpathd.daemon.state import State
+from mpathd.engine.samples import LinkSample, Origin
 from mpathd.engine.wrapper import Engine
 from mpathd.routing.mesh import Mesh
 from mpathd.wire.constants import MAX_LINKS
@@ -24,22 +28,32 @@ _RETRY = 1.0
 _LEAST_STAY = 0.1  # at one address, as each move makes a socket
 _HOMESICK = 2.0  # down for this long after a move, a link tries its `remote` again
 _UNCONFIRMED = 10.0  # an accepted link with no key is kept this long after its last handshake
+_SPARE_AFTER = 3.0, 5.0  # the range of the wait before each new source port, so that ends differ
+_DORMANT = 4  # how many more such waits a backup makes, as it calls seldom
 
 
 class Links:
     def __init__(
-        self, engine: Engine, mesh: Mesh, port: UdpPort, offloads: bool, faults: Faults
+        self,
+        engine: Engine,
+        mesh: Mesh,
+        port: UdpPort,
+        offloads: bool,
+        faults: Faults,
+        state: State,
     ) -> None:
         self.by_tag: dict[int, Link] = {}
         self.counts = Counter(link_moves=0, lookups_failed=0)
         self.retry = Alarm(self._reconnect)
         self.on_move: Callable[[], None] = lambda: None  # a link has a new remote address
         self.on_change: Callable[[], None] = lambda: None  # a listener gained or lost a link
+        self.on_handshake: Callable[[Origin, bytes], None] = lambda *_: None  # at a spare port
         self._engine = engine
         self._mesh = mesh
         self._port = port
         self._offloads = offloads
         self._faults = faults
+        self._state = state
 
     def __iter__(self) -> Iterator[Link]:
         return iter(self.by_tag.values())
@@ -51,8 +65,17 @@ class Links:
         )
 
     def neighbours(self) -> dict[IPAddress, str]:
-        """The peers, by their present underlay addresses."""
-        return {link.endpoint.remote: link.ends.peer for link in self if link.endpoint.remote}
+        """The peers, by the underlay addresses at which they are or may be."""
+        return {
+            address: link.ends.peer
+            for link in self
+            for address in (link.endpoint.remote, link.caller, *link.endpoint.homes)
+            if address
+        }
+
+    def close(self) -> None:
+        for link in self:
+            link.endpoint.close()
 
     def configure(self, config: NodeConfig, now: float) -> None:
         """A link whose ends are unchanged keeps its tag, its session and its packets."""
@@ -70,21 +93,29 @@ class Links:
             link = max(kept.values(), key=len).pop()  # the file's own links come before branches
             freed[link.name] = link.tag
         for tag in freed.values():
-            self._mesh.remove_link(tag, now)
-            self._engine.remove_link(tag)
+            self._remove(self.by_tag[tag], now)
         # Other nodes may still send along a freed tag, so those are given out last.
         unused = [tag for tag in range(MAX_LINKS) if tag not in self.by_tag]
         tags = iter(unused + [tag for name, tag in freed.items() if name not in names])
 
-        self.by_tag, taken = {}, set(named)
+        hosts = self._state.memory.hosts
+        for name in hosts.keys() - {link.remote for link in config.links}:
+            del hosts[name]
+        self.by_tag, taken = {}, {name for name, link in named.items() if link.remote}
         for ends, (name, settings) in wanted.items():
             if not kept[ends]:
                 tag = freed[name] if name in freed else next(tags)
                 kept[ends].append(self._open(tag, name, ends, settings, now))
-            spare = (f"{name}#{n}" for n in count(2) if f"{name}#{n}" not in taken)
+            # Of two that the peer names alike, one is left over from its earlier settings.
+            for link in sorted(kept[ends], key=lambda link: -link.answered_at):
+                if ends.remote is None:
+                    link.name = _unique(name + link.suffix, taken)
+                    taken.add(link.name)
+                else:
+                    suffix = f"/{name}" if settings.name else name.removeprefix(ends.peer)
+                    link.rekeying.outdated |= suffix != link.suffix
+                    link.name, link.suffix = name, suffix
             for link in kept[ends]:
-                link.name = name if link is kept[ends][0] else next(spare)
-                taken.add(link.name)
                 link.configure(settings, any(other.backup for other in config.links))
                 link.advertise(now)
                 self.by_tag[link.tag] = link
@@ -137,18 +168,27 @@ class Links:
         # A link that is still up may be about to fail of this change, so it is marked too.
         for link in self:
             link.endpoint.suspect = True
-            link.endpoint.hurry_lookups()
+            link.endpoint.hurry()
         self.retry.soon()
 
     def _open(self, tag: int, name: str, ends: Ends, config: LinkConfig, now: float) -> Link:
-        link = Link(tag, name, ends, config, self._engine, self._mesh)
+        known = self._state.memory.hosts.get(str(ends.remote), ())
+        link = Link(tag, name, ends, config, self._engine, self._mesh, known)
         link.connect(self._port, self._offloads)
-        link.endpoint.look_up(now, self._looked_up)
-        self._mesh.add_link(tag, ends.peer, now, passive=ends.remote is None)
+        self._look_up(link, now)
+        self._mesh.add_link(
+            tag, ends.peer, now, passive=ends.remote is None, encrypted=ends.encrypt
+        )
         return link
 
-    def _looked_up(self, found: bool) -> None:
+    def _look_up(self, link: Link, now: float) -> None:
+        link.endpoint.look_up(now, self._port.mark, partial(self._looked_up, link))
+
+    def _looked_up(self, link: Link, found: bool) -> None:
         self.counts["lookups_failed"] += not found
+        if found:
+            self._state.memory.hosts[str(link.ends.remote)] = sorted(link.endpoint.homes, key=str)
+            self.on_move()
         self.retry.soon()
 
     def _follow(self, link: Link, sample: LinkSample, now: float) -> None:
@@ -162,9 +202,9 @@ class Links:
         if (origin := self._engine.origin(link.tag)) and there.follow(origin, now):
             log.info("link %r: the peer is at %s, UDP port %d", link.name, there.remote, there.port)
             self.counts["link_moves"] += known
-            self._move(link)
+            self.move(link)
 
-    def _move(self, link: Link) -> None:
+    def move(self, link: Link) -> None:
         link.connect(self._port, self._offloads)
         self.on_move()
 
@@ -183,20 +223,40 @@ class Links:
 
     def _revive(self, link: Link, sample: LinkSample, now: float) -> None:
         there = link.endpoint
-        there.look_up(now, self._looked_up)
+        self._look_up(link, now)
         if link.ends.remote is None:
             if link.claim and not sample.keyed and now > link.answered_at + _UNCONFIRMED:
                 self._retire(link, now)
                 return
-        elif now > max(there.moved_at, link.down_since) + _HOMESICK and there.go_home():
-            self._move(link)
+        elif now > max(there.moved_at, link.down_since) + _HOMESICK and there.go_home(
+            now, sample.hears
+        ):
+            self.move(link)
             return
-        if there.suspect or there.error or sample.error:
+        elif link.ends.encrypt:
+            self._try_spare_port(link, now)
+        # A spare port would be lost with its socket.
+        if there.suspect or there.error or (sample.error and not there.spare):
             link.connect(self._port, self._offloads)
+
+    def _try_spare_port(self, link: Link, now: float) -> None:
+        """A box on the way may drop one UDP flow for good, and pass the next."""
+        if now >= link.spare_due:
+            link.endpoint.start_trial(self._port, self.on_handshake)
+        if not now < link.spare_due < math.inf:
+            link.spare_due = now + random.uniform(*_SPARE_AFTER) * (1 + _DORMANT * link.dormant)
 
     def _retire(self, link: Link, now: float) -> None:
         """A listener's last link is opened afresh by `configure`, to wait for its peer."""
-        self._mesh.remove_link(link.tag, now)
-        self._engine.remove_link(link.tag)
+        self._remove(link, now)
         del self.by_tag[link.tag]
         self.on_change()
+
+    def _remove(self, link: Link, now: float) -> None:
+        self._mesh.remove_link(link.tag, now)
+        self._engine.remove_link(link.tag)
+        link.endpoint.close()
+
+
+def _unique(name: str, taken: set[str]) -> str:
+    return next(x for n in count(1) if (x := f"{name}#{n}" if n > 1 else name) not in taken)

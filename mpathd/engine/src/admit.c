@@ -22,8 +22,10 @@ void admit(struct engine *e, struct link *l, const uint8_t *datagram, size_t len
             control_receive_handshake(e, l, datagram, length, origin);
     } else if (!l) {
         e->drops.stranger++;
-        /* It may be a client that forgot to encrypt, which only Python can tell. */
-        if (e->encrypted_links && first == (WIRE_VERSION << 4 | CONTROL) && length <= MAX_HANDSHAKE)
+        /* It may be a client that does not encrypt, or has another version. Python tells. */
+        bool calls = (first & 15) == CONTROL || (first & 15) == INITIATION;
+        if (e->encrypted_links && calls && first != (WIRE_VERSION << 4 | DATA) &&
+            length <= MAX_HANDSHAKE)
             control_receive_handshake(e, l, datagram, length, origin);
     } else if (l->set.encrypt) {
         l->peer_version = first >> 4;

@@ -1,6 +1,8 @@
 /* The Internet checksum (RFC 1071). */
 #include "checksum.h"
 
+#include <endian.h>
+
 /* Adding 32-bit words into 64 bits needs no carries, so the compiler can vectorise it. */
 static inline __attribute__((always_inline)) uint64_t add(const uint8_t *bytes, size_t length,
                                                           uint64_t sum) {

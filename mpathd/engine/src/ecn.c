@@ -10,10 +10,8 @@
 
 static uint8_t *inner_of(uint8_t *datagram) { return datagram + header_size(datagram[H_HOPS]); }
 
-/* Section 4.3: towards a peer that would lose a mark, the outer packet must not invite one. */
 uint8_t ecn_encapsulate(const struct link *l, uint8_t *datagram) {
-    uint8_t copied =
-        (l->heartbeat.peer_decapsulates ? ECN_BITS : 0) | (l->set.copy_dscp ? ~ECN_BITS : 0);
+    uint8_t copied = l->set.copy_dscp ? UINT8_MAX : ECN_BITS;
     return wire_type(datagram) == DATA ? ip_traffic_class(inner_of(datagram)) & copied : 0;
 }
 

@@ -6,13 +6,39 @@
 #include "packet.h"
 #include "wire.h"
 
-/* A key may use any bucket of its set, so two keys share one only when the whole set is busy. */
+/* A key may use any bucket of its set. When a whole set is busy the table doubles, so two keys
+ * share a bucket only among many thousands.
+ */
 #define WAYS 8
+#define MOST_BUCKETS 8192
+#define SEARCH_PER_DROP 64 /* buckets, in the long run */
 
 bool fair_init(struct fair *f, unsigned size) {
     *f = (struct fair){.size = size, .quantum = FULL_PACKET};
     f->buckets = calloc(size, sizeof *f->buckets);
     return f->buckets;
+}
+
+/* A bucket's place in a table of twice the size, where one more bit of its key counts. */
+static struct bucket *moved(const struct fair *f, struct bucket *table, const struct bucket *b) {
+    return b ? table + (b - f->buckets) + (b->key & f->size) : NULL;
+}
+
+static bool grow(struct fair *f) {
+    struct bucket *table = f->size < MOST_BUCKETS ? calloc(2 * f->size, sizeof *table) : NULL;
+    if (!table)
+        return false;
+    for (struct bucket *b = f->buckets; b < f->buckets + f->size; b++) {
+        struct bucket *place = moved(f, table, b);
+        *place = *b;
+        place->next = b->listed ? moved(f, table, b->next) : NULL;
+    }
+    f->fresh = (struct round){moved(f, table, f->fresh.head), moved(f, table, f->fresh.tail)};
+    f->old = (struct round){moved(f, table, f->old.head), moved(f, table, f->old.tail)};
+    free(f->buckets);
+    f->buckets = table;
+    f->size *= 2;
+    return true;
 }
 
 struct bucket *fair_find(struct fair *f, uint32_t key) {
@@ -24,7 +50,7 @@ struct bucket *fair_find(struct fair *f, uint32_t key) {
             spare = b;
     }
     if (!spare)
-        return set + key % WAYS;
+        return grow(f) ? fair_find(f, key) : set + key % WAYS;
     *spare = (struct bucket){.key = key};
     return spare;
 }
@@ -94,11 +120,24 @@ struct packet *fair_pop(struct fair *f, struct bucket **from) {
     return fair_take(f, b, NULL);
 }
 
+/* Among many queues one search serves several drops, which fall on those nearly as long. */
 struct bucket *fair_longest(struct fair *f) {
+    if (f->shed.drops) {
+        f->shed.drops--;
+        for (; f->shed.place < f->size; f->shed.place++)
+            if (f->buckets[f->shed.place].bytes > f->shed.above)
+                return f->buckets + f->shed.place;
+    }
     struct bucket *longest = NULL, *heads[] = {f->old.head, f->fresh.head};
+    unsigned searched = 0;
     for (int i = 0; i < 2; i++)
-        for (struct bucket *b = heads[i]; b; b = b->next)
+        for (struct bucket *b = heads[i]; b; b = b->next, searched++)
             if (!longest || b->bytes > longest->bytes)
                 longest = b;
+    if (longest) {
+        f->shed.drops = searched / SEARCH_PER_DROP;
+        f->shed.place = f->shed.place < f->size ? f->shed.place : 0;
+        f->shed.above = longest->bytes / 4 * 3;
+    }
     return longest;
 }

@@ -28,6 +28,9 @@ struct fair {
     int32_t quantum;
     struct round fresh, old;
     uint64_t bytes;
+    struct {
+        unsigned drops, place, above; /* how many more, from where in the table, and what length */
+    } shed;
 };
 
 bool fair_init(struct fair *, unsigned size);

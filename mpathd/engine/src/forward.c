@@ -14,6 +14,7 @@
 #include "probe.h"
 #include "routed.h"
 #include "stream.h"
+#include "thin.h"
 #include "wire.h"
 
 static bool well_formed(const uint8_t *header, size_t length) {
@@ -86,6 +87,7 @@ void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, si
         l->count.rx_bytes += length + l->overhead;
         if (wire_is_mtu_probe(datagram))
             l->count.rx_probe_bytes += length + l->overhead;
+        thin_observe(e, &l->thin, datagram, length, l->overhead);
         l->heartbeat.received = true;
         l->peer_version = 0;
     }

@@ -8,6 +8,7 @@
 #include "link.h"
 #include "packet.h"
 #include "shaper.h"
+#include "thin.h"
 #include "timer.h"
 #include "wire.h"
 
@@ -26,12 +27,15 @@
 
 static uint32_t microseconds(ns time) { return (uint32_t)(time / US); }
 
+static ns paced(const struct link *l, ns interval) { return MAX(interval, thin_pace(&l->thin)); }
+static ns idle_interval(const struct link *l) { return paced(l, l->set.liveness.interval); }
+
 static bool suspect(const struct link *l) {
-    return l->heartbeat.silence >= SUSPECT_BEATS * l->set.liveness.interval;
+    return l->heartbeat.silence >= SUSPECT_BEATS * idle_interval(l);
 }
 
 bool heartbeat_overdue(const struct link *l) {
-    return l->heartbeat.silence >= OVERDUE_BEATS * l->set.liveness.interval;
+    return l->heartbeat.silence >= OVERDUE_BEATS * idle_interval(l);
 }
 
 static ns usual_silence(const struct engine *e, const struct heartbeat *h) {
@@ -41,7 +45,8 @@ static ns usual_silence(const struct engine *e, const struct heartbeat *h) {
 /* A radio or a busy host is often silent for a while. Each link is judged by its own past. */
 static bool stalls(const struct engine *e, const struct link *l) {
     const struct heartbeat *h = &l->heartbeat;
-    ns limit = MAX(STALL_BEATS * HURRIED_INTERVAL, 2 * usual_silence(e, h) + HURRIED_INTERVAL);
+    ns quick = paced(l, HURRIED_INTERVAL);
+    ns limit = MAX(STALL_BEATS * quick, 2 * usual_silence(e, h) + quick);
     return l->set.liveness.stalls &&
            (heartbeat_overdue(l) || (h->peer_hurries && h->silence >= limit));
 }
@@ -49,7 +54,7 @@ static bool stalls(const struct engine *e, const struct link *l) {
 static void end_silence(const struct engine *e, struct link *l) {
     struct heartbeat *h = &l->heartbeat;
     if (l->up && h->peer_hurries && h->silence && h->silence > usual_silence(e, h)) {
-        h->longest_silence = MIN(h->silence, OVERDUE_BEATS * l->set.liveness.interval);
+        h->longest_silence = MIN(h->silence, OVERDUE_BEATS * idle_interval(l));
         h->longest_at = e->now;
     }
     h->silence = 0;
@@ -68,8 +73,9 @@ static void send_heartbeat(struct engine *e, struct link *l) {
     b[H_TYPE] = WIRE_VERSION << 4 | HEARTBEAT;
     /* Our heartbeats are measured only as often as the peer's echo them. */
     bool hurry = suspect(l) || l->set.heartbeat <= HURRIED_INTERVAL;
-    b[H_FLAGS] = B_ECN | (h->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
+    b[H_FLAGS] = (h->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
     b[H_FLAGS] |= (sleepy(l) ? B_ASLEEP : 0) | (l->set.liveness.backup ? B_BACKUP : 0);
+    put16(b + B_PACE, l->thin.pace / MS);
     put32(b + B_TIME, microseconds(e->now));
     uint64_t sent = l->count.tx_bytes - l->count.tx_probe_bytes;
     put32(b + B_SENT, (uint32_t)(sent + HEARTBEAT_SIZE + l->overhead));
@@ -101,6 +107,7 @@ static void update_state(struct engine *e, struct link *l) {
         l->count.downs++;
         h->theirs.known = h->ours.known = false; /* an outage is not a loss rate */
         h->logged = 0;
+        l->thin = (struct thin){0}; /* it may come back over another route */
         shaper_flush(e, l);
     }
     engine_notify(e);
@@ -111,6 +118,7 @@ static void schedule(struct engine *e, struct link *l) {
     h->interval = l->set.heartbeat;
     if (l->up && e->now < h->hurry_until)
         h->interval = MIN(h->interval, HURRIED_INTERVAL);
+    h->interval = paced(l, h->interval);
     if (h->dozing ? h->dozed >= GOOD_NIGHT_BEATS : !l->up && l->set.liveness.asleep)
         h->interval = DOZING_INTERVAL;
     timer_by(e, &h->timer, on_grid(e->now + 1, h->interval));
@@ -143,7 +151,7 @@ static void due(struct engine *e, struct timer *timer) {
     }
     h->received = false;
     h->dozed += h->dozing;
-    if (h->silence >= l->set.liveness.dead)
+    if (h->silence >= MAX(l->set.liveness.dead, 2 * OVERDUE_BEATS * thin_pace(&l->thin)))
         h->hears = h->heard = false;
     else if (suspect(l))
         h->hurry_until = e->now + HURRY_TIME;
@@ -211,7 +219,7 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     bool first = !h->hears;
     h->hears = true;
     h->heard = b[H_FLAGS] & B_HEARS;
-    h->peer_decapsulates = b[H_FLAGS] & B_ECN;
+    thin_hear(e, &l->thin, get16(b + B_PACE) * MS);
     h->peer_asleep = b[H_FLAGS] & B_ASLEEP;
     if (h->peer_backup != !!(b[H_FLAGS] & B_BACKUP)) {
         h->peer_backup = !h->peer_backup;

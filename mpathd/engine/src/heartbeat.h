@@ -21,10 +21,9 @@ struct echo_record { /* the link's counts after an echo */
 };
 
 struct heartbeat {
-    bool hears, heard;      /* we hear the peer; the peer says that it hears us */
-    bool received;          /* anything, since our last heartbeat */
-    bool peer_decapsulates; /* it moves the underlay's ECN marks into inner packets */
-    bool peer_hurries;      /* so its next heartbeat is due soon */
+    bool hears, heard; /* we hear the peer; the peer says that it hears us */
+    bool received;     /* anything, since our last heartbeat */
+    bool peer_hurries; /* so its next heartbeat is due soon */
     bool stalled;
     bool peer_backup, peer_asleep;
     bool dozing;      /* both ends are asleep, so heartbeats are rare */

@@ -19,6 +19,7 @@
 #include "control.h"
 #include "engine.h"
 #include "ip.h"
+#include "keys.h"
 #include "link.h"
 #include "origin.h"
 #include "segment.h"
@@ -46,10 +47,24 @@ struct buffers {
 
 static struct io *io_of(struct engine *e) { return OWNER(e, struct io, engine); }
 
-static ns clock_now(void) {
+static ns read_clock(clockid_t clock) {
     struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
+    clock_gettime(clock, &t);
     return t.tv_sec * SECOND + t.tv_nsec;
+}
+
+/* The engine shares Python's clock, which stops while the host is suspended. Keys age on. */
+static void update_time(struct io *io) {
+    struct engine *e = &io->engine;
+    ns since_boot = read_clock(CLOCK_BOOTTIME); /* first, so that a delay here is no suspension */
+    e->now = read_clock(CLOCK_MONOTONIC);
+    ns missed = since_boot - e->now - io->suspended;
+    if (missed < MS)
+        return;
+    io->suspended += missed;
+    for (unsigned tag = 0; tag < MAX_LINKS; tag++)
+        if (e->links[tag])
+            keys_age(e, &e->links[tag]->keys, missed);
 }
 
 /* Sending */
@@ -153,7 +168,7 @@ static void lock(struct io *io) {
     pthread_mutex_lock(&io->lock);
     pthread_mutex_unlock(&io->turnstile);
     if (!io->virtual_time)
-        io->engine.now = clock_now();
+        update_time(io);
 }
 
 static void *work(void *argument) {
@@ -165,7 +180,7 @@ static void *work(void *argument) {
     lock(io);
     while (!io->stopping) {
         struct epoll_event events[64];
-        ns from = clock_now();
+        ns from = read_clock(CLOCK_MONOTONIC);
         ns deadline = io->sleeps_until = MIN(engine_deadline(e), from + 60 * SECOND);
         pthread_mutex_unlock(&io->lock);
         int count = wait_until(io, events, 64, deadline, from);

@@ -14,6 +14,7 @@ struct io {
     int poll, wake, alarm, news, tun, control, catch_alls[2], failure;
     uint64_t iterations; /* of the thread's loop */
     ns alarm_at, sleeps_until;
+    ns suspended; /* how long the host has been, in all */
     struct buffers *buffers;
 };
 

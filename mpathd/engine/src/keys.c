@@ -30,13 +30,24 @@ static void expire(struct engine *e, struct timer *timer) {
     }
 }
 
-/* Never one in use, or replayed handshakes could push it out. */
+static bool superseded(const struct keys *keys, const struct keypair *k) {
+    for (unsigned i = 0; i < KEY_SLOTS; i++) {
+        const struct keypair *other = keys->slots[i];
+        if (other && other->initiator == k->initiator && other->number > k->number)
+            return true;
+    }
+    return false;
+}
+
+/* Never one in use, or replayed handshakes could push it out. Nor either end's latest: a link that
+ * has stalled delivers many handshakes at once, and each end then sends with its own last one.
+ */
 static struct keypair **spare_slot(struct keys *keys) {
     struct keypair **oldest = NULL;
     for (struct keypair **slot = keys->slots; slot < keys->slots + KEY_SLOTS; slot++) {
         if (!*slot)
             return slot;
-        bool used = *slot == keys->sending || *slot == keys->heard;
+        bool used = *slot == keys->sending || *slot == keys->heard || !superseded(keys, *slot);
         if (!used && (!oldest || (*slot)->number < (*oldest)->number))
             oldest = slot;
     }
@@ -45,13 +56,14 @@ static struct keypair **spare_slot(struct keys *keys) {
 
 struct keypair *keys_add(struct engine *e, struct keys *keys, uint32_t own_index,
                          uint32_t peer_index, const uint8_t seal[KEY_SIZE],
-                         const uint8_t open[KEY_SIZE]) {
+                         const uint8_t open[KEY_SIZE], bool initiator) {
     struct keypair *k = malloc(sizeof *k);
     if (!k)
         return NULL;
     *k = (struct keypair){.own_index = own_index,
                           .peer_index = peer_index,
                           .number = ++keys->installed,
+                          .initiator = initiator,
                           .made = e->now,
                           .seal = aead_new(seal, true),
                           .open = aead_new(open, false)};
@@ -78,6 +90,14 @@ void keys_confirm(struct engine *e, struct keys *keys, struct keypair *k) {
         keys->sending = k;
         engine_notify(e);
     }
+}
+
+void keys_age(struct engine *e, struct keys *keys, ns time) {
+    for (unsigned i = 0; i < KEY_SLOTS; i++)
+        if (keys->slots[i])
+            keys->slots[i]->made -= time;
+    expire(e, &keys->expiry);
+    engine_notify(e);
 }
 
 void keys_destroy(struct engine *e, struct keys *keys) {

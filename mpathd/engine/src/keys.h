@@ -8,11 +8,12 @@
 struct engine;
 
 /* Both ends may start a handshake at once, while each still sends with an older key. */
-#define KEY_SLOTS 4
+#define KEY_SLOTS 6
 
 struct keypair {
     uint32_t own_index, peer_index; /* what each end finds it by */
     uint64_t number;                /* higher if it was installed later */
+    bool initiator;                 /* this end began its handshake */
     ns made;
     struct cipher *seal, *open;
     uint64_t counter; /* of the next datagram sent */
@@ -31,7 +32,9 @@ struct keys {
 
 /* NULL if there is no memory or no libcrypto. */
 struct keypair *keys_add(struct engine *, struct keys *, uint32_t own_index, uint32_t peer_index,
-                         const uint8_t seal[KEY_SIZE], const uint8_t open[KEY_SIZE]);
+                         const uint8_t seal[KEY_SIZE], const uint8_t open[KEY_SIZE],
+                         bool initiator);
 struct keypair *keys_find(const struct keys *, uint32_t own_index);
 void keys_confirm(struct engine *, struct keys *, struct keypair *); /* the peer has it too */
+void keys_age(struct engine *, struct keys *, ns);                   /* time that `now` missed */
 void keys_destroy(struct engine *, struct keys *);

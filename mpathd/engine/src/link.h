@@ -9,6 +9,7 @@
 #include "packet.h"
 #include "price.h"
 #include "shaper.h"
+#include "thin.h"
 #include "timer.h"
 #include "udp.h"
 
@@ -53,6 +54,7 @@ struct link {
     struct keys keys;
     struct udp socket;
     struct heartbeat heartbeat;
+    struct thin thin;
     struct meter meter;
     struct prices prices;
     struct control_budget control;

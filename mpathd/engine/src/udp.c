@@ -13,6 +13,14 @@
 #include "packet.h"
 #include "wire.h"
 
+/* Linux 4.18 and 5.0 have these, but glibc's headers only from 2.29 and 2.30 on. */
+#ifndef UDP_SEGMENT
+#define UDP_SEGMENT 103
+#endif
+#ifndef UDP_GRO
+#define UDP_GRO 104
+#endif
+
 /* The kernel's limits on one UDP_SEGMENT send. */
 #define GSO_SEGMENTS 64
 #define GSO_BYTES 65507
@@ -152,7 +160,6 @@ void udp_configure(struct link *l, bool offloads) {
                l->set.ipv6 ? IPV6_RECVTCLASS : IP_RECVTOS, &yes, sizeof yes);
     if (l->set.encrypt)
         udp_ask_for_origins(descriptor);
-    /* Linux 4.18 and 5.0 */
     l->socket.gso = offloads && !setsockopt(descriptor, SOL_UDP, UDP_SEGMENT, &off, sizeof off);
     l->socket.gro = !setsockopt(descriptor, SOL_UDP, UDP_GRO, &on, sizeof on) && offloads;
 }

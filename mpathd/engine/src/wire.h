@@ -6,7 +6,7 @@
 
 #include "base.h"
 
-#define WIRE_VERSION 1
+#define WIRE_VERSION 3
 #define MAX_HOPS 32
 #define MAX_PATHS 8
 #define MAX_LINKS 250
@@ -24,6 +24,7 @@
 /* What a packet is taken to gain, until it has a path. */
 #define USUAL_OVERHEAD (IPV4_OVERHEAD + ROUTED_HEADER)
 
+#define THIN_SHARE 10              /* heartbeats take one part in this many of a thin link */
 #define TICK (20 * MS)             /* Python publishes prices this often */
 #define IDLE_AFTER SECOND          /* without data, for a flow or a link */
 #define IDLE_INTERVAL (5 * SECOND) /* between an idle flow's probes */
@@ -32,14 +33,14 @@
 enum type { DATA = 1, PROBE = 2, REPLY = 3, HEARTBEAT = 4, CONTROL = 5, FRAGMENT = 6 };
 
 /* An encrypted link's datagrams. A sealed one holds one of the types above, or nothing. */
-#define SEALED_VERSION 2
+#define SEALED_VERSION 4
 enum { INITIATION = 1, RESPONSE = 2, SEALED = 3 };
 enum { S_INDEX = 1 /* three bytes, of which the first is a tag */, S_COUNTER = 4 };
 #define INDEX_MASK 0xffffff
 #define SEALED_HEADER 8
 #define AUTH_TAG 16
 #define SEAL_OVERHEAD 20
-#define MAX_HANDSHAKE 768
+#define MAX_HANDSHAKE 960
 #define HANDSHAKE_TAG 255 /* to Python: an origin follows, and then a whole datagram */
 #define KEY_LIFE (180 * SECOND)
 
@@ -97,6 +98,7 @@ enum {
 
 /* Times are microseconds and counts are bytes, both modulo 2^32. */
 enum {
+    B_PACE = 2, /* milliseconds, in two bytes */
     B_TIME = 12,
     B_SENT = 16,
     B_ECHO_TIME = 20,
@@ -106,8 +108,7 @@ enum {
     B_HELD = 36,
     HEARTBEAT_SIZE = 40,
 };
-enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04, B_ECN = 0x08 };
-enum { B_ASLEEP = 0x10, B_BACKUP = 0x20 };
+enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04, B_ASLEEP = 0x08, B_BACKUP = 0x10 };
 
 /* Padding gives short paths one header size, so that their packets share a GSO batch. */
 static inline unsigned header_size(unsigned hops) {

@@ -61,8 +61,8 @@ def _read(path: Path, wanted: str, recorder: Recorder, trace: Trace) -> tuple[Js
     recorder.add_status(start["node"], end["status"])
     for name, columns in end["delivered"].items():
         trace.flows[name].delivered = _counter(columns)
-    trace.finished |= end.get("finished", {})
-    trace.transferred = _sum(trace.transferred, _counter(end.get("transferred", [[], []])))
+    trace.finished |= end["finished"]
+    trace.transferred = _sum(trace.transferred, _counter(end["transferred"]))
     return start, HostTrace(**{name: _counter(columns) for name, columns in end["host"].items()})
 
 

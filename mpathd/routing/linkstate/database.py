@@ -13,6 +13,7 @@ MAX_BYTES = 32 * 2**20
 class NodeInfo(NamedTuple):
     """`controller` and `mode` are empty until the node's announcement has arrived."""
 
+    addresses: list[str]
     prefixes: list[str]
     controller: str
     mode: str
@@ -45,7 +46,7 @@ class Database:
         self.records[record.key], self._bytes = record, size
         if changed:
             self._nodes = None
-            if record.key[1] in (Section.LINKS, Section.BACKUPS):
+            if record.key[1] is Section.LINKS:
                 self._reach = self._islands = self._graph = None
         return changed
 
@@ -73,13 +74,11 @@ class Database:
                     far = adverts(peer).get((node, link))
                     if far is None or peer == node:
                         continue
-                    mtu, degraded = (
-                        min(near.mtu, far.mtu),
-                        near.degraded or far.degraded,
-                    )
+                    mtu, backup = min(near.mtu, far.mtu), near.backup or far.backup
+                    degraded = near.degraded or far.degraded or backup
                     edge = Edge(node, peer, near.tag, near.capacity, mtu, degraded)
                     self._reach[node].append(edge)
-                    if degraded and (self._is_backup(node, near) or self._is_backup(peer, far)):
+                    if backup:
                         self._backups.add(edge)
                     if peer not in self._reach:
                         self._reach[peer] = []
@@ -113,15 +112,23 @@ class Database:
                         queue += [edge.target for edge in reach[node] if edge not in self._backups]
         return one in self._islands and self._islands[one] == self._islands.get(other)
 
-    def _is_backup(self, node: str, advert: Advert) -> bool:
-        """A node that went back to a release without backups cannot revoke its list."""
-        return advert.degraded and advert.tag in self.value((node, Section.BACKUPS))
+    def clear_links(self) -> list[tuple[str, str]]:
+        """The pairs of reachable nodes that a link joins without encryption."""
+        pairs = {
+            (min(node, advert.peer), max(node, advert.peer))
+            for node in self.reachable()
+            for advert in self.value((node, Section.LINKS))
+            if not advert.encrypted
+        }
+        return sorted(pairs)
 
     def nodes(self) -> dict[str, NodeInfo]:
         if self._nodes is None:
             self._nodes = {}
             for node in sorted(self.reachable()):
-                prefixes, controller, mode = self.value((node, Section.FACTS))
+                addresses, prefixes, controller, mode = self.value((node, Section.FACTS))
                 notes = dict(self.value((node, Section.NOTES)))
-                self._nodes[node] = NodeInfo(list(prefixes), controller, mode, notes)
+                self._nodes[node] = NodeInfo(
+                    list(addresses), list(prefixes), controller, mode, notes
+                )
         return self._nodes

@@ -28,7 +28,6 @@ class Section(IntEnum):
     FACTS = 0
     NOTES = 1
     LINKS = 2
-    BACKUPS = 3  # the tags of backup links, which are also advertised as degraded
 
 
 def _prefix(text: str) -> str:
@@ -37,6 +36,10 @@ def _prefix(text: str) -> str:
 
 
 _Word = Annotated[str, Field(max_length=MAX_NAME)]
+_Prefixes = Annotated[
+    tuple[Annotated[str, Field(max_length=MAX_NAME), AfterValidator(_prefix)], ...],
+    Field(max_length=MAX_PREFIXES),
+]
 _Tag = Annotated[int, Field(ge=0, le=MAX_TAG)]
 
 
@@ -49,13 +52,13 @@ class Advert(NamedTuple):
     capacity: Annotated[float, Field(ge=0, allow_inf_nan=False)]
     mtu: Annotated[int, Field(ge=0, le=65535)]
     degraded: bool
+    backup: bool
+    encrypted: bool
 
 
 class Facts(NamedTuple):
-    prefixes: Annotated[
-        tuple[Annotated[str, Field(max_length=MAX_NAME), AfterValidator(_prefix)], ...],
-        Field(max_length=MAX_PREFIXES),
-    ]
+    addresses: _Prefixes  # the node's own, as host prefixes
+    prefixes: _Prefixes  # the networks behind it
     controller: _Word
     mode: _Word
 
@@ -63,22 +66,20 @@ class Facts(NamedTuple):
 Key = tuple[str, Section]
 
 EMPTY: dict[Section, Any] = {
-    Section.FACTS: Facts((), "", ""),
+    Section.FACTS: Facts((), (), "", ""),
     Section.NOTES: {},
     Section.LINKS: (),
-    Section.BACKUPS: (),
 }
 
 _FACTS = TypeAdapter(Facts)
 _LINKS = TypeAdapter(tuple[Advert, ...])
-_BACKUPS = TypeAdapter(tuple[_Tag, ...])
 
 
 class Record(NamedTuple):
     key: Key
     sequence: int  # 0 says that the sender has forgotten this key
     boot: bytes
-    value: Any  # Facts, a dict of notes, or a tuple of Advert or of tags
+    value: Any  # Facts, a dict of notes, or a tuple of Advert
     data: bytes
 
     def supersedes(self, other: "Record") -> bool:
@@ -142,8 +143,6 @@ def _decode(data: bytes) -> Record:
 def _parse(section: Section, body: bytes) -> Any:
     if section is Section.FACTS:
         return _FACTS.validate_json(body, strict=True)
-    if section is Section.BACKUPS:
-        return _BACKUPS.validate_json(body, strict=True)
     if section is Section.LINKS:
         adverts = _LINKS.validate_json(body, strict=True)
         if len({advert.tag for advert in adverts}) < len(adverts):

@@ -43,6 +43,7 @@ _ENCRYPTED_HEADERS = {
     RESPONSE: _HANDSHAKE_HEADER,
     SEALED: SEALED_HEADER,
 }
+_CLEAR_START = b"[%c-%c]..." % (VERSION << 4 | DATA, VERSION << 4 | FRAGMENT)
 _NEAR = 1 << 16  # the counters of one batch differ by less
 
 
@@ -126,7 +127,7 @@ def _length(rest: bytes) -> int | None:
     # zero is too like padding, so then the whole header must match. The search starts late because
     # a first half begins with a header of its own.
     cookie = rest[4:COMMON_HEADER]
-    pattern = b"[\x11-\x16]..." + re.escape(cookie) if any(cookie) else re.escape(rest[:14])
+    pattern = _CLEAR_START + re.escape(cookie) if any(cookie) else re.escape(rest[:14])
     following = re.compile(pattern, re.DOTALL).search(rest, COMMON_HEADER + 1)
     return following.start() if following else None
 

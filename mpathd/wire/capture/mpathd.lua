@@ -3,12 +3,12 @@
 
 local mpathd = Proto("mpathd", "mpathd multipath tunnel")
 
-local PORT, VERSION, COMMON_HEADER = 4745, 1, 12
+local PORT, VERSION, COMMON_HEADER = 4745, 3, 12
 local DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = 1, 2, 3, 4, 5, 6
 local TYPES = { "data", "probe", "reply", "heartbeat", "control", "fragment" }
 local KINDS = { "hello", "segment", "message" }
 local ENVELOPE, MAC = 20, 16
-local SEALED_VERSION, SEALED_HEADER, HANDSHAKE_HEADER, AUTH_TAG = 2, 8, 36, 16
+local SEALED_VERSION, SEALED_HEADER, HANDSHAKE_HEADER, AUTH_TAG = 4, 8, 36, 16
 local INITIATION, SEALED = 1, 3
 local ENCRYPTED_TYPES = { "initiation", "response", "sealed" }
 local NEAR = 65536 -- the counters of one batch differ by less
@@ -51,9 +51,9 @@ local f = {
     hears = flag("hears", "Hears its peer", 0x01),
     hurry = flag("hurry", "Asks for quicker beats", 0x02),
     echo = flag("echo", "Echo is valid", 0x04),
-    ecn = flag("ecn", "Passes ECN marks on", 0x08),
-    asleep = flag("asleep", "Has no use for this backup link", 0x10),
-    backup = flag("backup", "Marks the link as backup", 0x20),
+    asleep = flag("asleep", "Has no use for this backup link", 0x08),
+    backup = flag("backup", "Marks the link as backup", 0x10),
+    pace = uint("pace", "Least time between heartbeats, ms", 2).field,
     mtu_probe = flag("mtu_probe", "MTU probe", 0x01),
     second = flag("second", "Second half", 0x01),
     id = uint("id", "Fragment id", 2).field,
@@ -89,7 +89,7 @@ local PROBE_BODY = {
     uint("probe.delivered_bytes", "Bytes delivered", 8),
     uint("probe.marked_bytes", "Bytes marked", 4),
     uint("probe.law", "Law", 4, base.HEX),
-    float("probe.presence", "Presence"),
+    float("probe.mass_seconds", "Mass-seconds"),
     float("probe.lag", "Feedback lag (s)"),
     uint("probe.epoch", "Epoch", 4, base.HEX),
     uint("probe.spread", "Spread (100 us)", 2),
@@ -253,9 +253,10 @@ local function show(tvb, tree, kind)
     tree:add(f.type, tvb(0, 1))
     tree:add(f.cookie, tvb(4, 8))
     if kind == HEARTBEAT then
-        for _, field in ipairs({ f.hears, f.hurry, f.echo, f.ecn, f.asleep, f.backup }) do
+        for _, field in ipairs({ f.hears, f.hurry, f.echo, f.asleep, f.backup }) do
             tree:add(field, tvb(1, 1))
         end
+        tree:add(f.pace, tvb(2, 2))
         lay_out(tree, tvb, COMMON_HEADER, BEAT)
         return ""
     elseif kind == CONTROL then

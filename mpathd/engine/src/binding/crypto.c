@@ -27,9 +27,9 @@ METHOD(add_keys) {
     struct engine *e = io_enter(self->io);
     struct link *l = e->links[own >> 16];
     bool found = l && l->set.encrypt;
-    struct keypair *k =
-        found ? keys_add(e, &l->keys, own, peer, (uint8_t *)seal.start, (uint8_t *)open.start)
-              : NULL;
+    struct keypair *k = found ? keys_add(e, &l->keys, own, peer, (uint8_t *)seal.start,
+                                         (uint8_t *)open.start, initiator)
+                              : NULL;
     if (k && initiator)
         seal_begin(e, l, k);
     io_leave(self->io);

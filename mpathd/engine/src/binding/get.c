@@ -51,7 +51,7 @@ static PyObject *build_link(const struct link_sample *s) {
     const struct link *l = &s->link;
     const struct link_counts *c = &l->count;
     return Py_BuildValue(
-        "(iOOOOOOOOiiKKKKKKKKKKKKK(dddd))(LLLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
+        "(iOOOOOOOOiiKKKKKKKKKKKKK(dddd))(LLLLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
         FLAG(l->heartbeat.stalled), FLAG(l->heartbeat.peer_backup), FLAG(l->keys.sending),
         FLAG(s->active), FLAG(l->socket.gso), FLAG(l->socket.gro), l->socket.error, l->peer_version,
         U(l->keys.moves),
@@ -60,7 +60,7 @@ static PyObject *build_link(const struct link_sample *s) {
         U(c->confirmed_sent), U(c->confirmed_received),
         c->masses[0], c->masses[1], c->masses[2], c->masses[3],
         L(c->confirmed_time), L(c->waited), L(s->queue_delay), L(c->rtt), L(c->one_way), L(s->lag),
-        L(s->key_age));
+        L(s->key_age), L(l->thin.peer_pace));
 }
 
 METHOD(links) {
