@@ -8,7 +8,7 @@ export PATH := $(PATH):/usr/sbin:/sbin
 # Debian packages. An entry is left alone when it is already installed.
 BUILD_PACKAGES := build-essential
 TEST_PACKAGES := $(BUILD_PACKAGES) iproute2 iperf3 iputils-ping nftables ethtool tcpdump tmux \
-	chromium tshark clang libclang-rt-dev
+	iptables musl-tools chromium tshark clang libclang-rt-dev
 SLOW_PACKAGES := debootstrap systemd systemd-container podman runc ansible-core openssh-client \
 	prometheus procps
 BENCH_PACKAGES := iproute2 iperf3 iputils-ping openvpn wireguard-go wireguard-tools

@@ -157,7 +157,9 @@ class Fib:
         self._has_exit = True
         self._port.set_mark(firewall.MARK)
         addresses = [address.ip for address in config.addresses]
-        wanted = Exit(frozenset(table.exits), addresses, self._relays(), not config.fail_open)
+        wanted = Exit(
+            frozenset(table.exits), addresses, config.prefixes, self._relays(), not config.fail_open
+        )
         return await self._exits.set(wanted)
 
     def _relays(self) -> list[IPAddress] | None:

@@ -31,6 +31,7 @@
             - /etc/sysusers.d/mpathd.conf
             - /etc/mpathd
             - /opt/mpathd
+            - /var/lib/mpathd
           register: files
 
         - name: Have systemd forget the unit

@@ -1,7 +1,8 @@
 """Rounds of random small meshes of real daemons, under random faults and hashed TCP transfers.
 
-A round fails if a daemon ends unasked or reports a fault, a hash differs, or a pair is out of reach
-soon after the faults end. The seed fixes the meshes and the faults, but not their exact timing.
+A round fails if a daemon ends unasked or reports a fault, a hash differs, a packet leaves outside
+the tunnel, or anything is out of reach soon after the faults end. The seed fixes the meshes and the
+faults, but not their exact timing.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from chaos_mesh import Mesh, overlay, stopped
+from chaos_mesh import WORLD, Mesh, overlay, site, stopped
 from chaos_plan import FAULT_TIME, Kind, Transfer, draw
 from rig import Rig, require, run_benchmark
 
@@ -82,6 +83,15 @@ def wait_until_reachable(mesh: Mesh, timeout: float) -> float:
         for version in mesh.plan.versions
         for size in (100, FULL_SIZE)
     ]
+    missing += [
+        (source, address, 100)
+        for source in mesh.nodes
+        for version in mesh.plan.versions
+        for address in (
+            *(site(target, version) for target in mesh.nodes if target != source),
+            *[WORLD[version]] * (source in mesh.plan.clients),
+        )
+    ]
     while missing:
         mesh.check_running()
         if time.monotonic() - began > timeout:
@@ -107,6 +117,7 @@ def inflict(mesh: Mesh, streams: list[Stream]) -> None:
         for moment, index in sorted(moments):
             time.sleep(max(0.0, began + moment - time.monotonic()))
             mesh.check_running()
+            mesh.resume_watch()
             if index in lasting:
                 lasting.pop(index).close()
                 continue
@@ -123,16 +134,23 @@ def play(mesh: Mesh) -> str:
     for node in mesh.nodes.values():
         mesh.check_sound(node)
     wait_until_reachable(mesh, STARTING)
+    mesh.watch_for_leaks()
     streams = [Stream(mesh, transfer) for transfer in mesh.plan.transfers]
     inflict(mesh, streams)
     # The pings must get through by themselves, with no other traffic to wake a link.
     for stream in streams:
         stream.sender.terminate()
     recovery = wait_until_reachable(mesh, RECOVERY)
+    mesh.resume_watch()
     carried = sum(stream.finish() for stream in streams)
     for node in mesh.nodes.values():
         mesh.check_sound(node)
-    return f"all reachable after {recovery:.1f} s, {carried / 1e6:.1f} MB intact"
+    if leaked := mesh.leaked():
+        raise RunError(f"{leaked} packets left outside the tunnel")
+    return (
+        f"all reachable after {recovery:.1f} s, {carried / 1e6:.1f} MB intact, "
+        f"no leak ({mesh.freed} packets took the host's routes after a stop)"
+    )
 
 
 def keep_evidence(mesh: Mesh, parent: Path | None) -> Path:

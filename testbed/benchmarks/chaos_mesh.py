@@ -2,9 +2,11 @@
 
 import signal
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from ipaddress import ip_network
 
+import leaks
 from chaos_plan import Cable, Fault, Host, Kind, Plan
 from faults import answers, dropping
 from rig import Json, Node, Rig, wait_for
@@ -12,12 +14,21 @@ from rig import Json, Node, Rig, wait_for
 from mpathd.config.errors import RunError
 
 _JUMBO = 9000
+_SITE_LENGTH = {4: 24, 6: 64}
+WORLD = {4: "203.0.113.5", 6: "2001:db8::5"}  # on the exit
+_ENDINGS = {Kind.KILL: signal.SIGKILL, Kind.TERMINATE: signal.SIGTERM, Kind.RESTART: signal.SIGUSR2}
 _OFFLOADS = "tx", "tso", "gso", "gro", "tx-udp-segmentation"
 
 
 def overlay(name: str, version: int) -> str:
     number = ord(name) - ord("a") + 1
     return f"10.200.0.{number}" if version == 4 else f"fd00::{number}"
+
+
+def site(name: str, version: int) -> str:
+    """An address in the network behind a node."""
+    number = ord(name) - ord("a") + 1
+    return f"10.20.{number}.1" if version == 4 else f"fd20:{number}::1"
 
 
 def _underlay(index: int, cable: Cable, name: str) -> str:
@@ -45,10 +56,45 @@ class Mesh:
         self._interfaces: list[dict[str, str]] = []  # of each cable, by node
         for index, cable in enumerate(plan.cables):
             self._lay(rig, index, cable)
+        self._providers = {name: self._provide(rig, name) for name in self.nodes}
+        self._counters: dict[str, Callable[..., int]] = {}
+        self._stopped: set[str] = set()
+        self._leaked = 0
+        self.freed = 0  # packets that took the host's own routes after a stop
 
     def start(self) -> None:
         for name, node in self.nodes.items():
             node.start_daemon(**self._settings(name))
+
+    def beyond(self, name: str) -> list[str]:
+        """What the node may reach only through the tunnel, though its default route leads there."""
+        others = [other for other in self.nodes if other != name]
+        found = [
+            f(other, v) for other in others for v in self.plan.versions for f in (overlay, site)
+        ]
+        return found + [*WORLD.values()] * (name in self.plan.clients)
+
+    def watch_for_leaks(self) -> None:
+        """Call once every node has learned its routes."""
+        for name, node in self.nodes.items():
+            self._counters[name] = leaks.watch(self._providers[name], self.beyond(name))
+            leaks.keep_sending(node, self.beyond(name))
+
+    def leaked(self) -> int:
+        """The packets that left outside the tunnel, except where a stop had allowed it."""
+        running = self._counters.keys() - self._stopped
+        return self._leaked + sum(self._counters[name]() for name in running)
+
+    def resume_watch(self) -> None:
+        """A stop forgets the other nodes. What follows counts again once all are relearned."""
+        for name in sorted(self._stopped):
+            node, prefixes = self.nodes[name], 2 * (len(self.nodes) - 1) * len(self.plan.versions)
+            closed = "for v in 4 6; do ip -$v route show type unreachable proto 77; done"
+            if node.daemon and node.run("sh", "-c", closed).stdout.count("\n") == prefixes:
+                self.freed += self._counters[name]()
+                self._providers[name].run("nft", "delete table inet watch")
+                self._counters[name] = leaks.watch(self._providers[name], self.beyond(name))
+                self._stopped.remove(name)
 
     def check_running(self) -> None:
         for node in self.nodes.values():
@@ -85,7 +131,23 @@ class Mesh:
         if fault.kind is Kind.PAUSE:
             assert node.daemon
             return stopped(node.daemon)
-        return self._ended(node, signal.SIGKILL if fault.kind is Kind.KILL else signal.SIGTERM)
+        return self._ended(node, _ENDINGS[fault.kind])
+
+    def _provide(self, rig: Rig, name: str) -> Node:
+        """Give the node its site's addresses, and default routes to a provider of its own."""
+        node, provider = self.nodes[name], rig.node(f"{name}-provider")
+        cable = rig.connect(node, "192.168.0.2/24", provider, "192.168.0.1/24")
+        own = [site(name, 4), site(name, 6), *[*WORLD.values()] * (name == self.plan.exit)]
+        commands = [f"ip address add {address} dev lo" for address in own]
+        commands += [
+            f"ip address add fd99::2/64 dev {cable} nodad",
+            "ip route add default via 192.168.0.1",
+            "ip route add default via fd99::1",
+            "echo 1 | tee /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding",
+        ]
+        provider.run("ip", "address", "add", "fd99::1/64", "dev", cable, "nodad")
+        node.run("sh", "-ec", "; ".join(commands))
+        return provider
 
     def _lay(self, rig: Rig, index: int, cable: Cable) -> None:
         a, b = (self.nodes[name] for name in cable.ends)
@@ -126,11 +188,16 @@ class Mesh:
             if cable.capacity and host.states_capacity:
                 link["capacity"] = f"{cable.capacity / 1e6:g}Mbit"
             links.append(link)
+        versions = self.plan.versions
+        sites = [str(ip_network((site(name, v), _SITE_LENGTH[v]), strict=False)) for v in versions]
+        defaults = ["0.0.0.0/0" if version == 4 else "::/0" for version in versions]
         return {
             "addresses": [
                 f"{overlay(name, version)}/{32 if version == 4 else 128}"
                 for version in self.plan.versions
             ],
+            "prefixes": sites + defaults * (name == self.plan.exit),
+            **({"exit_node": self.plan.exit} if name in self.plan.clients else {}),
             "controller": host.law,
             "offloads": host.offloads,
             "sticky": host.sticky,
@@ -161,8 +228,12 @@ class Mesh:
     @contextmanager
     def _ended(self, node: Node, how: signal.Signals) -> Iterator[None]:
         self.check_sound(node)
+        self.resume_watch()
         daemon, node.daemon = node.daemon, None
         assert daemon
+        if how is signal.SIGTERM and node.name not in self._stopped:
+            self._leaked += self._counters[node.name]()
+            self._stopped.add(node.name)
         daemon.send_signal(how)
         wait_for(lambda: daemon.poll() is not None, f"{node.name} to end on {how.name}", 10)
         if daemon.returncode != (-how if how is signal.SIGKILL else 0):

@@ -47,6 +47,7 @@ class Kind(StrEnum):
     RESIZE = auto()
     KILL = auto()
     TERMINATE = auto()
+    RESTART = auto()
     RELOAD = auto()
     PAUSE = auto()
     IDLE = auto()
@@ -68,12 +69,15 @@ class Plan(NamedTuple):
     cables: list[Cable]
     transfers: list[Transfer]
     faults: list[Fault]
+    exit: str  # the node that offers default routes
+    clients: list[str]  # those that name it as `exit_node`
 
     def summary(self) -> str:
         laws = sorted({host.law for host in self.hosts.values()})
         mtus = sorted(cable.mtu for cable in self.cables)
         return (
             f"{len(self.hosts)} nodes under {' and '.join(laws)}, "
+            f"{len(self.clients)} with an exit, "
             f"MTUs {' '.join(map(str, mtus))}, {len(self.faults)} faults"
         )
 
@@ -95,7 +99,10 @@ def draw(seed: int, number: int) -> Plan:
     ]
     hosts = {name: _host(rng, laws) for name in names}
     faults = _faults(rng, names, cables, laws)
-    return Plan(hosts, versions, [_dress(rng, cable) for cable in cables], transfers, faults)
+    cables = [_dress(rng, cable) for cable in cables]
+    exit_, *others = rng.sample(names, len(names))
+    clients = sorted(others[: rng.randint(1, len(others))])
+    return Plan(hosts, versions, cables, transfers, faults, exit_, clients)
 
 
 def _dress(rng: random.Random, cable: Cable) -> Cable:

@@ -100,13 +100,12 @@ class Chain:
 
     def _clear(self) -> Carrier:
         carrier = Carrier(CLEAR, "10.200.0", "under pool, in clear text")
-        return self._mpathd(carrier, self.nodes, {}, {})
+        return self._mpathd(carrier, self.nodes, {"encrypt": False}, {})
 
     def _encrypted(self) -> Carrier:
-        carrier = Carrier(ENCRYPTED, "10.204.0", "under pool, with encrypt = true")
+        carrier = Carrier(ENCRYPTED, "10.204.0", "under pool, with default settings")
         twins = [node.twin(f"e{place}") for place, node in enumerate(self.nodes)]
-        settings = _SECOND_DAEMON | {"encrypt": True}
-        return self._mpathd(carrier, twins, settings, {"port": _SECOND_PORT})
+        return self._mpathd(carrier, twins, _SECOND_DAEMON, {"port": _SECOND_PORT})
 
     def _mpathd(self, carrier: Carrier, nodes: list[Node], settings: Json, link: Json) -> Carrier:
         for place, node in enumerate(nodes):

@@ -88,6 +88,7 @@ class Node:
         self, name: str, folder: Path, namespace: str, enter: list[str], cleanup: ExitStack
     ) -> None:
         self.name = name
+        self.namespace = namespace
         self.config = folder / f"{name}.toml"
         self.socket = folder / f"{name}.sock"
         self.log = folder / f"{name}.log"

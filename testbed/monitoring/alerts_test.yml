@@ -102,6 +102,8 @@ tests:
         values: "0+240x20"
       - series: 'mpathd_dropped_packets_total{instance="b",reason="control_unauthenticated"}'
         values: "0 9x20"
+      - series: 'mpathd_dropped_packets_total{instance="c",reason="handshake_unauthenticated"}'
+        values: "0+60x20"
     alert_rule_test:
       - {alertname: MpathdRejectingPeer, eval_time: 4m, exp_alerts: []}
       - alertname: MpathdRejectingPeer
@@ -109,6 +111,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, reason: control_unauthenticated}
             exp_annotations: {summary: "a keeps dropping messages as control_unauthenticated"}
+          - exp_labels: {severity: warning, instance: c, reason: handshake_unauthenticated}
+            exp_annotations: {summary: "c keeps dropping messages as handshake_unauthenticated"}
 
   - interval: 1m
     input_series:

@@ -17,18 +17,21 @@ from mpathd.config.keys import generate_key
 NAME = "[red]b\x1b[2J"
 MEASURES = {"capacity_bps": None, "rtt_s": 0.0021, "queue_delay_s": 0, "rate_bps": 38.2e6}
 PATH = MEASURES | {"nodes": ["a", NAME], "state": "active", "reason": "", "share": 1}
+PATH |= {"routed": False, "found": False}
 LINK = MEASURES | {"name": NAME, "remote": "10.0.1.2", "state": "down", "reason": "no reply"}
+LINK |= {"discovered_bps": None, "encrypted": True, "backup": False}
 FLOW = MEASURES | {"name": NAME, "to": "b", "controller": "pool", "paths": [PATH], "drops": 0}
 ROUTE = {"prefix": "10.0.0.0/8", "node": NAME, "installed": False, "reason": "covers a neighbour"}
+HOP = {"link": "b", "share": 1, "price": None, "blocked": False}
 RESULTS = {
     "status": dict.fromkeys(("pid", "uptime_s", "links_up", "links_total", "nodes", "routes"), 1)
     | {"name": NAME, "version": "1", "controller": "pool", "parameters": {}, "interface": "mp0"}
     | {"mtu": 1420, "addresses": [], "flows": 0, "offloads": {}, "drops": {}, "failures": []}
-    | {"warnings": ["forwarding is off"]},
+    | {"warnings": ["forwarding is off"], "faults": {}, "exit": None},
     "links": {"links": [LINK | {"load_bps": 0, "loss": None, "mtu": 1500}]},
     "paths": {"paths": [PATH | {"flow": "y"}]},
     "flows": {"flows": [FLOW | {"demand_bps": 1e9, "allowed_bps": None}]},
-    "routes": {"routes": [ROUTE | {"next_hops": [{"link": "b", "share": 1, "blocked": False}]}]},
+    "routes": {"routes": [ROUTE | {"next_hops": [HOP]}]},
 }
 
 

@@ -8,11 +8,12 @@ from mpathd.lab.shell import host_names
 
 def sample(names):
     common = {"state": "active", "rate_bps": 2e6, "rtt_s": 0.01, "share": 0.5}
+    common |= {"routed": False, "found": False}
     link = {"state": "up", "load_bps": 5e6, "shaper_bps": 1e7, "utilisation": 0.5, "loss": None}
     flow = {"controller": "pool", "rate_bps": 4e6, "allowed_bps": 9e6, "drops": 7}
     return {
         "status": {"name": "a", "controller": "pool", "uptime_s": 61, "nodes": 2, "links_up": 1}
-        | {"links_total": 1, "warnings": [], "failures": []},
+        | {"links_total": 1, "warnings": [], "failures": [], "faults": {}},
         "links": [link | {"name": x, "peer": x, "queue_delay_s": 0, "rtt_s": None} for x in names],
         "flows": [
             flow

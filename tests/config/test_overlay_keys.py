@@ -1,16 +1,14 @@
 """The node file's keys for encryption, listeners, host names, devices and exits."""
 
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
 from pathlib import Path
 
 import pytest
 
 from mpathd.config.errors import UserError
 from mpathd.config.node import parse_node
-from mpathd.daemon.routes import build_table
 
 LINK = {"peer": "b", "remote": "192.0.2.1"}
-DEFAULT = ip_network("0.0.0.0/0")
 
 
 def node(*links, **keys):
@@ -41,11 +39,11 @@ def test_anything_else_is_refused(text):
         node(LINK | {"remote": text})
 
 
-def test_a_link_overrides_the_nodes_encryption():
-    links = LINK, LINK | {"remote": "b.example", "encrypt": False}
-    assert [node(*links).encrypts(link) for link in node(*links).links] == [False, False]
-    config = node(*links, encrypt=True)
-    assert [config.encrypts(link) for link in config.links] == [True, False]
+def test_links_encrypt_unless_they_or_the_node_say_otherwise():
+    others = [LINK | {"remote": f"{said}.example", "encrypt": said} for said in (False, True)]
+    for keys, expected in ({}, [True, False, True]), ({"encrypt": False}, [False, False, True]):
+        config = node(LINK, *others, **keys)
+        assert [config.encrypts(link) for link in config.links] == expected
 
 
 @pytest.mark.parametrize(
@@ -72,12 +70,9 @@ def test_devices_tell_links_apart_and_peers_tell_listeners_apart():
     assert list(node(*links, encrypt=True).named_links()) == ["b", "b#2", "b#3", "c"]
 
 
-def test_only_the_exit_nodes_default_route_is_taken():
-    announced = {"b": ["0.0.0.0/0"], "c": ["0.0.0.0/0"], "d": ["10.200.0.4/32"]}
-    neighbours = {ip_address("192.0.2.1"): "b"}
-    table = build_table(node(LINK, exit_node="c"), announced, neighbours)
-    assert (table.owners[DEFAULT], table.exits, table.warnings) == ("c", {DEFAULT}, [])
-    for config, known in (node(LINK), neighbours), (node({"peer": "b"}, encrypt=True), {}):
-        assert DEFAULT not in build_table(config, announced, known).owners
-    (warning,) = build_table(node(LINK, exit_node="d"), announced, neighbours).warnings
-    assert "announces no default route" in warning
+def test_the_state_folder_is_the_files_or_the_service_managers(monkeypatch):
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+    assert node().state_dir == Path("/var/lib/mpathd/a")
+    monkeypatch.setenv("STATE_DIRECTORY", "/one:/other")
+    assert node().state_dir == Path("/one")
+    assert node(state_dir="here").state_dir == Path("here").absolute()

@@ -5,7 +5,14 @@ import time
 
 import pytest
 
-from mpathd.daemon.logs import MAX_CHARACTERS, LimitedHandler, LineFormatter, is_journal
+from mpathd.daemon.logs import (
+    MAX_CHARACTERS,
+    MOST_WAITING,
+    LimitedHandler,
+    LineFormatter,
+    Spool,
+    is_journal,
+)
 
 
 def logger(journal=True, **limits):
@@ -91,3 +98,15 @@ def test_an_inherited_journal_stream_is_not_believed(tmp_path, monkeypatch):
         monkeypatch.setenv("JOURNAL_STREAM", f"{file.st_dev}:{file.st_ino}")
         assert is_journal(journal)
         assert not any(map(is_journal, [other, io.StringIO(), None]))
+
+
+def test_a_log_that_nobody_reads_blocks_nothing_and_counts_what_it_drops():
+    reading, writing = os.pipe()
+    spool, total = Spool(writing, LineFormatter(journal=True)), 3 * MOST_WAITING
+    for number in range(total):
+        spool.write(f"{number:999}\n")
+    assert spool.dropped > MOST_WAITING
+    with open(reading) as log:
+        lines = [log.readline() for _ in range(total - spool.dropped + 1)]
+    assert lines.pop() == f"<4>messages dropped while the log was not read: {spool.dropped}\n"
+    assert list(map(int, lines)) == sorted(map(int, lines))

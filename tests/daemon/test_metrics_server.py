@@ -20,6 +20,7 @@ def report():
     status |= {"faults": {"link": 2}}
     link = {"name": ODD, "peer": "b", "state": "degraded", "capacity_bps": 8e6, "rtt_s": None}
     path = {"slot": 2, "nodes": ["a", "b", "c"], "state": "standby", "sent_bytes": 7}
+    path["routed"] = False
     hop = {"link": "b", "share": 0.5, "price": None, "blocked": False}
     return {
         "status": status,

@@ -12,7 +12,7 @@ from mpathd.routing.mesh import Cookie, Mesh, Transmit
 
 ROOT = Path(__file__).parents[2]
 OLD, NEW = bytes(32), bytes([1]) * 32
-HEADER = b"\x15" + bytes(11)
+HEADER = b"\x35" + bytes(11)
 
 
 def tried(ours, theirs, expects="a", deaf=False):
@@ -51,12 +51,12 @@ def test_each_fault_has_its_own_words_and_fix(arguments, problem, fix):
 
 def test_noise_is_no_answer_and_another_version_is_named():
     trial = Trial("a", 0, "b", [OLD])
-    for datagram in b"", HEADER, HEADER + b"mp", b"\x14" + bytes(39):
+    for datagram in b"", HEADER, HEADER + b"mp", b"\x34" + bytes(39):
         trial.receive(datagram, 0.0)
     assert trial.problem.text == "no answer"
-    trial.receive(b"\x35" + bytes(60), 0.0)
-    assert "version 3" in trial.problem.text
-    trial.receive(b"\x21" + bytes(60), 0.0)
+    trial.receive(b"\x15" + bytes(60), 0.0)
+    assert "version 1 of" in trial.problem.text
+    trial.receive(b"\x41" + bytes(60), 0.0)
     assert "the peer encrypts" in trial.problem.text
 
 

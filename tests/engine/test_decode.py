@@ -176,7 +176,7 @@ def test_short_datagrams_are_marked(decode, datagrams, tmp_path):
     status, rows, err = decode(pcap(tmp_path / "c", datagrams[:1], snap=110), "--json")
     assert (status, outline(rows)) == (0, [("data", 1432, "only 68 bytes captured")])
     assert "captured in part" in err
-    broken = [datagrams[0][:n] for n in (1, 20, 32, 40, 100)] + [b"\x31", b"\x15" + bytes(20)]
+    broken = [datagrams[0][:n] for n in (1, 20, 32, 40, 100)] + [b"\x71", b"\x35" + bytes(20)]
     _, rows, _ = decode(pcap(tmp_path / "c", broken), "--json")
     assert ["problem" in row for row in rows] == [True] * len(broken)
 
@@ -235,13 +235,13 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
 
 
 def test_a_heartbeat_flag_without_a_name_is_shown_by_its_number(decode, tmp_path):
-    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x14\xc1" + bytes(38)]), "--json")
+    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x34\xc1" + bytes(38)]), "--json")
     assert not code
     assert rows[0]["flags"] == ["hears", "bit6", "bit7"]
 
 
 def test_both_tools_name_the_flags_of_backup_links(decode, tmp_path):
-    path = pcap(tmp_path / "c", [bytes([0x14, flags]) + bytes(38) for flags in (0x11, 0x20)])
+    path = pcap(tmp_path / "c", [bytes([0x34, flags]) + bytes(38) for flags in (0x09, 0x10)])
     assert [row["flags"] for row in decode(path, "--json")[1]] == [["hears", "asleep"], ["backup"]]
     seen = tshark("\n".join(decode("--lua")[1]), path.read_bytes())
     assert [text in ("1", "True") for text in seen["mpathd.asleep"]] == [True, False]
@@ -249,15 +249,15 @@ def test_both_tools_name_the_flags_of_backup_links(decode, tmp_path):
 
 
 def sealed(counter, ciphertext=b""):
-    return b"\x23\x07\xab\xcd" + counter.to_bytes(4) + ciphertext + b"t" * 16
+    return b"\x43\x07\xab\xcd" + counter.to_bytes(4) + ciphertext + b"t" * 16
 
 
 KEY = bytes(range(32))
 # Ciphertext may look like an IP packet, or like the start of the next datagram.
 MISLEADING = numbered(1, 40) + sealed(1 << 20)
 ENCRYPTED = [
-    b"\x21\0\0\0" + KEY + b"c" * 30 + b"t" * 16,
-    b"\x22\x07\xab\xcd" + KEY + b"t" * 16,
+    b"\x41\0\0\0" + KEY + b"c" * 30 + b"t" * 16,
+    b"\x42\x07\xab\xcd" + KEY + b"t" * 16,
     sealed(0xFFFF_FFF0, MISLEADING) + sealed(0xFFFF_FFF1, MISLEADING) + sealed(0xFFFF_FFF2),
 ]
 CUT = [ENCRYPTED[0][:n] for n in (1, 35, 51)] + [ENCRYPTED[1][:51], sealed(1)[:7], sealed(1)[:23]]
@@ -276,14 +276,14 @@ def test_an_encrypted_link_shows_its_headers(decode, tmp_path):
     ]
     rows = decode(path, "--json")[1]
     assert [row.get("ephemeral") for row in rows] == [KEY.hex()] * 2 + [None] * 3
-    assert (rows[2]["version"], rows[2]["index"], rows[2]["keep_alive"]) == (2, 0x07ABCD, False)
+    assert (rows[2]["version"], rows[2]["index"], rows[2]["keep_alive"]) == (4, 0x07ABCD, False)
 
 
 def test_cut_encrypted_datagrams_are_malformed_and_other_types_unknown(decode, tmp_path):
-    *cut, other = decode(pcap(tmp_path / "c", [*CUT, b"\x24" + bytes(60)]), "--json")[1]
+    *cut, other = decode(pcap(tmp_path / "c", [*CUT, b"\x44" + bytes(60)]), "--json")[1]
     assert [row["type"] for row in cut] == ["initiation"] * 3 + ["response"] + ["sealed"] * 2
     assert all(row["problem"].startswith("malformed") for row in cut)
-    assert (other["type"], other["problem"]) == ("unknown", "version 2, type 4")
+    assert (other["type"], other["problem"]) == ("unknown", "version 4, type 4")
 
 
 @pytest.mark.parametrize("captured", [8, 24])
@@ -297,9 +297,8 @@ def test_a_short_capture_is_no_keep_alive_and_not_malformed(decode, tmp_path, ca
     assert not seen["mpathd.unreadable"] and not seen["mpathd.encrypted.auth_tag"]
 
 
-def test_the_port_of_an_encrypted_link_is_suggested_but_not_that_of_ntp(decode, tmp_path):
+def test_the_port_of_an_encrypted_link_is_suggested(decode, tmp_path):
     assert "try --port 5000" in decode(pcap(tmp_path / "c", [sealed(1)], port=5000))[2]
-    assert "try" not in decode(pcap(tmp_path / "c", [b"\x23" + bytes(47)], port=123))[2]
 
 
 def test_wireshark_shows_the_headers_of_an_encrypted_link(decode, tmp_path):

@@ -99,7 +99,7 @@ def test_a_heartbeat_is_echoed():
     net.run(0.03)
     beat, link = Datagram(net.wires["b", "a"].of_type(layers.HEARTBEAT)[-1]), net.link("b", "a")
     assert (beat.flags, beat.echo_sent_at, beat.echo_sent_bytes) == (
-        "hears+echo+ecn",
+        "hears+echo",
         5_000_000,
         77,
     )

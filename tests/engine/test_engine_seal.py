@@ -12,7 +12,7 @@ from mpathd.engine.wrapper import HANDSHAKE_TAG
 from mpathd.wire.handshake import Keys
 
 TAG = 1
-INITIATION = b"\x21" + bytes(147)
+INITIATION = b"\x41" + bytes(147)
 
 
 def origin(host, port=4745):
@@ -61,12 +61,12 @@ def test_a_full_packet_fills_ethernet_and_opens_with_another_library():
     net.run(0.2)
     assert net.delivered("b") == packets and not net.drops("b")
     sent = [datagram for _, datagram in net.wires["a", "b"].sent]
-    assert {datagram[:4] for datagram in sent} == {b"\x23\x01\x00\x01"}
+    assert {datagram[:4] for datagram in sent} == {b"\x43\x01\x00\x01"}
     assert [int.from_bytes(datagram[4:8]) for datagram in sent] == list(range(len(sent)))
     longest = max(sent, key=len)
     plain = AESGCM(net.key).decrypt(bytes(8) + longest[4:8], longest[8:], b"")
     assert len(longest) + 28 == 1500 and plain[28:] in packets and plain[28:60] not in longest
-    assert plain[0] == 0x11 and plain[4:8] == COOKIE.to_bytes(8)[4:]
+    assert plain[0] == 0x31 and plain[4:8] == COOKIE.to_bytes(8)[4:]
     assert net.link("a", "b").tx_bytes == sum(len(datagram) + 28 for datagram in sent[1:])
 
 
@@ -156,9 +156,9 @@ def test_an_old_key_is_erased_and_the_link_falls_silent():
 def test_a_clear_datagram_is_refused_whatever_its_cookie():
     net = pair()
     net.wires["a", "b"].cut = True
-    arrive(net, b"\x15\0\0\0" + COOKIE.to_bytes(8) + b"hello", tag=TAG)
+    arrive(net, b"\x35\0\0\0" + COOKIE.to_bytes(8) + b"hello", tag=TAG)
     assert net.drops("b") == {"unencrypted": 1} and not net.control["b"]
-    assert net.link("b", "a").peer_version == 1
+    assert net.link("b", "a").peer_version == 3
 
 
 def test_one_address_cannot_use_up_the_handshakes_of_others():
@@ -183,3 +183,24 @@ def test_a_node_without_encryption_takes_no_handshake():
     arrive(net, INITIATION)
     arrive(net, INITIATION, tag=TAG)
     assert net.drops("b") == {"stranger": 1, "version": 1} and not net.control["b"]
+
+
+@pytest.mark.parametrize("held", [3, 20])
+def test_handshakes_that_a_stall_delivers_at_once_leave_both_ends_a_key(held):
+    net, completions = pair(), []
+    for number in range(2, 2 * held + 2):
+        there, back, initiator = os.urandom(32), os.urandom(32), "ab"[number % 2]
+        one, other = TAG << 16 | 2 * number, TAG << 16 | 2 * number + 1
+        net["ba"[number % 2]].add_keys(Keys(other, one, back, there, False))
+        completions.append((initiator, Keys(one, other, there, back, True)))
+    for name, keys in completions:
+        net[name].add_keys(keys)
+    packets = net.offer("a", 1e7, 0.5)
+    net.run(1)
+    assert net.delivered("b") == packets and net.link("a", "b").downs == 0
+
+
+def test_a_call_in_another_version_is_passed_on_to_be_named():
+    net = pair()
+    arrive(net, b"\x21" + bytes(147), origin("192.0.2.1"))
+    assert net.control["b"] == [(HANDSHAKE_TAG, origin("192.0.2.1") + b"\x21" + bytes(147))]

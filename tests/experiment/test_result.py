@@ -162,11 +162,11 @@ def test_the_result_is_written_once_and_holds_its_scenario(planned, tmp_path):
 def test_a_path_that_returns_keeps_its_count():
     trace = Trace("pool", "live")
     recorder = Recorder(Layout(load_scenario("diamond")), trace)
-    path = {"nodes": WIDE.nodes, "links": WIDE.tags, "rtt_s": None, "price": None}
+    path = {"nodes": WIDE.nodes, "links": WIDE.tags, "rtt_s": None, "price": None, "routed": False}
     for now, count in enumerate([10, 110, None, 300, 20]):
         paths = [] if count is None else [{**path, "delivered_bytes": count}]
         flows = [{"name": "y1", "to": "d", "paths": paths}]
-        recorder.add_sample("a", now, {"links": [], "flows": flows})
+        recorder.add_sample("a", now, {"links": [], "flows": flows, "routes": []})
     delivered = trace.flows["y1"].paths[WIDE].delivered
     assert [delivered.at(now) for now in range(5)] == [0, 100, 100, 400, 420]
 

@@ -78,7 +78,9 @@ def test_identifiers_never_collide():
 @pytest.mark.parametrize("name", ["abilene", "aimd-load-change", "two-routes"])
 def test_the_exported_scenario_means_the_same(export, name):
     assert export("compose", scenario=str(shipped_scenarios()[name]))[0] == 0
-    assert load_scenario("out/scenario.toml").model_dump() == load_scenario(name).model_dump()
+    assert load_scenario("out/scenario.toml").model_dump() == load_scenario(name).model_dump() | {
+        "encrypt": True
+    }
 
 
 def test_a_law_in_a_file_travels_with_the_nodes(export):

@@ -4,7 +4,7 @@ import itertools
 import struct
 
 RAW, REPAIR, TRAIN, PAD, DAMAGE, SAME_BATCH = 0x04, 0x08, 0x10, 0x20, 0x40, 0x80
-DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(0x11, 0x17)
+DATA, PROBE, REPLY, HEARTBEAT, CONTROL, FRAGMENT = range(0x31, 0x37)
 SETTINGS = 0x01, 0x03, 0x1D, 0x23, 0x4A
 
 
@@ -61,7 +61,7 @@ def sealed_seeds():
 
     def sealed(counter, plain=b"", index=0):
         inner = plain and plain[:4] + bytes.fromhex("89abcdef") + plain[12:]
-        return struct.pack("!II", 0x23000000 | index, counter) + inner + bytes(16)
+        return struct.pack("!II", 0x43000000 | index, counter) + inner + bytes(16)
 
     def beat(flags):
         return bytes([HEARTBEAT, flags]) + bytes(38)
@@ -79,7 +79,7 @@ def sealed_seeds():
         [step(b"", pause=pause) for pause in (100, 100, 100, 255)],
         *(
             [step(bytes([kind]) + bytes(147), s) for s in range(3)]
-            for kind in (0x21, 0x22, CONTROL)
+            for kind in (0x41, 0x42, 0x21, CONTROL)
         ),
     ]
     return [start + b"".join(script) for script in scripts]

@@ -5,10 +5,11 @@ from contextlib import suppress
 
 from mpathd.links.keying import Keying
 from mpathd.wire import handshake, noise
-from mpathd.wire.control import Rejected
+from mpathd.wire.control import Rejected, derive_key
 from mpathd.wire.handshake import HEADER_SIZE, PROLOGUE, Answer, Offer
 
 KEY, SECRET, LINK = bytes(32), bytes(range(32)), b"a's link"
+PSK = derive_key(KEY, b"handshake")
 RAW, OFFER, ANSWER = range(3)
 
 
@@ -19,7 +20,9 @@ class Handshakes:
         pass
 
     def seeds(self):
-        offer = handshake.encode_offer(Offer(False, 5, b"b's boot", 1, LINK, 0.04, "b", "a"))
+        offer = handshake.encode_offer(
+            Offer(False, 5, b"b's boot", 1, LINK, 0.04, "b", "a", "/dsl")
+        )
         answer = handshake.encode_answer(Answer(5, LINK))
         return [
             bytes([OFFER]) + offer,
@@ -46,9 +49,9 @@ class Handshakes:
         return node, node.initiate(2, LINK, "b", 0.04, 0.0)
 
     def _initiation(self, payload):
-        return handshake.INITIATION_HEADER + noise.Initiator(KEY, PROLOGUE, payload, SECRET).message
+        return handshake.INITIATION_HEADER + noise.Initiator(PSK, PROLOGUE, payload, SECRET).message
 
     def _response(self, initiation, payload):
-        responder = noise.Responder(KEY, PROLOGUE, initiation[HEADER_SIZE:])
+        responder = noise.Responder(PSK, PROLOGUE, initiation[HEADER_SIZE:])
         index = handshake.decode_offer(responder.payload).own_index.to_bytes(3)
         return handshake.RESPONSE_TYPE + index + responder.finish(payload, SECRET)[1]

@@ -70,10 +70,11 @@ class Datagrams:
     def seeds(self):
         pair = _Pair()
         values = {
-            Section.FACTS: [["10.1.0.0/16", "fd00::/64"], "pool", "paths"],
+            Section.FACTS: [["10.200.0.1/32"], ["10.1.0.0/16", "fd00::/64"], "pool", "paths"],
             Section.NOTES: {"flow": [1.5, {"x": None}]},
-            Section.LINKS: [[0, "a", pair.link.neighbour.session.link, 1e8, 1500, True]],
-            Section.BACKUPS: [0],
+            Section.LINKS: [
+                [0, "a", pair.link.neighbour.session.link, 1e8, 1500, True, True, True]
+            ],
         }
         records = [
             [b"\4\x10" + make_record((n, s), 9, b"boot", v).data for s, v in values.items()]
@@ -173,7 +174,8 @@ class _Link:
     tag, up, capacity, mtu = 0, True, 1e8, 1500
     least_mtu, outer_headers = 1200, 28
     quality = Quality(1e8, True)
-    sample = SimpleNamespace(active=True)
+    sample = SimpleNamespace(active=True, rtt=0.0)
+    thin_rate = float("inf")
 
     def set_mtu(self, mtu, now):
         assert 1200 <= mtu <= 1500

@@ -20,7 +20,7 @@ static struct cipher *peer_seals, *peer_opens;
 static void send_packets(struct engine *e, struct link *l, struct packet *p) {
     (void)e;
     for (uint8_t plain[MAX_DATAGRAM]; p && l->set.encrypt; p = p->next)
-        assert(get32(data(p)) == (0x23000000 | PEER_INDEX) &&
+        assert(get32(data(p)) == (0x43000000 | PEER_INDEX) &&
                aead_open(peer_opens, get32(data(p) + S_COUNTER), data(p) + SEALED_HEADER,
                          p->length - SEALED_HEADER - AUTH_TAG, plain));
 }

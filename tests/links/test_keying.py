@@ -1,13 +1,17 @@
 """Handshakes between nodes, and when a link starts one."""
 
+import hmac
 import math
 
 import pytest
 
 from mpathd.links import keying
 from mpathd.links.keying import Keying
+from mpathd.links.namesakes import Namesakes
 from mpathd.links.rekeying import Rekeying
+from mpathd.wire import control, noise
 from mpathd.wire.control import Rejected
+from mpathd.wire.handshake import HEADER_SIZE, PROLOGUE
 from mpathd.wire.problems import Cause
 
 OLD, NEW = b"o" * 32, b"n" * 32
@@ -33,7 +37,7 @@ def test_both_ends_get_the_same_keys_and_each_others_index():
     a, b = Keying("a", [OLD]), Keying("b", [NEW, OLD])
     initiation = call(a)
     response, theirs = answer(b, initiation)
-    tag, ours, link, rtt = a.complete(response, 1.25)
+    tag, ours, link, rtt, _ = a.complete(response, 1.25)
     assert (tag, link, rtt) == (3, b"b's link", 0.25)
     assert ours == (theirs.peer_index, theirs.own_index, theirs.open, theirs.seal, True)
     assert (ours.own_index >> 16, theirs.own_index >> 16) == (3, 7) and ours.seal != ours.open
@@ -103,3 +107,33 @@ def test_keys_are_renewed_well_before_they_expire_and_soon_after_a_rotation():
     assert link.due(10.0, False, False) == 13.0  # time enough to come up
     link.outdated = True
     assert link.due(10.0, True, False) == 13.0
+
+
+def test_every_later_response_counts_and_no_earlier_one():
+    a, b = Keying("a", [OLD]), Keying("b", [OLD])
+    first, second, third = (answer(b, call(a))[0] for _ in range(3))
+    assert a.complete(second, 2.0).keys != a.complete(third, 2.0).keys
+    assert refusal(a.complete, first, 2.0) == refusal(a.complete, third, 2.0) == ("unasked", None)
+
+
+def test_a_response_that_a_stall_held_back_puts_off_no_retry_for_long():
+    link = Rekeying()
+    link.completed(10.0, 6.0)
+    assert link.due(10.0, False, False) == 13.0
+
+
+def test_the_mesh_key_itself_is_neither_noises_nor_the_macs():
+    with pytest.raises(noise.Invalid):
+        noise.Responder(OLD, PROLOGUE, call(Keying("a", [OLD]))[HEADER_SIZE:])
+    sealed = control.seal(OLD, control.Envelope(control.Kind.MESSAGE, bytes(8), 1, b""))
+    for key in OLD, control.derive_key(OLD, b"handshake"):
+        assert not hmac.digest(key, sealed[:-16], "sha256").startswith(sealed[-16:])
+
+
+def test_a_restart_is_no_namesake_and_a_run_that_returns_is():
+    seen = Namesakes()
+    calls = [(b"one", "192.0.2.1"), (b"one", "192.0.2.1"), (b"two", "192.0.2.2")]
+    assert not any(seen.observe("a", *each, 0.0) for each in calls)
+    assert not seen.observe("c", b"one", "192.0.2.3", 0.0) and seen.clashes(0.0) == {}
+    assert seen.observe("a", *calls[0], 1.0)
+    assert (seen.clashes(60.0), seen.clashes(61.0)) == ({"a": ["192.0.2.1", "192.0.2.2"]}, {})

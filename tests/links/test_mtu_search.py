@@ -52,7 +52,7 @@ def test_a_dip_of_the_capacity_does_not_put_off_later_probes(answered):
             search.answered(stage, size, 1.0)
     assert search.poll(1.01, 100e6) == []
     search.check(3.0)
-    assert [size for _, size in search.poll(3.0, 100e6)] == [1500, 1200]
+    assert [size for _, size in search.poll(3.0, 100e6)] == [1201] * (not answered) + [1500, 1200]
 
 
 def test_a_peer_that_falls_behind_is_not_buried_in_probes():
@@ -61,3 +61,22 @@ def test_a_peer_that_falls_behind_is_not_buried_in_probes():
     while search.deadline < 6:
         rounds.append(search.poll(search.deadline, 100e6))
     assert len(rounds) < 30
+
+
+@pytest.mark.parametrize("mtu", [1400, 1500])
+def test_probes_leave_a_thin_link_most_of_its_rate(mtu):
+    """The rate is known once the first pair has crossed."""
+    rate, search, answers, free, bits, usable = 128e3, MtuSearch(1200), [], 0.0, 0, None
+    for now in (step / 100 for step in range(3000)):
+        search.check(now)
+        for stage, size in search.poll(now, 100e9, 0.04, rate if now > 0.3 else math.inf):
+            bits += 8 * size
+            if size <= mtu:
+                free = max(free, now) + 8 * size / rate
+                answers.append((free + 0.04, stage, size))
+        while answers and answers[0][0] <= now:
+            search.answered(*answers.pop(0)[1:], now)
+        usable = usable or (search.mtu <= mtu and now + 0.01)
+        assert free - now < 0.75
+    assert bits / 30 < (0.05 if mtu == 1500 else 0.3) * rate
+    assert usable < 10

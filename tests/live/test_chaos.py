@@ -3,10 +3,11 @@
 import chaos
 import pytest
 from chaos_plan import Kind, draw
+from rig import wait_for
 
 from mpathd.config.errors import RunError
 
-SEED, ROUND = 1, 2696
+SEED, ROUND = 1, 655
 
 
 def test_a_random_mesh_comes_through_every_kind_of_fault():
@@ -26,3 +27,14 @@ def test_a_daemon_that_ends_unasked_fails_the_round_and_its_log_is_kept(monkeypa
         chaos.run_round(1, 7, tmp_path)
     (log,) = tmp_path.glob("*/b.log")
     assert "is up" in log.read_text()
+
+
+def test_a_leak_fails_the_round(monkeypatch, tmp_path):
+    def open_up(mesh, _streams):
+        mesh.nodes["a"].run("ip", "rule", "add", "ipproto", "udp", "dport", 9, "lookup", 9)
+        mesh.nodes["a"].run("ip", "route", "add", "default", "via", "192.168.0.1", "table", 9)
+        wait_for(mesh.leaked, "a leak")
+
+    monkeypatch.setattr(chaos, "inflict", open_up)
+    with pytest.raises(RunError, match="packets left outside the tunnel"):
+        chaos.run_round(SEED, ROUND, tmp_path)

@@ -16,7 +16,7 @@ from mpathd.wire.control import Envelope, Kind, seal
 FILE_BYTES = 4_000_000
 NARROW = 4e6  # bit/s, which any host can carry
 # Short headers, with no cookie.
-DATA, CONTROL = b"\x11" + bytes(11), b"\x15" + bytes(11)
+DATA, CONTROL = b"\x31" + bytes(11), b"\x35" + bytes(11)
 HELLO_UNDER_ANOTHER_KEY = seal(bytes(32), Envelope(Kind.HELLO, bytes(8), 1, bytes(80)))
 SCRAPE = """
 import http.client
@@ -57,6 +57,7 @@ def net():
             rig.connect(nodes[near], f"{stem}1/{length}", nodes[far], f"{stem}2/{length}")
             links[near].append({"peer": far, "remote": f"{stem}2", "capacity": "60Mbit"})
             links[far].append({"peer": near, "remote": f"{stem}1", "capacity": "60Mbit"})
+        links["a"][-1]["encrypt"] = False
         rig.connect(nodes["a"], "192.168.7.1/24", nodes["host"], "192.168.7.2/24")
         nodes["host"].run("ip", "route", "add", "default", "via", "192.168.7.1")
         nodes["a"].sysctl("ipv4/ip_forward", 1)
@@ -244,7 +245,7 @@ def test_a_second_start_leaves_the_first_alone(net, where, message):
     assert net.a.ping(inside("d"), "-W5")
 
 
-def test_any_exit_undoes_everything_and_a_restart_works(net):
+def test_a_stop_undoes_everything_also_after_a_crash_and_a_restart_works(net):
     x, y = net.rig.node("x"), net.rig.node("y")
     net.rig.connect(x, "10.0.9.1/24", y, "10.0.9.2/24")
     wait_for(lambda: "fe80" in x.run("ip", "-6", "address", "show", "-tentative").stdout, "DAD")
@@ -261,6 +262,6 @@ def test_any_exit_undoes_everything_and_a_restart_works(net):
         x.daemon.send_signal(ending)
         killed = ending == signal.SIGKILL
         assert x.daemon.wait(10) == (-ending if killed else 0), x.log.read_text()
-        assert network_state(x) == before
+        assert (network_state(x) == before) != killed
         assert x.socket.exists() == killed
     assert "Traceback" not in x.log.read_text()

@@ -20,7 +20,9 @@ from mpathd.config.errors import RunError
 from mpathd.config.node import NodeConfig
 from mpathd.daemon.host import netlink, sysctls
 from mpathd.daemon.host import tun as tun_module
-from mpathd.daemon.host.kernel import PROTOCOL, Kernel
+from mpathd.daemon.host.kernel import Kernel
+from mpathd.daemon.host.netlink import PROTOCOL
+from mpathd.daemon.host.placement import Wanted
 from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.host.tun import open_tun, require_privileges
 from mpathd.lab.namespaces import isolate
@@ -78,6 +80,11 @@ async def until(condition):
         await asyncio.sleep(0.02)
 
 
+async def route(kernel, prefixes):
+    """Returns the refusals."""
+    return (await kernel.set_routes(Wanted(frozenset(prefixes)))).refused
+
+
 @asynccontextmanager
 async def configured():
     with closing(open_tun(None, True)) as tun:
@@ -130,14 +137,14 @@ async def test_the_port_is_exclusive_and_links_get_their_own_datagrams():
 @isolated
 async def test_differences_are_applied_and_everything_goes_with_the_tun():
     async with configured() as kernel:
-        assert await kernel.set_routes({V4, V6}) == {}
+        assert await route(kernel, {V4, V6}) == {}
         assert routes() == {str(V4): "10.200.0.1", str(V6): "fd00::1"}
         assert addresses() == {"10.200.0.1", "fd00::1"}
         for _ in range(2):
             await kernel.configure([ip_interface("10.200.0.2/32"), ADDRESSES[1]], 1300)
         assert addresses() == {"10.200.0.2", "fd00::1"}
         assert ip("link show mpath0")[0]["mtu"] == 1300
-        assert await kernel.set_routes({V4}) == {}
+        assert await route(kernel, {V4}) == {}
         assert routes() == {str(V4): "10.200.0.2"}
     assert routes() == {}
 
@@ -150,7 +157,7 @@ async def test_a_refused_address_changes_nothing():
         with pytest.raises(RunError, match="fd00::1.*disable_ipv6"):
             await kernel.configure([ip_interface("10.200.0.2/32"), ADDRESSES[1]], 1420)
         assert addresses() == {"10.200.0.1"}
-        assert list(await kernel.set_routes({V4, V6})) == [V6]
+        assert list(await route(kernel, {V4, V6})) == [V6]
 
 
 @isolated
@@ -159,11 +166,11 @@ async def test_the_hosts_own_route_wins_for_as_long_as_it_exists():
     async with configured() as kernel:
         for prefix in V4, V6:
             ip(f"route add {prefix} dev u0 metric 2000000")
-            assert "its own route" in (await kernel.set_routes({prefix}))[prefix]
+            assert "its own route" in (await route(kernel, {prefix}))[prefix]
             assert routes() == {}
             ip(f"route del {prefix} dev u0")
             await until(routes)
-            assert await kernel.set_routes({prefix}) == {}
+            assert await route(kernel, {prefix}) == {}
             ip(f"route add {prefix} dev u0")
             await until(lambda: not routes())
 
@@ -171,12 +178,12 @@ async def test_the_hosts_own_route_wins_for_as_long_as_it_exists():
 @isolated
 async def test_routes_and_addresses_return_with_the_interface():
     async with configured() as kernel:
-        await kernel.set_routes({V4, V6})
+        await route(kernel, {V4, V6})
         before, told = routes(), asyncio.Event()
         kernel.on_change = told.set
         ip("link set mpath0 down")
         await told.wait()
-        assert await kernel.set_routes({V4, V6}) == dict.fromkeys([V4, V6], "mpath0 is down")
+        assert await route(kernel, {V4, V6}) == dict.fromkeys([V4, V6], "mpath0 is down")
         ip("link set mpath0 up")
         await until(lambda: routes() == before)
         assert addresses() == {"10.200.0.1", "fd00::1"}
@@ -187,7 +194,7 @@ async def test_changes_are_coalesced_and_survive_an_overflow():
     async with configured() as kernel:
         calls = []
         kernel.on_change = lambda: calls.append(1)
-        await kernel.set_routes({V4, V6})
+        await route(kernel, {V4, V6})
         await asyncio.sleep(0.15)
         assert not calls
         storm = "".join(
@@ -216,7 +223,7 @@ async def test_warnings_name_the_sysctl():
         assert "link b" in strict and "net.ipv4.conf.all.rp_filter=2" in strict
         sysctl("ipv4/ip_forward", 1)
         sysctl("ipv4/conf/all/rp_filter", 2)
-        assert sysctls.warnings(kernel.interface, config) == {}
+        assert sysctls.warnings(kernel.interface, config) == []
 
 
 @isolated
@@ -231,7 +238,7 @@ async def test_a_cached_path_mtu_is_no_route():
             raw.sendto(bytes(ICMP(type=3, code=4, nexthopmtu=1300) / quoted), ("10.0.1.1", 0))
         await until(lambda: ip("route show cache"))
     async with configured() as kernel:
-        assert await kernel.set_routes({peer}) == {}
+        assert await route(kernel, {peer}) == {}
         assert list(routes()) == [str(peer[0])]
 
 
@@ -248,7 +255,7 @@ async def test_a_flapping_address_among_many_does_not_stop_a_start():
         try:
             for _ in range(5):
                 async with configured() as kernel:
-                    assert await kernel.set_routes({V4}) == {}
+                    assert await route(kernel, {V4}) == {}
             assert len(await netlink.addresses(socket.if_nametoindex("u0"))) >= 1501
         finally:
             flapper.kill()
@@ -257,10 +264,10 @@ async def test_a_flapping_address_among_many_does_not_stop_a_start():
 @isolated
 async def test_routes_of_other_tables_are_not_read():
     batch(f"route add 10.1.{n // 250}.{n % 250} dev lo table 9" for n in range(20_000))
-    read, parse = [], netlink.main_route
-    netlink.main_route = lambda body: read.append(body) or parse(body)
+    read, parse = [], netlink.parse_route
+    netlink.parse_route = lambda body: read.append(body) or parse(body)
     async with configured() as kernel:
-        assert await kernel.set_routes({V4}) == {}
+        assert await route(kernel, {V4}) == {}
         told = asyncio.Event()
         kernel.on_change = told.set
         ip("route add 10.3.0.1 dev lo table 9")

@@ -21,7 +21,7 @@ from mpathd.wire.control import Envelope, Kind, seal
 
 A, B, C = "10.200.0.1", "10.200.0.2", "10.200.0.3"
 LONG_NAME = "a-node-whose-name-is-forty-letters-long!"
-DATA, CONTROL = b"\x11" + bytes(11), b"\x15" + bytes(11)
+DATA, CONTROL = b"\x31" + bytes(11), b"\x35" + bytes(11)
 FORGED_HELLO = seal(bytes(32), Envelope(Kind.HELLO, bytes(8), 1, bytes(80)))
 # A raw socket can use the port that the namespace's own daemon holds.
 SEND = """
@@ -52,7 +52,7 @@ while True:
 
 @pytest.fixture(scope="module")
 def net():
-    """b, c, `outsider` and `mute` are neighbours of a. All filter reverse paths strictly.
+    """b, c, `outsider` and `mute` have clear links to a. All filter reverse paths strictly.
 
     b's wall clock is an hour ahead, `outsider` has another key, and `mute` runs no daemon.
     """
@@ -75,7 +75,7 @@ def net():
         for number, (name, node) in enumerate(others.items(), 1):
             rig.connect(a, f"10.0.{number}.1/24", node, f"10.0.{number}.2/24")
             neighbours.append({"name": name, "peer": node.name, "remote": f"10.0.{number}.2"})
-        a.start_daemon(addresses=[f"{A}/32"], link=neighbours)
+        a.start_daemon(addresses=[f"{A}/32"], encrypt=False, link=neighbours)
         for number, name in enumerate(["b", "c", "outsider"], 1):
             with pytest.MonkeyPatch.context() as patch:
                 for variable in clock if name == "b" else ():
@@ -83,6 +83,7 @@ def net():
                 others[name].start_daemon(
                     addresses=[f"10.200.0.{number + 1}/32"],
                     key_file="other.key" if name == "outsider" else "mesh.key",
+                    encrypt=False,
                     offloads=False,  # so that a capture shows single datagrams
                     link=[{"peer": "a", "remote": f"10.0.{number}.1"}],
                 )
@@ -200,15 +201,16 @@ def test_wall_clocks_apart_or_stepped_have_no_effect(net):
             assert 0 < net.b.call("status")["uptime_s"] < 3000
 
 
-def test_a_prefix_that_covers_a_neighbour_is_excluded(net):
-    with undisturbed(net), rewritten(net.c, prefixes=["10.0.1.0/25", "192.168.9.0/24"]):
-        net.c.call("reload")
-        wait_for(lambda: "192.168.9.0/24" in kernel_routes(net.a), "the harmless prefix")
-        assert "10.0.1.0/25" not in kernel_routes(net.a)
-        assert "covers 10.0.1.2" in prefixes(net.a)["10.0.1.0/25"]["reason"]
-        assert "routed into itself" in warnings(net.a)
-        wait_for(lambda: "routed into itself" in net.a.log.read_text(), "the log")
-    wait_for(lambda: "192.168.9.0/24" not in kernel_routes(net.a), "the withdrawal")
+def test_a_prefix_that_covers_a_neighbour_leaves_that_address_out(net):
+    links = [*tomllib.loads(net.a.config.read_text())["link"], {"peer": "x", "remote": "10.7.0.2"}]
+    with undisturbed(net), rewritten(net.a, link=links):
+        net.a.call("reload")
+        with rewritten(net.c, prefixes=["10.0.0.0/16", "10.7.0.0/30"]):
+            net.c.call("reload")
+            wait_for(lambda: "10.7.0.0/30 covers 10.7.0.2" in net.a.log.read_text(), "the log")
+            routed = re.findall(r"(?m)^(10\.[07]\.\S+) dev mpath0", kernel_routes(net.a))
+            assert routed == ["10.0.0.0/16", "10.7.0.0/31", "10.7.0.3"]
+        wait_for(lambda: "10.7.0" not in kernel_routes(net.a), "the withdrawal")
 
 
 def test_an_own_subnet_that_covers_a_neighbour_is_named(net):
@@ -339,7 +341,7 @@ def test_data_without_the_cookie_is_not_delivered_and_is_counted(net):
     ("datagram", "counter", "message"),
     [
         (CONTROL + b"mp\x07" + FORGED_HELLO[3:], "control_version", "protocol version 7"),
-        (b"\x35" + CONTROL[1:], "version", "version 3 of the wire format"),
+        (b"\x15" + CONTROL[1:], "version", "version 1 of the wire format"),
     ],
     ids=["control", "data"],
 )

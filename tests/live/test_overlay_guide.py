@@ -1,98 +1,44 @@
-"""The overlay guide works as it is written, behind two NATs. The tests follow the page's order."""
+"""The overlay guide, behind two NATs and without systemd. The tests follow the page's order.
+
+tests/slow/test_guide_reboot.py types the page unchanged into systems that have systemd.
+"""
 
 import re
+import shlex
+from functools import partial
 
 import pytest
-from machine import Machine, findings
-from overlay_guide import add_after, commands, sections, type_in
-from rig import Rig, wait_for
-
-UPLINK = 4e6
-SERVER, WORLD, OVERLAY = "203.0.113.10", "203.0.113.1", "10.200.0.1"
-PORT_FORWARDING = (
-    "table ip nat { chain in { type nat hook prerouting priority dstnat; "
-    "iifname wan-router tcp dport 7 dnat to 192.168.1.2; }; }"
-)
-BONDING, EXIT, BACKUP, _ = sections()  # the last is for tests/slow/test_upgrade.py
-
-# Commands that cannot run inside a test, and what runs in their place. Any other runs unchanged.
-EQUIVALENTS = {
-    r"apt-get install -y python3-venv python3-dev gcc nftables": "nft --version",
-    # The package is installed already, or no test would run.
-    r"python3 -m venv /opt/mpathd && /opt/mpathd/bin/pip install \.": ":",
-    r"ln -s /opt/mpathd/bin/mpathd /usr/local/bin/": ":",
-    r"scp -p server\.example\.net:mpathd/(\S+) \.": r"cp -p ../server/\1 .",
-}
+from machine import findings
+from overlay_guide import BACKUP, BONDING, EXIT, OVERLAY, SERVER, UPLINK, WORLD, Network, Reader
+from rig import MPATHD, Rig, wait_for
 
 
-class Reader:
-    """Has two fresh machines, and the networks between them."""
+def shell(machine, line):
+    """What the page keeps in /etc is in the machine's own folder."""
+    if line.startswith("systemctl enable --now"):
+        with machine.log.open("a") as log:
+            command = *MPATHD, "run", "-c", machine.config
+            machine.daemon = machine.start(*command, stdout=log, stderr=log)
+    if re.match("systemctl enable|systemd/install", line):
+        return ""
+    line = re.sub(r"/etc/(mpathd/|sysctl\.d/)?", "./", line)
+    return machine.shell(f'mpathd() {{ {shlex.join(MPATHD)} "$@"; }}; {line}')
 
+
+class Guided(Network):
     def __init__(self, rig):
-        names = "home", "server", "router", "phone", "world"
-        self.home, self.server, self.router, self.phone, self.world = machines = [
-            Machine(rig, name) for name in names
-        ]
-        for machine in machines:
-            machine.key.unlink()
-        self._unread = sections()
-        self._uplink(rig, self.router, "eth0", "192.168.1", "198.51.100", metric=100)
-        self._uplink(rig, self.phone, "usb0", "192.168.42", "192.0.2", metric=200)
-        rig.connect(self.server, f"{SERVER}/24", self.world, f"{WORLD}/24", name="eth0")
-        self.server.shell(f"ip route add default via {WORLD}")
-        self.server.sysctl("ipv4/ip_forward", 0)
-        self.home.sysctl("ipv4/conf/all/rp_filter", 1)
-        self.home.know({"server.example.net": SERVER})
-        self.world.sysctl("ipv4/ip_forward", 1)
-        self.world.tell_sources()
-        self.router.tell_sources()
-        self.home.tell_sources()
-        self.router.run("nft", PORT_FORWARDING)
-
-    def _uplink(self, rig, nat, device, lan, public, metric):
-        rig.connect(self.home, f"{lan}.2/24", nat, f"{lan}.1/24", name=device)
-        wan = f"wan-{nat.name}"
-        rig.connect(nat, f"{public}.2/24", self.world, f"{public}.1/24", UPLINK, wan)
-        self.home.shell(f"ip route add default via {lan}.1 metric {metric}")
-        nat.shell(f"ip route add default via {public}.1")
-        nat.masquerade(wan)
+        super().__init__(rig)
+        self._reader = Reader(home=partial(shell, self.home), server=partial(shell, self.server))
 
     def read_through(self, heading):
-        while heading in self._unread:
-            for block in self._unread.pop(next(iter(self._unread))):
-                self._edit(block) if block.language == "toml" else self._type(block)
+        self._reader.read_through(heading)
         return self.home, self.server
-
-    def _edit(self, block):
-        name, where = re.fullmatch(r"(\w+)\.toml(?:, (.*))?", block.place).groups()
-        file = getattr(self, name).config
-        if where is None:
-            file.write_text(block.text)
-        elif where == "at the top":
-            file.write_text(block.text + file.read_text())
-        else:
-            add_after(file, where.replace("in the link", "name ="), block.text)
-
-    def _type(self, block):
-        for name in ("server", "home") if block.place == "both" else (block.place,):
-            machine = getattr(self, name)
-            for command in commands(block):
-                for pattern, equivalent in EQUIVALENTS.items():
-                    if match := re.fullmatch(pattern, command):
-                        command = match.expand(equivalent)
-                if command.startswith("ping"):  # "after a second or two"
-                    machine.wait_for_links(2, state="up")
-                    machine.wait_for_paths("server")
-                    self.server.wait_for_paths("home")
-                printed = type_in(machine, command)
-                if command.startswith("mpathd doctor"):
-                    assert not re.search(r"^warning +(?!offloads)", printed, re.M), printed
 
 
 @pytest.fixture(scope="module")
 def reader():
     with Rig() as rig:
-        yield Reader(rig)
+        yield Guided(rig)
 
 
 def cut(nat, broken=True):
@@ -110,7 +56,7 @@ def test_one_connection_uses_both_uplinks(reader):
     for machine in home, server:
         machine.wait_for_links(2, state="up", encrypted=True)
     assert remotes(server).keys() == {"198.51.100.2", "192.0.2.2"}
-    assert server.links().keys() == {"home", "home#2"}
+    assert server.links().keys() == {"home/dsl", "home/phone"}
     assert all(link["port"] >= 20000 for link in server.links().values())
     assert len(home.shell("ip rule").splitlines()) == 3
     assert reader.world.seen_by("198.51.100.2") == "198.51.100.1"
@@ -150,7 +96,8 @@ def test_the_world_is_reached_through_the_exit_and_the_lan_is_not(reader):
     assert home.seen_by("192.168.1.1") == "192.168.1.2"
     home.wait_for_links(2, state="up")
     assert "198.51.100.2" in remotes(server)
-    assert reader.world.seen_by("198.51.100.2") == "", "the guide says that port forwarding breaks"
+    assert reader.world.seen_by("198.51.100.2") == "198.51.100.1"
+    wait_for(lambda: reader.pc.seen_by(WORLD) == SERVER, "the LAN to use the exit")
 
 
 def test_a_backup_idles_takes_over_and_is_left_again(reader):
@@ -187,8 +134,10 @@ def test_doctor_notices_a_missing_masquerade_rule(reader):
     assert finding["level"] == "warning" and "no rule" in finding["message"]
 
 
-def test_it_fails_open(reader):
+def test_it_fails_closed_until_a_stop(reader):
     home, server = reader.read_through(EXIT)
     server.stop_daemon()
-    wait_for(lambda: home.seen_by(WORLD) == "198.51.100.2", "the host's own route to be used")
-    assert {link["state"] for link in home.links().values()} == {"down"}
+    home.wait_for_links(2, state="down")
+    assert home.seen_by(WORLD) == ""
+    home.stop_daemon()
+    assert home.seen_by(WORLD) == "198.51.100.2"

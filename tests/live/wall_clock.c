@@ -1,5 +1,6 @@
 /* Preloaded into one process, adds the seconds in the file $WALL_CLOCK_OFFSET to its wall clock.
  * The file holds a native 64-bit integer, and a write to it steps the clock at once.
+ * With SUSPEND it steps the time since boot instead, as a suspension does.
  */
 #include <fcntl.h>
 #include <stdint.h>
@@ -22,7 +23,11 @@ __attribute__((constructor)) static void map_offset(void) {
 
 int clock_gettime(clockid_t clock, struct timespec *now) {
     int result = syscall(SYS_clock_gettime, clock, now);
+#ifdef SUSPEND
+    if (offset && clock == CLOCK_BOOTTIME)
+#else
     if (offset && (clock == CLOCK_REALTIME || clock == CLOCK_REALTIME_COARSE))
+#endif
         now->tv_sec += *offset;
     return result;
 }

@@ -76,9 +76,9 @@ def test_notes_change_no_topology_and_die_with_a_restart():
         net.announce("a", notes={"price": value})
         assert net.run(0.01).events["c"] == [Changed(topology=False)]
     assert net.meshes["c"].graph() is graph
-    assert net.meshes["c"].nodes()["a"] == NodeInfo([], "pool", "path", {"price": 19})
+    assert net.meshes["c"].nodes()["a"] == NodeInfo([], [], "pool", "path", {"price": 19})
     net.start("a", prefixes=["10.0.0.0/8"])
-    assert net.run(0.1).meshes["c"].nodes()["a"] == NodeInfo(["10.0.0.0/8"], "pool", "path", {})
+    assert net.run(0.1).meshes["c"].nodes()["a"] == NodeInfo([], ["10.0.0.0/8"], "pool", "path", {})
 
 
 def test_a_bad_announcement_changes_nothing():
@@ -86,7 +86,7 @@ def test_a_bad_announcement_changes_nothing():
     for prefixes, notes in ((["nonsense"], {"a": 1}), (["10.0.0.0/8"], {"a": "x" * 300_000})):
         with pytest.raises(ValueError, match="network|limit"):
             net.announce("a", prefixes, notes)
-        assert net.meshes["a"].nodes()["a"] == NodeInfo([], "pool", "path", {})
+        assert net.meshes["a"].nodes()["a"] == NodeInfo([], [], "pool", "path", {})
 
 
 def test_long_names_and_1000_prefixes_fit_in_small_datagrams():

@@ -124,3 +124,15 @@ def test_a_steady_price_is_told_until_it_has_settled_and_a_free_link_never():
     assert told[-1][0] < 1 and told[-1][1] == {0: (pytest.approx(5, rel=0.05), True)}
     advertiser.forget(0)
     assert advertiser.news(10.0) == {} and advertiser.news(20.0) is None
+
+
+@pytest.mark.parametrize("sequence", [100, 30000, 40000, 65000])
+def test_a_node_that_restarts_is_believed_at_once(sequence):
+    mesh = Mesh(nx.path_graph(4))
+    mesh.nodes[0].publish(DEAR, mesh.now)
+    mesh.run(1)
+    mesh.nodes[0], dearer = PriceFlood(name_id("0"), sequence), {0: LinkPrice(1.0, True)}
+    mesh.nodes[0].set_links({1: 10e6})
+    mesh.nodes[0].publish(dearer, mesh.now)
+    mesh.run(4 * STEP)
+    assert mesh.knows(0, dearer)

@@ -7,12 +7,13 @@ import sys
 import pytest
 from sim_scenarios import M, abilene, parallel, rates, run
 
-from mpathd import run_lab
 from mpathd.cli.check import check_file
 from mpathd.config.errors import UserError
 from mpathd.controllers import registry
 from mpathd.controllers.interface import Controller, LinkLaw, Review
-from mpathd.sim.simulate import simulate
+from mpathd.experiment.batch import Batch
+from mpathd.lab.run import run_batch
+from mpathd.sim.simulate import simulate, simulate_batch
 
 
 @pytest.fixture
@@ -110,11 +111,12 @@ class Choosy(Fixed):
         return Review(None, ["untried"], {"paths": len(flows[0].paths)})
 
 
-@pytest.mark.parametrize("runner", [simulate, run_lab])
-def test_a_refusal_comes_before_anything_runs(install, runner):
+@pytest.mark.parametrize("live", [False, True])
+def test_a_refusal_comes_before_anything_runs(install, live):
     install(Choosy)
     with pytest.raises(UserError, match="cannot run phase 2: one flow at most"):
-        runner(parallel([100], [{}, {"start": "1s"}], 2), (), lambda *_: pytest.fail("it ran"))
+        batch = Batch(parallel([100], [{}, {"start": "1s"}], 2), live=live)
+        (run_batch if live else simulate_batch)(batch, lambda *_: pytest.fail("it ran"))
 
 
 def test_check_refuses_too(install):

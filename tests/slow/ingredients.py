@@ -14,7 +14,7 @@ OPEN_TUN = "rm /dev/net/tun && mknod -m 666 /dev/net/tun c 10 200"
 SUITE = "bookworm"
 PACKAGES = (
     "systemd,systemd-sysv,dbus,python3,python3-venv,python3-dev,gcc,libc6-dev,"
-    "openssh-server,sudo,iperf3,iproute2,iputils-ping,procps,ca-certificates"
+    "openssh-server,sudo,iperf3,iproute2,iputils-ping,nftables,procps,ca-certificates"
 )
 
 # The most that a node's Python packages may take, in bytes, and a command that prints their size.
@@ -51,7 +51,7 @@ def bootstrap(folder, mirror=None):
 def copy_sources(folder):
     """The working tree without what is built, as building in place would leave files in it."""
     junk = shutil.ignore_patterns("__pycache__", "*.so", "*.key")
-    for name in "mpathd", "testbed/scenarios", "testbed/container":
+    for name in "mpathd", "systemd", "testbed/scenarios", "testbed/container":
         shutil.copytree(ROOT / name, folder / name, ignore=junk)
     for name in "pyproject.toml", "requirements-node.txt", "setup.py", "README.md", "LICENSE":
         shutil.copy(ROOT / name, folder)

@@ -7,21 +7,14 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from ingredients import OPEN_TUN, ROOT, own_cgroups, run, until
+from ingredients import OPEN_TUN, own_cgroups, run, until
 
 from mpathd.config.keys import generate_key
 
-# The steps of docs/guides/deploy.md.
+# The tree is copied, as pip builds in it.
 INSTALL = """
-python3 -m venv /opt/mpathd
-/opt/mpathd/bin/pip install --no-index --find-links /mnt -r /media/requirements-node.txt
-/opt/mpathd/bin/pip install --no-index --find-links /mnt --no-deps mpathd
-install -m 644 /media/systemd/mpathd@.service /etc/systemd/system/
-install -D -m 644 /media/systemd/mpathd.sysusers /etc/sysusers.d/mpathd.conf
-systemd-sysusers
-install -d /etc/mpathd
-install -o mpathd -g mpathd -m 600 /dev/null /etc/mpathd/mesh.key
-/opt/mpathd/bin/mpathd keygen > /etc/mpathd/mesh.key
+cp -r /media /tmp/mpathd
+PIP_NO_INDEX=1 PIP_FIND_LINKS=/mnt /tmp/mpathd/systemd/install
 """
 NODE = """
 name = "{name}"
@@ -81,7 +74,7 @@ class Machine:
 
 
 @pytest.fixture(scope="module")
-def installed(base_tree, wheels, tmp_path_factory):
+def installed(base_tree, wheels, sources, tmp_path_factory):
     """A prefix for commands that see the installed system at `root`. The mount ends with them."""
     folder = tmp_path_factory.mktemp("systemd")
     for name in "upper", "work", "root":
@@ -98,7 +91,7 @@ def installed(base_tree, wheels, tmp_path_factory):
         mount -o bind,ro "$2" root/media
         exec chroot root sh -ec "$3"
     """
-    run(*prefix, "sh", "-ec", install, "sh", wheels, ROOT, INSTALL)
+    run(*prefix, "sh", "-ec", install, "sh", wheels, sources, INSTALL)
     yield prefix
     run("rm", "-rf", "--one-file-system", folder)
 

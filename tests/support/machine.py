@@ -6,6 +6,7 @@ import re
 import sys
 from contextlib import suppress
 
+import leaks
 from rig import MPATHD, Node, stop, wait_for
 
 from mpathd.config.errors import RunError
@@ -31,6 +32,31 @@ _ASK_SOURCE = """
 import socket, sys
 print(socket.create_connection((sys.argv[1], 7), 0.5).recv(99).decode())
 """
+_SERVE_NAMES = """
+import json, socket, sys, threading, dns.message, dns.query, dns.rcode, dns.rrset
+names = json.loads(sys.argv[1])
+def answer(query):
+    [question], response = query.question, dns.message.make_response(query)
+    print(name := question.name.to_text(True), flush=True)
+    response.set_rcode(dns.rcode.NOERROR if name in names else dns.rcode.NXDOMAIN)
+    if name in names and question.rdtype == 1:
+        response.answer.append(dns.rrset.from_text(question.name, 0, "IN", "A", names[name]))
+    return response
+def serve_streams():
+    while True:
+        with tcp.accept()[0] as client:
+            dns.query.send_tcp(client, answer(dns.query.receive_tcp(client)[0]))
+tcp = socket.create_server(("", 53), family=socket.AF_INET6, dualstack_ipv6=True)
+udp = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+udp.bind(("", 53))
+threading.Thread(target=serve_streams).start()
+print(flush=True)
+while True:
+    data, called, _, client = udp.recvmsg(4096, 99)
+    udp.sendmsg([answer(dns.message.from_wire(data)).to_wire()], called, 0, client)
+"""
+_LOOK_UP = "import socket, sys; print(socket.gethostbyname(sys.argv[1]))"
 
 
 class Machine(Node):
@@ -57,6 +83,27 @@ class Machine(Node):
         """Make these the only names that resolve."""
         lines = [f"{address} {name}\n" for name, address in hosts.items()]
         (self.home / "hosts").write_text("".join(["127.0.0.1 localhost\n", *lines]))
+
+    def ask_for_names(self, resolver, option=""):
+        text = f"nameserver {resolver}\noptions attempts:1 timeout:5 {option}\n"
+        (self.home / "resolv.conf").write_text(text)
+
+    def serve_names(self, addresses):
+        """Be a name server. Returns a function that lists the names asked for so far."""
+        log = self.home / "queries.txt"
+        with log.open("w") as output:
+            self.start(sys.executable, "-c", _SERVE_NAMES, json.dumps(addresses), stdout=output)
+        wait_for(log.read_text, "the name server")
+        return lambda: log.read_text().split()
+
+    def look_up(self, name):
+        return self.run(sys.executable, "-Sc", _LOOK_UP, name, check=False).stdout.strip()
+
+    def watch(self, *addresses):
+        return leaks.watch(self, addresses)
+
+    def keep_sending(self, *addresses):
+        leaks.keep_sending(self, addresses)
 
     def configure(self, **settings):
         super().configure(socket=f"/run/mpathd/{self.name}/control.sock", **settings)

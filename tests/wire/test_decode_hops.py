@@ -3,7 +3,7 @@ import pytest
 from mpathd.wire.capture.decode import describe_datagram
 
 
-@pytest.mark.parametrize("kind", [0x11, 0x12, 0x13])
+@pytest.mark.parametrize("kind", [0x31, 0x32, 0x33])
 def test_every_hop_count_decodes_or_is_called_malformed(kind):
     for hops in range(256):
         problem = describe_datagram(bytes([kind, 0, hops]) + bytes(8000)).get("problem")

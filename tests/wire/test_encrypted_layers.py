@@ -12,9 +12,9 @@ KEY, TAG = bytes(range(32)), b"t" * 16
 @pytest.mark.parametrize(
     ("layer", "fields", "header"),
     [
-        (Initiation, {"ephemeral": KEY}, b"\x21\0\0\0" + KEY),
-        (Response, {"index": 0x010203, "ephemeral": KEY}, b"\x22\1\2\3" + KEY),
-        (Sealed, {"index": 0x010203, "counter": 0x04050607}, b"\x23\1\2\3\4\5\6\7"),
+        (Initiation, {"ephemeral": KEY}, b"\x41\0\0\0" + KEY),
+        (Response, {"index": 0x010203, "ephemeral": KEY}, b"\x42\1\2\3" + KEY),
+        (Sealed, {"index": 0x010203, "counter": 0x04050607}, b"\x43\1\2\3\4\5\6\7"),
     ],
     ids=["initiation", "response", "sealed"],
 )

@@ -32,6 +32,7 @@ _RETRY = 5.0
 class Exit(NamedTuple):
     prefixes: frozenset[IPNetwork]  # what the exit offers, while it is reachable
     addresses: Sequence[IPAddress]  # this node's
+    lans: Sequence[IPNetwork]  # its `prefixes`
     resolvers: Sequence[IPAddress] | None  # as in `firewall.Policy`
     closed: bool
 
@@ -63,7 +64,7 @@ class ExitRoutes:
         for port, found in (await leftovers.find()).items():
             if found.exit and port != self._port and leftovers.runs(port):
                 raise RunError(f"exit_node: the daemon on UDP port {port} has this host's exit")
-        policy = firewall.Policy(self._interface, addresses, addresses, [], [])
+        policy = firewall.Policy(self._interface, addresses, [], addresses, [], [])
         await firewall.nft(firewall.script(policy), "--check")
 
     async def clear(self) -> None:
@@ -104,7 +105,12 @@ class ExitRoutes:
         dialled = old.dialled if old else firewall.udp_clients()
         switched = {*(old.switched if old else await firewall.switched()), *sysctls.heed_marks()}
         self._policy = firewall.Policy(
-            self._interface, wanted.addresses, wanted.resolvers, dialled, sorted(switched)
+            self._interface,
+            wanted.addresses,
+            wanted.lans,
+            wanted.resolvers,
+            dialled,
+            sorted(switched),
         )
         if self._watch.damaged() or self._policy != old:
             try:

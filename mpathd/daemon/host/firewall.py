@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpathd.config.errors import RunError
-from mpathd.config.network import IPAddress
+from mpathd.config.network import IPAddress, IPNetwork
 from mpathd.daemon.host import netlink
 from mpathd.wire.constants import DNS_PORT
 
@@ -20,6 +20,7 @@ MARK = 0x6D706174  # of packets that take the host's own routes
 
 _EPHEMERAL = 32768  # the first port that Linux gives to a client
 _IP = {4: "ip", 6: "ip6"}
+_LOCAL = "fib daddr type local"
 _NETLINK_NETFILTER, _GROUP = 12, 1 << 6
 _NEW_TABLE, *_DELETIONS = (10 << 8 | kind for kind in (0, 2, 5, 8))  # of a table, chain or rule
 _REMOVE = f"add table inet {TABLE}\ndelete table inet {TABLE}\n"
@@ -28,6 +29,7 @@ _REMOVE = f"add table inet {TABLE}\ndelete table inet {TABLE}\n"
 class Policy(NamedTuple):
     interface: str
     addresses: Sequence[IPAddress]  # the TUN's
+    prefixes: Sequence[IPNetwork]  # the networks behind this node
     resolvers: Sequence[IPAddress] | None  # the exit's addresses; None leaves DNS alone
     dialled: Sequence[tuple[int, int]]  # from `udp_clients`
     switched: Sequence[str]  # the sysctls that were turned on
@@ -51,35 +53,31 @@ def udp_clients() -> list[tuple[int, int]]:
 def script(policy: Policy) -> str:
     """Replaces the table in one transaction."""
     tun = f'"{policy.interface}"'
-    from_lan, to_lan = (
-        f"fib {end} oif exists fib {end} oifname != {tun}" for end in ("saddr", "daddr")
-    )
     outside = [
         f'iifname {{ "lo", {tun} }} return',
         *(f"{_IP[address.version]} daddr {address} return" for address in policy.addresses),
-        f"{from_lan} return",
+        f"{_in_lan('saddr', tun)} return",
     ]
     mark = f"meta mark 0 meta mark set {MARK}"
     reply = f"ct direction reply ct mark {MARK} {mark} accept"
     chains = {
         # A reverse-path check must look for the way back among the host's own routes.
-        "early": [
-            "type filter hook prerouting priority -310",
-            *outside,
-            f"fib daddr type local {mark}",
-        ],
+        "early": ["type filter hook prerouting priority -310", *outside, f"{_LOCAL} {mark}"],
         # Only after destination NAT is it known where a packet goes.
         "late": [
             "type filter hook prerouting priority -90",
             f"meta mark {MARK} meta mark set 0",
             reply,
             *outside,
-            "fib daddr type local goto inbound",
-            f"{to_lan} goto inbound",
+            f"{_LOCAL} {mark} goto inbound",
+            f"{_in_lan('daddr', tun)} {mark} goto inbound",
+        ],
+        "forwarded": [
+            "type filter hook forward priority -140",
+            f"meta nfproto ipv6 iifname != {tun} oifname != {tun} goto inbound",
         ],
         # Conntrack may meet a connection that this host opened earlier at one of its answers.
         "inbound": [
-            mark,
             f"tcp dport >= {_EPHEMERAL} tcp flags & (syn | ack) != syn return",
             f"udp dport >= {_EPHEMERAL} udp sport < 1024 return",
             *(f"udp sport {far} udp dport {near} return" for far, near in policy.dialled),
@@ -90,7 +88,7 @@ def script(policy: Policy) -> str:
         "replies": ["type route hook output priority -140", reply],
     }
     if policy.resolvers is not None:
-        chains |= _dns(tun, f"{from_lan} fib daddr type unicast {to_lan}", policy.resolvers)
+        chains |= _dns(tun, policy.prefixes, policy.resolvers)
     # The kernel keeps this note for whoever clears up after a crash.
     chains |= {f"switched/{name}": [] for name in policy.switched}
     body = "".join(
@@ -100,9 +98,18 @@ def script(policy: Policy) -> str:
     return f"{_REMOVE}table inet {TABLE} {{\n{body}}}\n"
 
 
-def _dns(tun: str, within_lans: str, resolvers: Iterable[IPAddress]) -> dict[str, list[str]]:
+def _in_lan(end: str, tun: str) -> str:
+    """Not for IPv6, where `fib` may skip `suppress_prefixlength` and so find the default route."""
+    return f"meta nfproto ipv4 fib {end} oif exists fib {end} oifname != {tun}"
+
+
+def _dns(
+    tun: str, prefixes: Iterable[IPNetwork], resolvers: Iterable[IPAddress]
+) -> dict[str, list[str]]:
     """Queries that would not enter the tunnel go to the exit's relay, or else are refused."""
     port = "meta l4proto { tcp, udp } th dport"
+    lans = [prefix for prefix in prefixes if prefix.version == 6]
+    passing = f"{port} 53 iifname != {tun} fib daddr type unicast"
     direct = f'oifname != {{ "lo", {tun} }}'
     own = f"{direct} meta mark != {MARK}"
     # 853 is DNS over TLS, which cannot be redirected. Other NAT is the administrator's choice.
@@ -116,7 +123,8 @@ def _dns(tun: str, within_lans: str, resolvers: Iterable[IPAddress]) -> dict[str
         "own_queries": ["type nat hook output priority -110", f"{port} 53 {own} goto relay"],
         "lan_queries": [
             "type nat hook prerouting priority -110",
-            f"{port} 53 iifname != {tun} {within_lans} goto relay",
+            f"{passing} {_in_lan('saddr', tun)} {_in_lan('daddr', tun)} goto relay",
+            *(f"{passing} ip6 saddr {lan} fib daddr oifname != {tun} goto relay" for lan in lans),
         ],
         "query_sources": [
             "type nat hook postrouting priority 90",
@@ -125,6 +133,7 @@ def _dns(tun: str, within_lans: str, resolvers: Iterable[IPAddress]) -> dict[str
         "own_strays": ["type filter hook output priority -90", f"{own} {refuse}"],
         "lan_strays": [
             "type filter hook forward priority -90",
+            *(f"ip6 daddr {lan} return" for lan in lans),
             f"iifname != {tun} {own} {refuse}",
         ],
         "relay_strays": [

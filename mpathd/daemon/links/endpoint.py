@@ -67,7 +67,7 @@ class Way(NamedTuple):
 
     remote: IPAddress
     port: int
-    spare: socket.socket | None = None  # to send it by, in place of the node's port
+    by: socket.socket | None = None  # a connected socket, as on a spare port
 
 
 class Endpoint:
@@ -88,7 +88,7 @@ class Endpoint:
         self.unresolved: Problem | None = None
         self.moved_at = -math.inf
         self._ends = ends
-        self._socket: socket.socket | None = None
+        self.socket: socket.socket | None = None
         self._trial: Way | None = None  # a spare port that has yet to get an answer
         self._proved: socket.socket | None = None  # one that has, for `connect`
         self._source = ends.local
@@ -102,7 +102,8 @@ class Endpoint:
 
     @property
     def way(self) -> Way | None:
-        return self.remote and Way(self.remote, self.port, self._socket if self.spare else None)
+        spare = self.socket if self.spare else None
+        return Way(self.remote, self.port, spare) if self.remote else None
 
     @property
     def stranded(self) -> bool:
@@ -121,13 +122,13 @@ class Endpoint:
     def take(self, way: Way, now: float) -> bool:
         """Go the way that a handshake has proved. Returns whether that is a move."""
         if way == self._trial:
-            assert way.spare
-            asyncio.get_running_loop().remove_reader(way.spare)
-            self._proved, self._trial = way.spare, None
-        elif way == self.way or way.spare:  # the latter has been closed since
+            assert way.by
+            asyncio.get_running_loop().remove_reader(way.by)
+            self._proved, self._trial = way.by, None
+        elif way == self.way or way.by:  # the latter has been closed since
             self.moved_at = now
             return False
-        self.remote, self.port, self.spare = way.remote, way.port, way.spare is not None
+        self.remote, self.port, self.spare = way.remote, way.port, way.by is not None
         self.moved_at = now
         return True
 
@@ -147,9 +148,9 @@ class Endpoint:
             self._trial = Way(home, ends.port, spare)
 
     def end_trial(self) -> None:
-        if self._trial and self._trial.spare:
-            asyncio.get_running_loop().remove_reader(self._trial.spare)
-            self._trial.spare.close()
+        if self._trial and self._trial.by:
+            asyncio.get_running_loop().remove_reader(self._trial.by)
+            self._trial.by.close()
         self._trial = None
 
     def race(self) -> list[Way]:
@@ -207,8 +208,8 @@ class Endpoint:
     def connect(self, port: UdpPort, give: Callable[[int | None], None]) -> None:
         """Make the socket afresh, since a connected one keeps the source address it first got."""
         proved, self._proved = self._proved, None
-        if self._socket:
-            self._socket.close()
+        if self.socket:
+            self.socket.close()
         self.suspect, self.error, self.unrouted = False, None, None
         if self.remote is None:
             self.local = self._ends.local
@@ -216,11 +217,11 @@ class Endpoint:
             return
         device = self._ends.device
         try:
-            self._socket = proved or port.connect(
+            self.socket = proved or port.connect(
                 self._source, self.remote, self.port, device, self.spare
             )
-            give(self._socket.fileno())
-            self.local = self._source or ip_address(self._socket.getsockname()[0])
+            give(self.socket.fileno())
+            self.local = self._source or ip_address(self.socket.getsockname()[0])
             self.unrouted = self._ends.unrouted(self.remote, port.mark)
         except OSError as error:
             give(None)
@@ -228,5 +229,5 @@ class Endpoint:
 
     def close(self) -> None:
         self.end_trial()
-        if self._socket:
-            self._socket.close()
+        if self.socket:
+            self.socket.close()

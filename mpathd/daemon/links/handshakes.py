@@ -1,5 +1,6 @@
 """Runs the handshakes of encrypted links, and finds the link that an initiation is for."""
 
+import errno
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from mpathd.config.errors import shown
 from mpathd.config.network import IPAddress
-from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.host.sockets import UdpPort, explain
 from mpathd.daemon.links.endpoint import Way
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.table import Links
@@ -72,14 +73,18 @@ class Handshakes:
 
     def _initiate(self, keying: "Keying", link: Link, now: float) -> None:
         ends, there = link.ends, link.endpoint
+        if link.sample.error == errno.ECONNREFUSED and not there.spare:
+            self._links.reopen(link)  # the error stays until then, and returns if it still holds
         for way in filter(None, [there.way]) if link.up else there.race():
             if not (there.error and way.remote == there.remote):
                 datagram = keying.initiate(
                     link.tag, ends.identifier, ends.peer, link.heartbeat, now,
                     suffix=link.suffix, way=way,
                 )  # fmt: skip
-                local = there.local if way.remote == there.remote else ends.local
-                self._send(datagram, link, way, local)
+                # The link's own socket is told if the peer's port is closed.
+                by = way._replace(by=there.socket) if way == there.way else way
+                if (why := self._send(datagram, link, by, ends.local)) and way == there.way:
+                    self._mesh.complain(link.tag, problems.send_failed(way.remote, why), now)
 
     def warnings(self, now: float) -> list[str]:
         return [
@@ -140,7 +145,7 @@ class Handshakes:
             # Only one end may use a spare port, since that hears only the other's usual one.
             if origin.port != link.ends.port:
                 link.stop_trials()
-            if there.spare and not way.spare:
+            if there.spare and not way.by:
                 there.spare = False
                 self._links.move(link)
             if link.suffix != before[0]:
@@ -191,14 +196,17 @@ class Handshakes:
                     if link.ends.peer == sender:
                         self._mesh.complain(link.tag, problems.PEER_CLEAR, now)
 
-    def _send(self, datagram: bytes, link: Link, way: Way, local: IPAddress | None) -> None:
+    def _send(self, datagram: bytes, link: Link, way: Way, local: IPAddress | None) -> str | None:
+        """Returns why it failed, if it did."""
         try:
-            if way.spare:
-                way.spare.send(datagram)
+            if way.by:
+                way.by.send(datagram)
             else:
                 self._port.send(datagram, local, way.remote, way.port, link.ends.device)
-        except OSError:
+        except OSError as error:
             self.drops["send_failed"] += 1
+            return explain(error)
+        return None
 
 
 def _serves(listener: Link, offer: Offer) -> bool:

@@ -1,5 +1,6 @@
 """The node's links, by tag: adding and removing them, and keeping their sockets working."""
 
+import errno
 import logging
 import math
 import random
@@ -174,7 +175,7 @@ class Links:
     def _open(self, tag: int, name: str, ends: Ends, config: LinkConfig, now: float) -> Link:
         known = self._state.memory.hosts.get(str(ends.remote), ())
         link = Link(tag, name, ends, config, self._engine, self._mesh, known)
-        link.connect(self._port, self._offloads)
+        self.reopen(link)
         self._look_up(link, now)
         self._mesh.add_link(
             tag, ends.peer, now, passive=ends.remote is None, encrypted=ends.encrypt
@@ -205,8 +206,11 @@ class Links:
             self.move(link)
 
     def move(self, link: Link) -> None:
-        link.connect(self._port, self._offloads)
+        self.reopen(link)
         self.on_move()
+
+    def reopen(self, link: Link) -> None:
+        link.connect(self._port, self._offloads)
 
     def _reconnect(self, now: float) -> None:
         for sample in self._engine.links():
@@ -219,7 +223,7 @@ class Links:
                 self.retry.at(now + _RETRY)
             # A clear link's peer would not follow to another source address.
             elif link.ends.encrypt and (there.stranded or (there.suspect and sample.stalled)):
-                link.connect(self._port, self._offloads)
+                self.reopen(link)
 
     def _revive(self, link: Link, sample: LinkSample, now: float) -> None:
         there = link.endpoint
@@ -235,9 +239,9 @@ class Links:
             return
         elif link.ends.encrypt:
             self._try_spare_port(link, now)
-        # A spare port would be lost with its socket.
-        if there.suspect or there.error or (sample.error and not there.spare):
-            link.connect(self._port, self._offloads)
+        refused = link.ends.encrypt and sample.error == errno.ECONNREFUSED  # see `Handshakes`
+        if there.suspect or there.error or (sample.error and not refused):
+            self.reopen(link)
 
     def _try_spare_port(self, link: Link, now: float) -> None:
         """A box on the way may drop one UDP flow for good, and pass the next."""

@@ -11,6 +11,7 @@
  */
 #define WAYS 8
 #define MOST_BUCKETS 8192
+#define CROWD 128
 #define SEARCH_PER_DROP 64 /* buckets, in the long run */
 
 bool fair_init(struct fair *f, unsigned size) {
@@ -55,6 +56,14 @@ struct bucket *fair_find(struct fair *f, uint32_t key) {
     return spare;
 }
 
+bool fair_crowded(const struct fair *f, uint32_t key) {
+    const struct bucket *set = f->buckets + (key & (f->size - WAYS));
+    for (const struct bucket *b = set; f->listed >= CROWD && b < set + WAYS; b++)
+        if (b->key == key && b->listed)
+            return false;
+    return f->listed >= CROWD;
+}
+
 static void join(struct round *round, struct bucket *b) {
     b->next = NULL;
     *(round->head ? &round->tail->next : &round->head) = b;
@@ -69,6 +78,7 @@ bool fair_push(struct fair *f, struct bucket *b, struct packet *p) {
     if (b->listed)
         return false;
     b->listed = true;
+    f->listed++;
     b->deficit = f->quantum;
     join(&f->fresh, b);
     return true;
@@ -99,6 +109,7 @@ struct bucket *fair_next(struct fair *f) {
             join(&f->old, b); /* or a queue that keeps emptying could starve the rest */
         } else {
             b->listed = false;
+            f->listed--;
         }
     }
 }
@@ -129,13 +140,12 @@ struct bucket *fair_longest(struct fair *f) {
                 return f->buckets + f->shed.place;
     }
     struct bucket *longest = NULL, *heads[] = {f->old.head, f->fresh.head};
-    unsigned searched = 0;
     for (int i = 0; i < 2; i++)
-        for (struct bucket *b = heads[i]; b; b = b->next, searched++)
+        for (struct bucket *b = heads[i]; b; b = b->next)
             if (!longest || b->bytes > longest->bytes)
                 longest = b;
     if (longest) {
-        f->shed.drops = searched / SEARCH_PER_DROP;
+        f->shed.drops = f->listed / SEARCH_PER_DROP;
         f->shed.place = f->shed.place < f->size ? f->shed.place : 0;
         f->shed.above = longest->bytes / 4 * 3;
     }

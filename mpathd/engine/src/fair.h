@@ -24,7 +24,7 @@ struct round {
 
 struct fair {
     struct bucket *buckets;
-    unsigned size;
+    unsigned size, listed;
     int32_t quantum;
     struct round fresh, old;
     uint64_t bytes;
@@ -35,6 +35,7 @@ struct fair {
 
 bool fair_init(struct fair *, unsigned size);
 struct bucket *fair_find(struct fair *, uint32_t key);
+bool fair_crowded(const struct fair *, uint32_t key); /* many take turns, and it is not one */
 bool fair_push(struct fair *, struct bucket *, struct packet *); /* true if the queue is new */
 struct bucket *fair_next(struct fair *); /* whose turn it is; NULL if all are empty */
 bool fair_defer(struct fair *);         /* makes that one an old queue; false if it is one */

@@ -104,6 +104,11 @@ void segment_input(struct engine *e, const uint8_t *frame, size_t length) {
         return;
     }
     uint32_t connection = ip_hash(&ip, e->hash_seed);
+    /* A flood from many ports would take as many turns, and leave others next to nothing. */
+    if (ip.protocol != TCP && fair_crowded(&flow->queue, connection)) {
+        ip.source_port = 0;
+        connection = ip_hash(&ip, e->hash_seed);
+    }
 
     if (whole) {
         struct packet *p = packet_new(e, HEADROOM, length);

@@ -24,7 +24,6 @@ from mpathd.wire.constants import (
 Fields = dict[str, Any]
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 _BULK = "reserved", "reserved_flags", "message", "half", "ciphertext", "auth_tag"
-_NTP_PORT = 123  # a request for the time begins with the same byte as a sealed datagram
 
 
 class Decoder:
@@ -55,7 +54,7 @@ class Decoder:
         length = max(0, int.from_bytes(packet.payload[4:6]) - 8)
         payload = packet.payload[8 : 8 + length]
         if self.ports.isdisjoint(packet.ports):
-            if payload and framing.header_length(payload) and _NTP_PORT not in packet.ports:
+            if payload and framing.header_length(payload):
                 self.other_ports[packet.ports[1]] += 1
             return
         self.cut_short += len(payload) < length
