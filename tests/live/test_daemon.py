@@ -40,9 +40,9 @@ def inside(name, version=4):
 
 @pytest.fixture(scope="module")
 def net():
-    """host - a = (b | c) = d, over IPv4 through b and IPv6 through c. b and c have no offloads.
+    """host - a = (b | c) = d, over IPv4 through b and IPv6 through c, in the clear.
 
-    `stranger` is a neighbour in a's file that runs no daemon.
+    b and c have no offloads. `stranger` is a neighbour in a's file that runs no daemon.
     """
     with Rig() as rig:
         nodes = {name: rig.node(name) for name in [*"abcd", "host", "stranger"]}
@@ -55,9 +55,9 @@ def net():
             ("a", "stranger", "10.0.5.", 24),
         ]:
             rig.connect(nodes[near], f"{stem}1/{length}", nodes[far], f"{stem}2/{length}")
-            links[near].append({"peer": far, "remote": f"{stem}2", "capacity": "60Mbit"})
-            links[far].append({"peer": near, "remote": f"{stem}1", "capacity": "60Mbit"})
-        links["a"][-1]["encrypt"] = False
+            both = {"capacity": "60Mbit", "encrypt": "b" in (near, far)}
+            links[near].append({"peer": far, "remote": f"{stem}2"} | both)
+            links[far].append({"peer": near, "remote": f"{stem}1"} | both)
         rig.connect(nodes["a"], "192.168.7.1/24", nodes["host"], "192.168.7.2/24")
         nodes["host"].run("ip", "route", "add", "default", "via", "192.168.7.1")
         nodes["a"].sysctl("ipv4/ip_forward", 1)

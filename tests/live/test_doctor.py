@@ -32,8 +32,8 @@ def findings(process):
     return {row["check"]: (row["level"], row["message"]) for row in result["findings"]}
 
 
-@pytest.fixture(scope="module")
-def seen():
+@pytest.fixture(scope="module", params=[True, False], ids=["encrypted", "clear"])
+def seen(request):
     """The findings with the node's daemon running and then stopped, and what the peer saw."""
     with Rig() as rig:
         a, good, key = (rig.node(name) for name in ("a", "good", "key"))
@@ -54,9 +54,10 @@ def seen():
         links[4]["local"] = "10.0.4.1"  # not where the route to it starts
         links.append({"peer": "moved", "local": "fd00::7", "remote": "fd00::2"})
         a.run("ip", "address", "add", "fd00::1/64", "dev", wire, "nodad")
-        good.start_daemon(link=[{"peer": "a", "remote": f"10.0.{n}.1"} for n in (1, 3)])
-        key.start_daemon(key_file="other.key", link=[{"peer": "a", "remote": "10.0.2.1"}])
-        a.start_daemon(addresses=["10.200.0.1/32"], prefixes=["10.9.0.0/24"], link=links)
+        both = {"encrypt": request.param, "fail_open": True}
+        good.start_daemon(**both, link=[{"peer": "a", "remote": f"10.0.{n}.1"} for n in (1, 3)])
+        key.start_daemon(**both, key_file="other.key", link=[{"peer": "a", "remote": "10.0.2.1"}])
+        a.start_daemon(**both, addresses=["10.200.0.1/32"], prefixes=["10.9.0.0/24"], link=links)
         good.wait_for_paths("a", 0)
 
         def settled():
@@ -65,7 +66,9 @@ def seen():
 
         def peer_state():
             links = [(link["state"], link["downs"]) for link in good.call("links")["links"]]
-            return links, good.call("routes"), good.call("status")["drops"].get("control_unproven")
+            drops = good.call("status")["drops"]
+            called = drops.get("handshake_wrong_peer" if request.param else "control_unproven")
+            return links, good.call("routes"), called
 
         wait_for(settled, "every link's reason")
         result = {"running": findings(doctor(a, "--socket", a.socket))}

@@ -238,7 +238,7 @@ async def test_a_cached_path_mtu_is_no_route():
             raw.sendto(bytes(ICMP(type=3, code=4, nexthopmtu=1300) / quoted), ("10.0.1.1", 0))
         await until(lambda: ip("route show cache"))
     async with configured() as kernel:
-        assert await route(kernel, {peer}) == {}
+        assert not (await kernel.set_routes(Wanted({peer}, set(), {peer}))).refused
         assert list(routes()) == [str(peer[0])]
 
 

@@ -31,7 +31,7 @@ def test_every_size_arrives_or_draws_an_error():
         wait_for(lambda: [x["mtu"] for x in b.call("links")["links"]] == [1500, 1300], "the MTU")
         wait_for(lambda: [x["mtu"] for x in c.call("links")["links"]] == [1300, 1500], "the MTU")
 
-        for address, headers, mtu in ("10.200.0.4", 28, 1240), ("fd00::4", 48, 1280):
+        for address, headers, mtu in ("10.200.0.4", 28, 1220), ("fd00::4", 48, 1280):
             assert a.ping(address, "-M", "do", "-s", mtu - headers)
             command = "ping", "-n", "-c1", "-W1", "-M", "do", "-s", mtu + 1 - headers, address
             refused = a.run(*command, check=False)

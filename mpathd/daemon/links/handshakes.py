@@ -16,6 +16,7 @@ from mpathd.daemon.links.table import Links
 from mpathd.engine.samples import Origin
 from mpathd.engine.wrapper import Engine
 from mpathd.links.namesakes import Namesakes
+from mpathd.links.session import check_names
 from mpathd.routing.mesh import Mesh
 from mpathd.wire import control, problems
 from mpathd.wire.constants import COMMON_HEADER, SEALED_VERSION, VERSION
@@ -128,6 +129,9 @@ class Handshakes:
         offer = request.offer
         link = self._choose(offer, origin)
         if link is None:
+            for other in self._known:
+                if other.endpoint.remote == origin.remote:
+                    check_names(offer.sender, offer.receiver, other.ends.peer, self._mesh.name)
             text = f"{shown(offer.sender)} calls, and no free encrypted link has it as `peer`"
             raise Rejected("wrong_peer", Problem(Cause.PEER_NAME, text))
         another = link.ends.remote is None and not _serves(link, offer)
