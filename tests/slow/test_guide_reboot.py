@@ -16,9 +16,10 @@ _BOOT = """
 for group in "$@"; do mkdir "$group"; echo $$ > "$group/cgroup.procs"; done
 mount -t overlay overlay -o lowerdir=base,upperdir=upper,workdir=work root
 mount -t tmpfs tmpfs /run
+export SYSTEMD_NSPAWN_API_VFS_WRITABLE=network
 exec systemd-nspawn --quiet --boot --directory root --register=no --keep-unit --console=pipe \
     --link-journal=no --resolv-conf=off --timezone=off --bind-ro "$WHEELS:/mnt" \
-    --network-namespace-path /proc/$$/ns/net
+    --capability CAP_NET_ADMIN --network-namespace-path /proc/$$/ns/net
 """
 # What udev does on a real machine.
 _TUN = f"""[Unit]
@@ -65,7 +66,9 @@ def system(node, disk, wheels):
         def shell(line):
             pip = "PIP_NO_INDEX=1", "PIP_FIND_LINKS=/mnt", "PATH=/usr/local/bin:/usr/sbin:/usr/bin"
             enter = "nsenter", "--target", init, "--all", "env", "-i", "-C", "/srv/mpathd", *pip
-            return run(*enter, "sh", "-ec", line).stdout
+            done = run(*enter, "sh", "-ec", line, check=False)
+            assert not done.returncode, done.stderr + run(*enter, "journalctl", "-n30").stdout
+            return done.stdout
 
         try:
             init = until(find_init, "systemd to start")

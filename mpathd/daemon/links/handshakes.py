@@ -27,6 +27,7 @@ from mpathd.wire.problems import Cause, Problem
 if TYPE_CHECKING:
     from mpathd.links.keying import Keying
 
+_GUESS = 5  # the rank of a link that only has the caller for its peer
 _RACE_TIME = 1.0  # the first response settles a link's way for this long
 
 
@@ -75,7 +76,8 @@ class Handshakes:
     def _initiate(self, keying: "Keying", link: Link, now: float) -> None:
         ends, there = link.ends, link.endpoint
         if link.sample.error == errno.ECONNREFUSED and not there.spare:
-            self._links.reopen(link)  # the error stays until then, and returns if it still holds
+            self._mesh.complain(link.tag, problems.refused(there.remote, there.port), now)
+            self._links.reopen(link)  # clears the error, which returns if it still holds
         for way in filter(None, [there.way]) if link.up else there.race():
             if not (there.error and way.remote == there.remote):
                 datagram = keying.initiate(
@@ -129,9 +131,6 @@ class Handshakes:
         offer = request.offer
         link = self._choose(offer, origin)
         if link is None:
-            for other in self._known:
-                if other.endpoint.remote == origin.remote:
-                    check_names(offer.sender, offer.receiver, other.ends.peer, self._mesh.name)
             text = f"{shown(offer.sender)} calls, and no free encrypted link has it as `peer`"
             raise Rejected("wrong_peer", Problem(Cause.PEER_NAME, text))
         another = link.ends.remote is None and not _serves(link, offer)
@@ -177,11 +176,15 @@ class Handshakes:
                 return None
             if there.remote == origin.remote:
                 return 2
-            return None if link.claim and link.sample.keyed else 5
+            return None if link.claim and link.sample.keyed else _GUESS
 
         links = [x for x in self._links if x.ends.encrypt and x.ends.peer == offer.sender]
         ranked = [(place, link) for link in links if (place := rank(link)) is not None]
-        return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
+        place, best = min(ranked, key=lambda pair: pair[0], default=(_GUESS, None))
+        for link in self._known if place == _GUESS else ():
+            if (link.ends.remote, link.ends.port) == (origin.remote, origin.port):
+                check_names(offer.sender, offer.receiver, link.ends.peer, self._mesh.name)
+        return best
 
     def _blame(self, origin: Origin, problem: Problem, now: float) -> None:
         """Tell the links at that address; failing those, the listeners that it may be for."""
