@@ -174,19 +174,15 @@ Device = Annotated[str, AfterValidator(_device)]
 def default_routes(prefixes: Iterable[IPNetwork]) -> set[IPNetwork]:
     """Those of one node's prefixes that amount to a default route, such as its two halves.
 
-    They are the public ones of an IP version, if together they are more than any site has.
+    They are the widest of its public ones, as far as those add up to more than any site has.
     """
     found: set[IPNetwork] = set()
-    prefixes = set(prefixes)
-    for version, most in _LARGEST_SITE.items():
-        private = [block for block in _PRIVATE if block.version == version]
-        public = [
-            prefix
-            for prefix in prefixes
-            if prefix.version == version and not any(covers(block, prefix) for block in private)
-        ]
-        if sum(prefix.num_addresses for prefix in public) > most:
-            found.update(public)
+    room = dict(_LARGEST_SITE)
+    for prefix in sorted(set(prefixes), key=lambda x: (x.num_addresses, int(x.network_address))):
+        if not any(covers(block, prefix) for block in _PRIVATE):
+            room[prefix.version] -= prefix.num_addresses
+            if room[prefix.version] < 0:
+                found.add(prefix)
     return found
 
 

@@ -19,7 +19,6 @@ _FIRST_WAIT = 0.05  # beyond a round trip; it doubles until a search's first wit
 _SEARCH_SHARE = 0.2  # of the link's capacity
 _RECHECK_SHARE = 0.001
 _THIN_RECHECK_SHARE = 0.02  # more, as a recheck is also what finds that the link is thin no longer
-_SLOW_ROUND = 0.25
 
 
 class MtuSearch:
@@ -37,11 +36,16 @@ class MtuSearch:
         self._probed = -math.inf  # when the last round left
         self._round_bits = 0  # its size, if the next must wait for it
         self._witnessed = False  # in this search
-        self._slow = False
+        self._doubted = True  # `mtu` has yet to be seen to fit
 
     @property
     def checked(self) -> bool:
         return self._recheck > 0
+
+    @property
+    def proven(self) -> int:
+        """What may be sent whole. It is less than `mtu` while that is in doubt."""
+        return min(self._fits, self.mtu) if self._doubted else self.mtu
 
     def stale(self, now: float) -> bool:
         return not self._guesses and now >= self._recheck
@@ -49,6 +53,7 @@ class MtuSearch:
     def forget(self) -> None:
         """The link is down, and may come back over another route."""
         self.deadline, self._guesses = math.inf, []
+        self._fits, self._doubted = self.least, True
         self._recheck = self._upward = 0.0
         self._probed, self._unanswered = -math.inf, 0
 
@@ -86,15 +91,15 @@ class MtuSearch:
             return
         self._fits = max(self._fits, size)
         self._witnesses += size == self.least
+        self._doubted = self._fits < self.mtu and (self._doubted or size == self.least)
         doubted = [guess for guess in self._guesses if guess > self._fits]
         if doubted and self._witnesses < WITNESSES:
             return
         self._exceeds = min(doubted, default=self._exceeds)
         if self._exceeds - self._fits == 1:
             self.mtu, self.deadline, self._guesses = self._fits, math.inf, []
+            self._doubted = False
         else:
-            if self._slow and self._exceeds <= self.mtu:
-                self.mtu = self._fits  # or long packets would be lost for minutes
             step = math.ceil((self._exceeds - self._fits) / (GUESSES + 1))
             self._begin(list(range(self._fits + step, self._exceeds, step)), now)
 
@@ -110,7 +115,7 @@ class MtuSearch:
             else:
                 least = rtt + min(_FIRST_WAIT * 2 ** min(self._unanswered, 8), _LONGEST_ROUND)
             sending = self._round_bits / (_SEARCH_SHARE * min(capacity, thin))
-            self.deadline, self._slow = self._probed + max(least, sending), sending > _SLOW_ROUND
+            self.deadline = self._probed + max(least, sending)
 
     def _begin(self, guesses: list[int], now: float) -> None:
         self._round_bits = 0

@@ -49,7 +49,7 @@ class Rivals:
         if not pause or not pause.observe(echo):
             return 0.0
         self._pause, self.tested_at = None, echo.time
-        if (foreign := pause.foreign(noise)) is None:
+        if (foreign := pause.foreign(noise, earlier)) is None:
             return 0.0
         # A rival that has just backed off leaves no queue either, so it is given a second chance.
         doubted, self._doubted = self._doubted, foreign < _FOREIGN
@@ -85,14 +85,16 @@ class Pause:
             self._echoes += [echo] if self._echoes else [last, echo]
         return (bool(self._echoes) and not silent) or echo.time > self._deadline
 
-    def foreign(self, noise: float) -> float | None:
+    def foreign(self, noise: float, capacity: float) -> float | None:
         """The part of the queue that did not drain; None if too few heartbeats tell."""
         if len(self._echoes) < 2:
             return None
         queued = list(takewhile(lambda echo: echo.queue > noise, self._echoes))
         if len(queued) < 2 or queued[-1].left <= queued[0].left:
             return 0.0
-        return (queued[-1].time - queued[0].time) / (queued[-1].left - queued[0].left)
+        first, last = queued[0], queued[-1]
+        own = (last.sent - first.sent) / capacity  # on a thin link, heartbeats alone are much
+        return (last.time - first.time - own) / (last.left - first.left)
 
     def level(self) -> float | None:
         """The delay that remained, if it was steady."""

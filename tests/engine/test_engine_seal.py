@@ -185,15 +185,15 @@ def test_a_node_without_encryption_takes_no_handshake():
     assert net.drops("b") == {"stranger": 1, "version": 1} and not net.control["b"]
 
 
-@pytest.mark.parametrize("held", [3, 20])
-def test_handshakes_that_a_stall_delivers_at_once_leave_both_ends_a_key(held):
+@pytest.mark.parametrize(("held", "unanswered"), [(3, 0), (20, 0), (20, 5)])
+def test_handshakes_that_a_stall_delivers_at_once_leave_both_ends_a_key(held, unanswered):
     net, completions = pair(), []
     for number in range(2, 2 * held + 2):
         there, back, initiator = os.urandom(32), os.urandom(32), "ab"[number % 2]
         one, other = TAG << 16 | 2 * number, TAG << 16 | 2 * number + 1
         net["ba"[number % 2]].add_keys(Keys(other, one, back, there, False))
         completions.append((initiator, Keys(one, other, there, back, True)))
-    for name, keys in completions:
+    for name, keys in completions[: -2 * unanswered or None]:
         net[name].add_keys(keys)
     packets = net.offer("a", 1e7, 0.5)
     net.run(1)

@@ -3,7 +3,7 @@
 import pytest
 from wires import Wire, chain
 
-from mpathd.wire.constants import HEARTBEAT
+from mpathd.wire.constants import HEARTBEAT, PROBE
 
 
 def bottleneck(net, rate):
@@ -49,3 +49,13 @@ def test_a_link_that_becomes_fast_has_its_usual_pace_again():
     net.offer("a", 1e8, 0.001)
     net.run(1)
     assert net.link("a", "b").pace == 0
+
+
+def test_path_probes_keep_to_its_pace_too():
+    net = chain()
+    bottleneck(net, 128e3)
+    probe(net)
+    net.flow([["b", "a"]], [1e6])
+    net.offer("b", 1e4, 10, size=60)
+    net.run(10)
+    assert len(net.wires["b", "a"].of_type(PROBE)) == pytest.approx(10 / 0.18, abs=3)

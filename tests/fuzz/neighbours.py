@@ -177,6 +177,9 @@ class _Link:
     sample = SimpleNamespace(active=True, rtt=0.0)
     thin_rate = float("inf")
 
+    def send_whole(self, most):
+        assert 1200 <= most <= self.mtu
+
     def set_mtu(self, mtu, now):
         assert 1200 <= mtu <= 1500
         self.mtu = mtu

@@ -66,7 +66,7 @@ def test_a_peer_that_falls_behind_is_not_buried_in_probes():
 @pytest.mark.parametrize("mtu", [1400, 1500])
 def test_probes_leave_a_thin_link_most_of_its_rate(mtu):
     """The rate is known once the first pair has crossed."""
-    rate, search, answers, free, bits, usable = 128e3, MtuSearch(1200), [], 0.0, 0, None
+    rate, search, answers, free, bits = 128e3, MtuSearch(1200), [], 0.0, 0
     for now in (step / 100 for step in range(3000)):
         search.check(now)
         for stage, size in search.poll(now, 100e9, 0.04, rate if now > 0.3 else math.inf):
@@ -76,7 +76,19 @@ def test_probes_leave_a_thin_link_most_of_its_rate(mtu):
                 answers.append((free + 0.04, stage, size))
         while answers and answers[0][0] <= now:
             search.answered(*answers.pop(0)[1:], now)
-        usable = usable or (search.mtu <= mtu and now + 0.01)
+        assert search.proven <= mtu
         assert free - now < 0.75
     assert bits / 30 < (0.05 if mtu == 1500 else 0.3) * rate
-    assert usable < 10
+
+
+def test_packets_are_halved_from_the_first_sign_of_a_narrower_way_and_not_for_a_recheck():
+    search = MtuSearch(1200)
+    assert search.proven == 1200
+    search_until_done(search, 1.0, 1500)
+    search.check(4.0)
+    _, witness = search.poll(4.0, 100e6)
+    assert search.proven == 1500
+    search.answered(*witness, 4.01)
+    assert (search.proven, search.mtu) == (1200, 1500)
+    search_until_done(search, 4.01, 1400)
+    assert search.proven == search.mtu == 1400

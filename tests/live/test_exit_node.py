@@ -42,6 +42,18 @@ print(flush=True)
 while True:
     udp.sendto(*udp.recvfrom(9))
 """
+# As systemd-resolved asks the servers that an uplink has named.
+ASK_BY_UPLINK = """
+import socket, struct, sys, dns.message
+udp = socket.socket(type=socket.SOCK_DGRAM)
+udp.settimeout(5)
+udp.bind(("192.168.1.2", 0))
+if sys.argv[2] == "pinned":
+    udp.setsockopt(socket.SOL_IP, 50, struct.pack("!I", socket.if_nametoindex("up0")))
+udp.connect((sys.argv[1], 53))
+udp.send(dns.message.make_query("example.org", "A").to_wire())
+print(dns.message.from_wire(udp.recv(512)).answer[0][0])
+"""
 
 
 @pytest.fixture(scope="module")
@@ -158,6 +170,14 @@ def test_names_are_looked_up_at_the_exit(tight, resolver, option):
         assert machine.look_up("example.org") == "192.0.2.2"
         machine.ask_for_names(ROUTER)
     assert set(tight.queries()) == {"server.example.net"}
+
+
+@pytest.mark.parametrize("resolver", [ROUTER, WORLD])
+@pytest.mark.parametrize("how", ["pinned", "routed"])
+def test_a_resolver_that_asks_from_the_uplink_is_answered_through_the_exit(tight, resolver, how):
+    assert (
+        tight.home.run(sys.executable, "-c", ASK_BY_UPLINK, resolver, how).stdout == "192.0.2.2\n"
+    )
 
 
 def test_a_forwarded_port_answers_the_way_that_it_was_called(tight):

@@ -7,7 +7,8 @@ routes go with the TUN, so the rest keeps traffic in while the daemon is dead.
 
 import asyncio
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from ipaddress import ip_network
 from typing import NamedTuple, Self
 
@@ -87,17 +88,26 @@ class ExitRoutes:
             if all(address.version != prefix.version for address in wanted.addresses)
         }
         routed = wanted.prefixes - refused.keys()
-        if self._policy is None:
-            await self._set_firewall(wanted)  # or the first marks would come too late
-        for version in (4, 6) if sysctls.has_ipv6() else (4,):
-            try:
+        versions = (4, 6) if sysctls.has_ipv6() else (4,)
+        # The routes come first, as `leftovers` finds the rest by them, and marks before the rules.
+        for version in versions:
+            with self._reporting(version):
                 await self._set_routes(version, wanted, routed, refused)
+        if self._policy is None:
+            await self._set_firewall(wanted)
+        for version in versions:
+            with self._reporting(version):
                 await self._set_rules(version)
-            except (NetlinkError, OSError) as error:
-                why = netlink.reason(error)
-                self._fail(f"the kernel refused policy routing for IPv{version}: {why}")
         await self._set_firewall(wanted)
         return refused
+
+    @contextmanager
+    def _reporting(self, version: int) -> Iterator[None]:
+        try:
+            yield
+        except (NetlinkError, OSError) as error:
+            why = netlink.reason(error)
+            self._fail(f"the kernel refused policy routing for IPv{version}: {why}")
 
     async def _set_firewall(self, wanted: Exit) -> None:
         assert self._watch

@@ -129,6 +129,8 @@ def _dns(
         "query_sources": [
             "type nat hook postrouting priority 90",
             *(f"{match} oifname {tun} masquerade" for match in relayed),
+            # A resolver may take its source address from the uplink whose server it asks.
+            f"{port} 53 oifname {tun} fib saddr type local masquerade",
         ],
         "own_strays": ["type filter hook output priority -90", f"{own} {refuse}"],
         "lan_strays": [
@@ -152,7 +154,13 @@ async def nft(text: str, *options: str) -> str:
     child = await asyncio.create_subprocess_exec(
         program, *options, "-f", "-", stdin=pipe, stdout=pipe, stderr=asyncio.subprocess.STDOUT
     )
-    said = (await child.communicate(text.encode()))[0].decode(errors="replace")
+    try:
+        said = (await child.communicate(text.encode()))[0].decode(errors="replace")
+    except asyncio.CancelledError:
+        with suppress(ProcessLookupError):
+            child.kill()  # or it might put the table back after a stop has removed it
+        await child.wait()
+        raise
     if child.returncode:
         raise RunError(f"exit_node: nft refused the table {TABLE}: {said.partition(chr(10))[0]}")
     return said

@@ -82,7 +82,8 @@ class Link:
         self.quality = Quality(config.capacity, config.discover, config.heartbeat)
         self.degraded = self.stalled = False
         self._shape()
-        engine.set_mtu(tag, self.mtu)
+        self._whole = 0
+        self.send_whole(self.mtu)
 
     @property
     def capacity(self) -> float:
@@ -148,9 +149,14 @@ class Link:
         self._shape()
         self.advertise(now)
 
+    def send_whole(self, most: int) -> None:
+        """Longer outer packets cross the link in halves."""
+        if most != self._whole:
+            self._whole = most
+            self._engine.set_mtu(self.tag, most)
+
     def set_mtu(self, mtu: int, now: float) -> None:
         narrower, self.mtu = mtu < self.mtu, mtu
-        self._engine.set_mtu(self.tag, mtu)
         if narrower:
             # The long packets that were lost until now said nothing of its capacity or health.
             self.restart(now)

@@ -39,6 +39,7 @@ class Mtus:
                 search = MtuSearch(link.least_mtu)
             try:
                 deadline = min(deadline, self._poll(link, search, now))
+                link.send_whole(search.proven)
                 self._searches[link] = search
             except Exception:
                 self._faults.record("link", link.name)

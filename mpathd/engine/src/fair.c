@@ -12,6 +12,7 @@
 #define WAYS 8
 #define MOST_BUCKETS 8192
 #define CROWD 128
+#define SMALL_TURN 400 /* bytes */
 #define SEARCH_PER_DROP 64 /* buckets, in the long run */
 
 bool fair_init(struct fair *f, unsigned size) {
@@ -95,6 +96,11 @@ struct packet *fair_take(struct fair *f, struct bucket *b, struct packet *after)
     return p;
 }
 
+/* A crowd's round takes so long that the next ping would come before its end, and wait for it. */
+static bool stays_sparse(const struct fair *f, const struct bucket *b) {
+    return f->listed >= CROWD && f->quantum - b->deficit < SMALL_TURN;
+}
+
 struct bucket *fair_next(struct fair *f) {
     for (;;) {
         struct round *round = f->fresh.head ? &f->fresh : &f->old;
@@ -105,7 +111,7 @@ struct bucket *fair_next(struct fair *f) {
         if (b->deficit <= 0) {
             b->deficit += f->quantum;
             join(&f->old, b);
-        } else if (round == &f->fresh && f->old.head) {
+        } else if (round == &f->fresh && f->old.head && !stays_sparse(f, b)) {
             join(&f->old, b); /* or a queue that keeps emptying could starve the rest */
         } else {
             b->listed = false;

@@ -30,24 +30,13 @@ static void expire(struct engine *e, struct timer *timer) {
     }
 }
 
-static bool superseded(const struct keys *keys, const struct keypair *k) {
-    for (unsigned i = 0; i < KEY_SLOTS; i++) {
-        const struct keypair *other = keys->slots[i];
-        if (other && other->initiator == k->initiator && other->number > k->number)
-            return true;
-    }
-    return false;
-}
-
-/* Never one in use, or replayed handshakes could push it out. Nor either end's latest: a link that
- * has stalled delivers many handshakes at once, and each end then sends with its own last one.
- */
-static struct keypair **spare_slot(struct keys *keys) {
-    struct keypair **oldest = NULL;
-    for (struct keypair **slot = keys->slots; slot < keys->slots + KEY_SLOTS; slot++) {
+/* Never one in use, or replayed handshakes could push it out. */
+static struct keypair **spare_slot(struct keys *keys, bool initiator) {
+    struct keypair **oldest = NULL, **first = keys->slots + initiator * ROLE_SLOTS;
+    for (struct keypair **slot = first; slot < first + ROLE_SLOTS; slot++) {
         if (!*slot)
             return slot;
-        bool used = *slot == keys->sending || *slot == keys->heard || !superseded(keys, *slot);
+        bool used = *slot == keys->sending || *slot == keys->heard;
         if (!used && (!oldest || (*slot)->number < (*oldest)->number))
             oldest = slot;
     }
@@ -63,7 +52,6 @@ struct keypair *keys_add(struct engine *e, struct keys *keys, uint32_t own_index
     *k = (struct keypair){.own_index = own_index,
                           .peer_index = peer_index,
                           .number = ++keys->installed,
-                          .initiator = initiator,
                           .made = e->now,
                           .seal = aead_new(seal, true),
                           .open = aead_new(open, false)};
@@ -71,7 +59,7 @@ struct keypair *keys_add(struct engine *e, struct keys *keys, uint32_t own_index
         erase(e, keys, &k);
         return NULL;
     }
-    struct keypair **slot = spare_slot(keys);
+    struct keypair **slot = spare_slot(keys, initiator);
     erase(e, keys, slot);
     keys->expiry.fire = expire;
     timer_by(e, &keys->expiry, e->now + KEY_LIFE);
@@ -79,6 +67,8 @@ struct keypair *keys_add(struct engine *e, struct keys *keys, uint32_t own_index
 }
 
 struct keypair *keys_find(const struct keys *keys, uint32_t own_index) {
+    if (keys->heard && keys->heard->own_index == own_index)
+        return keys->heard;
     for (unsigned i = 0; i < KEY_SLOTS; i++)
         if (keys->slots[i] && keys->slots[i]->own_index == own_index)
             return keys->slots[i];

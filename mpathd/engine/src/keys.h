@@ -7,13 +7,16 @@
 
 struct engine;
 
-/* Both ends may start a handshake at once, while each still sends with an older key. */
-#define KEY_SLOTS 6
+/* A link that has stalled delivers both ends' handshakes in a burst, and each end then sends with
+ * the last of its own that was answered. So the two roles have separate slots, each with room for a
+ * round of raced initiations beside the keys in use.
+ */
+#define ROLE_SLOTS 8
+#define KEY_SLOTS (2 * ROLE_SLOTS)
 
 struct keypair {
     uint32_t own_index, peer_index; /* what each end finds it by */
     uint64_t number;                /* higher if it was installed later */
-    bool initiator;                 /* this end began its handshake */
     ns made;
     struct cipher *seal, *open;
     uint64_t counter; /* of the next datagram sent */

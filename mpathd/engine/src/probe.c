@@ -17,6 +17,8 @@
 #define UNANSWERED_INTERVAL (500 * MS)
 /* Probes leave a little after each tick, to carry the new prices. */
 #define AFTER_TICK (6 * MS)
+#define THIN_BEATS 4 /* between a path's probes, if its first link is thin */
+#define MOST_THIN_GAP (500 * MS)
 
 void probe_schedule(struct engine *e, struct flow *f) {
     if (!f->slots)
@@ -53,13 +55,22 @@ static ns measure_spread(struct flow *f) {
     return MAX(0, f->longest_rtt - least);
 }
 
+/* Python spaces probes by a link's capacity, but knows that only in a direction that is loaded. */
+static ns least_gap(const struct engine *e, const struct path *path) {
+    const struct link *first = path->hops ? e->links[path->tags[0]] : NULL;
+    return first ? MIN(THIN_BEATS * thin_pace(&first->thin), MOST_THIN_GAP) : 0;
+}
+
 void probe_fire(struct engine *e, struct timer *timer) {
     struct flow *f = OWNER(timer, struct flow, prober);
     ns spread = measure_spread(f);
     bool active = flow_active(e, f);
     for (unsigned slot = 0; slot < f->slots; slot++) {
         struct path *path = &f->paths[slot];
-        ns since = MIN(e->now - path->probed_at, 2 * f->interval);
+        ns gap = least_gap(e, path);
+        ns since = MIN(e->now - path->probed_at, 2 * MAX(f->interval, gap));
+        if (since < gap)
+            continue;
         path->probed_at = e->now;
         if (!path_open(e, f, path))
             continue;
