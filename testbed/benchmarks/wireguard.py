@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from rig import require
 
-# The first release with offloads on both its TUN and its UDP socket.
+# The first version with offloads on both its TUN and its UDP socket.
 _WITH_OFFLOADS = "20231211"
 _PACKAGE = "wireguard-go"
 _SUITE = "bookworm"
