@@ -41,6 +41,11 @@ class Echo(NamedTuple):
         return self.time - self.queue
 
 
+def fills(bits: float, span: float, capacity: float) -> bool:
+    """Small packets can fill a slow link with less than a full one between two heartbeats."""
+    return span > 0 and bits > capacity * span / 2
+
+
 class BaseDelay:
     """The one-way delay of an empty underlay, clocks' offset included, and how much it varies."""
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from mpathd.links.control import LinkControl
-from mpathd.links.echoes import BaseDelay, Counts
+from mpathd.links.echoes import BaseDelay, Counts, fills
 from mpathd.links.health import Health
 from mpathd.wire.constants import BEAT_INTERVAL, PACKET_BITS
 
@@ -77,10 +77,8 @@ class Quality:
             last, self._last, self._latest = self._last, counts, counts.time
             if last is None:
                 continue  # its delay may be that of an earlier session
-            bits, span = counts.sent - last.sent, counts.time - last.time
             self._time_the_load(counts, now)
-            light = max(_LIGHT * (self.discovered or 0) * min(span, BEAT_INTERVAL), PACKET_BITS)
-            echo = self._base.echo(counts, loaded=bits >= light)
+            echo = self._base.echo(counts, self._loaded(last, counts))
             if self._discover:
                 self.control.observe(echo)
         if echo is None:
@@ -89,6 +87,12 @@ class Quality:
         if self._discover:
             self.control.decide(self.beat(now))
             self._announce(now)
+
+    def _loaded(self, last: Counts, counts: Counts) -> bool:
+        bits, span = counts.sent - last.sent, counts.time - last.time
+        light = max(_LIGHT * (self.discovered or 0) * min(span, BEAT_INTERVAL), PACKET_BITS)
+        between_sends = span - (counts.one_way - last.one_way)
+        return bits >= light or fills(bits, between_sends, self.discovered or math.inf)
 
     def _time_the_load(self, counts: Counts, now: float) -> None:
         first = self._load_since = self._load_since or counts

@@ -7,7 +7,7 @@ people's traffic, or a longer route.
 import math
 from itertools import takewhile
 
-from mpathd.links.echoes import REACTION, Echo
+from mpathd.links.echoes import REACTION, Echo, fills
 from mpathd.wire.constants import PACKET_BITS
 
 _SILENT_BITS = PACKET_BITS / 2  # heartbeats and replies go on during a pause
@@ -46,7 +46,7 @@ class Rivals:
         if self.contest:
             self.contest.observe(echo, delivered)
         pause = self._pause
-        if not pause or not pause.observe(echo):
+        if not pause or not pause.observe(echo, earlier):
             return 0.0
         self._pause, self.tested_at = None, echo.time
         if (foreign := pause.foreign(noise, earlier)) is None:
@@ -77,10 +77,12 @@ class Pause:
         self._deadline = latest.time + latest.rtt + _PATIENCE
         self._echoes: list[Echo] = []
 
-    def observe(self, echo: Echo) -> bool:
+    def observe(self, echo: Echo, capacity: float) -> bool:
         """Returns whether all of them have come."""
         last, self._last = self._last, echo
-        silent = echo.sent - last.sent < _SILENT_BITS and echo.left >= self._earliest
+        bits = echo.sent - last.sent
+        loaded = bits >= _SILENT_BITS or fills(bits, echo.left - last.left, capacity)
+        silent = not loaded and echo.left >= self._earliest
         if silent:
             self._echoes += [echo] if self._echoes else [last, echo]
         return (bool(self._echoes) and not silent) or echo.time > self._deadline

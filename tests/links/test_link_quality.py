@@ -3,7 +3,7 @@
 from statistics import mean, median
 
 import pytest
-from underlay import Reno, Underlay
+from underlay import BEAT, Reno, Underlay
 
 from mpathd.links.control import FASTEST
 from mpathd.links.echoes import Counts
@@ -247,6 +247,15 @@ def test_a_route_that_grew_longer_during_a_dip_does_not_hold_the_rate_down():
     link.real, link.offered, link.delay = 20 * M, 60 * M, link.delay + 0.015
     link.run(15)
     assert use(link, link.run(5)) > 0.95
+
+
+def test_a_slow_link_full_of_small_packets_does_not_take_its_queue_for_the_base_delay():
+    link = Underlay(600e3, latency=2, burst=0)
+    link.quality.idle_beat = 0.012  # under a full packet's time
+    link.run(5)
+    moments = link.run(30)
+    assert queue(moments) < 0.08
+    assert use(link, moments) == pytest.approx(1 - BEAT / 0.012 / 600e3, abs=0.01)
 
 
 def test_a_link_slower_than_any_estimate_is_never_shaped_above_its_capacity():
