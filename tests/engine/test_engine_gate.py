@@ -49,6 +49,18 @@ def test_a_ping_passes_the_bulk_that_waits_for_the_window():
     assert arrival - start == approx(0.02, abs=0.003)
 
 
+def test_bulk_does_not_fill_a_slow_links_queue_although_the_window_has_room():
+    net = pair(rate=600e3)
+    net["a"].set_window(1, 1e6)
+    net.flow(["ab"], [2e6])
+    net.offer("a", 1e6, 1, size=100)
+    start = net.now + 0.8
+    net.feed(start, "a", "tun", 0, PLAIN + numbered(10**6, 84, port=7))
+    net.run(1)
+    (arrival,) = [at for at, frame in net.tun["b"] if number_of(frame[10:]) == 10**6]
+    assert arrival - start == approx(0.02 + 0.02, abs=0.005)
+
+
 def test_a_gated_path_does_not_hold_up_the_others_and_its_link_sees_the_load():
     net, routes = fan([0.01, 0.01])
     net["a"].set_window(net.tag("a", "m0"), 12e3)

@@ -1,8 +1,9 @@
-/* A flow at its ingress. Stages: open, queue per connection, signal delay (CoDel), pace. */
+/* A flow at its ingress. Stages: open, queue per connection, filter, signal delay (CoDel), pace. */
 #include "flow.h"
 
 #include <math.h>
 
+#include "acks.h"
 #include "engine.h"
 #include "fair.h"
 #include "ip.h"
@@ -199,6 +200,15 @@ static void expire(struct engine *e, struct flow *f) {
     }
 }
 
+/* Only those that have had to wait, since a sender is smoother with all of them. */
+static void filter_acks(struct engine *e, struct flow *f, struct bucket *b) {
+    while (e->now - b->packets.head->time > CODEL_TARGET &&
+           ack_superseded(b->packets.head, b->packets.head->next)) {
+        f->count.drops++;
+        DROP(e, fair_take(&f->queue, b, NULL), superseded_ack);
+    }
+}
+
 /* In the turn of a gated path, only a sparse connection goes on. */
 static bool must_wait(struct engine *e, struct flow *f) {
     if (split_gated(e, f))
@@ -228,7 +238,8 @@ static void pace(struct engine *e, struct timer *timer) {
             f->next_free += MAX((ns)(turn * per_byte), LEAST_TURN);
             continue;
         }
-        struct bucket *b;
+        struct bucket *b = fair_next(&f->queue);
+        filter_acks(e, f, b);
         struct packet *p = fair_pop(&f->queue, &b);
         ns waited = e->now - p->time;
         /* A backed-off flow states no lag. Its law must see a queue before CoDel acts on it. */

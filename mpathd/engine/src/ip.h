@@ -3,7 +3,7 @@
 #include "base.h"
 
 enum { TCP = 6, UDP = 17 };
-enum { TCP_FIN = 0x01, TCP_SYN = 0x02, TCP_PSH = 0x08, TCP_ACK = 0x10, TCP_CWR = 0x80 };
+enum { TCP_FIN = 1, TCP_SYN = 2, TCP_PSH = 8, TCP_ACK = 0x10, TCP_ECE = 0x40, TCP_CWR = 0x80 };
 enum ecn { NOT_ECT = 0, ECT_1 = 1, ECT_0 = 2, CE = 3, ECN_BITS = 3 };
 
 struct ip {
