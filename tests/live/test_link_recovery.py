@@ -130,6 +130,17 @@ def test_each_cause_on_this_side_is_named(net):
     net.spoke.shell("ip route add default via 10.0.2.1 metric 2")
 
 
+def test_a_closed_port_stays_the_cause_while_the_socket_is_renewed(net):
+    clear = {"name": "clear", "remote": "10.0.4.2", "local": "10.0.1.2", "encrypt": False}
+    sealed = {"name": "sealed", "remote": "10.0.4.2", "local": "10.0.2.2", "peer": "other"}
+    net.spoke.start_daemon(**settings(clear, sealed))
+    net.spoke.wait_for_links(2, cause="refused")
+    # Each second brings a new socket, and the kernel answers only one datagram a second with ICMP.
+    for _ in range(100):
+        time.sleep(0.02)
+        assert [link["cause"] for link in net.spoke.links().values()] == ["refused"] * 2
+
+
 @pytest.mark.parametrize("restart", [False, True])
 def test_a_listener_takes_up_a_slower_heartbeat(net, restart):
     net.spoke.start_daemon(**settings({"remote": HUB}))

@@ -76,7 +76,7 @@ class Handshakes:
     def _initiate(self, keying: "Keying", link: Link, now: float) -> None:
         ends, there = link.ends, link.endpoint
         if link.sample.error == errno.ECONNREFUSED and not there.spare:
-            self._mesh.complain(link.tag, problems.refused(there.remote, there.port), now)
+            link.remember_error(link.sample.error, now)
             self._links.reopen(link)  # clears the error, which returns if it still holds
         for way in filter(None, [there.way]) if link.up else there.race():
             if not (there.error and way.remote == there.remote):

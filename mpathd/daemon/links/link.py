@@ -313,6 +313,17 @@ class Link:
             self._mismatches.add(problem)
             log.warning("link %r stays down: %s", self.name, problem.text)
 
+    def remember_error(self, error: int, now: float) -> None:
+        """A new socket starts with no error, and ICMP may take a second to repeat it."""
+        if error and self.endpoint.remote:
+            self._mesh.complain(self.tag, self._socket_problem(error), now)
+
+    def _socket_problem(self, error: int) -> Problem:
+        there = self.endpoint
+        if error == errno.ECONNREFUSED:
+            return problems.refused(there.remote, there.port)
+        return problems.send_failed(there.remote, explain(error))
+
     def _mismatch(self) -> Problem | None:
         problem = self._mesh.problem(self.tag)
         if problem and problem.cause is not Cause.UNANSWERED:
@@ -329,10 +340,8 @@ class Link:
             return there.unresolved or self._mismatch() or nowhere
         if there.error:
             return there.error
-        if sample.error == errno.ECONNREFUSED:
-            return problems.refused(there.remote, there.port)
         if sample.error:
-            return problems.send_failed(there.remote, explain(sample.error))
+            return self._socket_problem(sample.error)
         if problem := self._mismatch() or there.unrouted or there.unresolved:
             return problem
         if self.ends.encrypt and not sample.keyed:

@@ -241,6 +241,7 @@ class Links:
             self._try_spare_port(link, now)
         refused = link.ends.encrypt and sample.error == errno.ECONNREFUSED  # see `Handshakes`
         if there.suspect or there.error or (sample.error and not refused):
+            link.remember_error(sample.error, now)
             self.reopen(link)
 
     def _try_spare_port(self, link: Link, now: float) -> None:
