@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 from wires import COOKIE, Network, chain, number_of
 
-from mpathd.wire.layers import DATA, Datagram
+from mpathd.wire.layers import DATA, PROBE, Datagram
 
 
 @pytest.mark.parametrize("fair", [False, True])
@@ -17,6 +17,34 @@ def test_the_shaper_keeps_its_rate(rate, fair):
     before = net.link("a", "b").tx_bytes
     net.run(window)
     assert (net.link("a", "b").tx_bytes - before) * 8 / window == approx(rate, rel=0.02)
+
+
+def chatter(net, rate, seconds):
+    """Control messages from a, of 250 outer bytes each."""
+    gap = 250 * 8 / rate
+    for i in range(round(seconds / gap)):
+        net.feed(net.now + i * gap, "a", "control", net.tag("a", "b"), bytes(210))
+
+
+@pytest.mark.parametrize(("control", "left"), [(0.25e6, 0.73e6), (0.8e6, 0.5e6), (3e6, 0.5e6)])
+def test_control_traffic_takes_at_most_half_of_the_shaper(control, left):
+    net = chain(rate=1e6)
+    net.flow(["ab"], [2e6])
+    chatter(net, control, 4)
+    net.offer("a", 1.5e6, 4)
+    net.run(4)
+    queued = net.wires["a", "b"].of_type(DATA) + net.wires["a", "b"].of_type(PROBE)
+    assert sum(len(datagram) + 28 for datagram in queued) * 8 / 4 == approx(left, rel=0.02)
+
+
+def test_a_storm_of_control_traffic_leaves_no_debt():
+    net = chain(rate=1e6)
+    net.flow(["ab"], [2e6])
+    chatter(net, 3e6, 1)
+    net.run(1)
+    packets = net.offer("a", 0.5e6, 0.1)
+    net.run(0.1)
+    assert net.delivered("b") == packets
 
 
 def contend(fair):

@@ -24,6 +24,9 @@
 #define PROBE_ROOM 32768         /* probes may exceed the limit, or overload would silence them */
 #define MOST_HELD (4 << 20)      /* by an unshaped link that has stalled */
 #define LONGEST_CHARGE (4 * MS)  /* heartbeats alone must not fill a very slow link */
+/* What skips the queue is never dropped, so a debt for all of it could shut data out for good. */
+#define MOST_EXPRESS_SHARE 0.5
+#define EXPRESS_CREDIT (40 * MS)
 
 static void due(struct engine *e, struct timer *t) {
     link_mark_dirty(e, OWNER(t, struct link, shaper.timer));
@@ -106,7 +109,11 @@ void shaper_charge(struct link *l, unsigned bytes) {
 }
 
 void shaper_charge_express(const struct engine *e, struct link *l, unsigned bytes) {
-    if (sending_time(l, bytes) < LONGEST_CHARGE) {
+    struct shaper *s = &l->shaper;
+    ns charge = sending_time(l, bytes);
+    if (charge < LONGEST_CHARGE && s->express_free <= e->now) {
+        s->express_free = MAX(s->express_free, e->now - EXPRESS_CREDIT);
+        s->express_free += (ns)(charge / MOST_EXPRESS_SHARE);
         limit_credit(e, l);
         shaper_charge(l, bytes);
     }

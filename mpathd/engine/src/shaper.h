@@ -9,6 +9,7 @@ struct link;
 struct shaper {
     struct fair queue;
     ns next_free; /* when the next packet may leave; in the past, there is credit */
+    ns express_free; /* the same for the charges of what skips the queue */
     struct timer timer;
 };
 
