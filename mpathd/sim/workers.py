@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import redirect_stdout
+from multiprocessing import resource_tracker
 from pickle import PicklingError
 
 from mpathd import __version__
@@ -36,6 +37,8 @@ def work(job: Job, overhead: bool, version: str) -> Json:
 def in_processes(jobs: list[Job], overhead: bool, progress: Progress, count: int) -> Finished:
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
+    # The first worker would start it otherwise, and starting it unblocks SIGINT.
+    resource_tracker.ensure_running()
     left, deaths = {job.trial.title: job for job in jobs}, 0
     while left:
         pool = ProcessPoolExecutor(

@@ -64,6 +64,15 @@ def test_a_pool_survives_a_killed_worker(study):
     assert (folder / "sprung").exists()
 
 
+def test_ctrl_c_does_not_reach_a_worker(study):
+    folder, serial = study
+    (folder / "trap").write_text("os.kill(os.getpid(), signal.SIGINT); time.sleep(0.01)")
+    command = [MPATHD, "sim", "s.toml", "--controller", "half.py", "--repeat", "4", "--jobs", "2"]
+    subprocess.run([*command, "--out", "out"], cwd=folder, capture_output=True, check=True)
+    assert json.loads((folder / "out/result.json").read_text()) == serial
+    assert (folder / "sprung").exists()
+
+
 def test_a_cluster_survives_a_killed_worker_and_needs_no_files(study):
     folder, serial = study
     # The law's code runs only once it is read, and it takes away its own file.
