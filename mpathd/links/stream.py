@@ -36,6 +36,7 @@ class Stream:
         self._flights: dict[int, _Flight] = {}
         self._next = 0
         self._rtt: float | None = None
+        self._returned = -math.inf  # when the link last came back
         self._expected = 0
         self._held: dict[int, bytes] = {}
         self._unread = bytearray()
@@ -49,8 +50,9 @@ class Stream:
         for number in list(self._flights):
             if number < segment.ack or segment.held >> (number - segment.ack) & 1:
                 del self._flights[number]
-        if segment.echo:
-            sample = min((_stamp(now) - segment.echo) % 2**32 / 1000, MAX_TIMEOUT)
+        age = (_stamp(now) - segment.echo) % 2**32
+        if segment.echo and age <= (now - self._returned) * 1000 + 1:
+            sample = min(age / 1000, MAX_TIMEOUT)
             self._rtt = sample if self._rtt is None else self._rtt + (sample - self._rtt) / 4
         if not segment.data:
             return []
@@ -80,9 +82,11 @@ class Stream:
         echo, self._echo = self._echo or 0, None
         return [Segment(self._expected, held, _stamp(now), echo, *item) for item in due]
 
-    def hurry(self) -> None:
-        """Cancel the backoff: the link has come back."""
+    def hurry(self, now: float) -> None:
+        """The link has come back. Cancel the backoff, and the round trips that timed a stall."""
+        self._rtt, self._returned = None, now
         for flight in self._flights.values():
+            flight.due = min(flight.due, now + FIRST_TIMEOUT)
             if flight.tries > 1:
                 flight.due, flight.tries = -math.inf, 0
 

@@ -150,7 +150,7 @@ class Mesh:
         if up != link.neighbour.up or (up and (quality, backup) != (link.quality, link.backup)):
             self._links_changed = True
         if up and not link.neighbour.up and link.stream:
-            link.stream.hurry()
+            link.stream.hurry(now)
             self._state.pending.add(tag)
         link.neighbour.up, link.quality, link.backup = up, quality, backup
 

@@ -54,7 +54,7 @@ class Streams(RuleBasedStateMachine):
 
     @rule(end=ENDS)
     def hurry(self, end):
-        self.ends[end].stream.hurry()
+        self.ends[end].stream.hurry(self.now)
 
     @invariant()
     def frames_arrive_once_and_in_order(self):
