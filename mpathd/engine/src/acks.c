@@ -18,7 +18,7 @@ struct ack {
     uint32_t number;
 };
 
-static bool before(uint32_t a, uint32_t b) { return (int32_t)(a - b) < 0; }
+static bool before(uint32_t a, uint32_t b) { return ahead(a, b) < 0; }
 
 /* Any other option, such as MPTCP's, may say something only once. */
 static bool read_options(struct ack *a, const uint8_t *option, const uint8_t *end) {

@@ -21,3 +21,6 @@ static inline uint32_t mix(uint64_t a, uint64_t b) {
     uint64_t x = (a ^ (a >> 32) ^ b) * 0x9e3779b97f4a7c15u;
     return (uint32_t)(((x ^ (x >> 29)) * 0xbf58476d1ce4e5b9u) >> 32);
 }
+
+/* How far a is beyond b, for numbers that wrap. */
+static inline int32_t ahead(uint32_t a, uint32_t b) { return (int32_t)(a - b); }

@@ -7,7 +7,7 @@
     X(flow_queue) X(flow_delay) X(flow_closed) X(no_link) X(link_down) X(link_queue)               \
     X(emulated_loss) X(too_big) X(send_failed) X(duplicate) X(too_late) X(tun_write)               \
     X(no_memory) X(no_next_hop) X(hop_limit) X(fragment) X(underlay_congestion)                    \
-    X(unencrypted) X(unknown_key) X(forged) X(replayed) X(no_key) X(handshake_flood)          \
+    X(unencrypted) X(unknown_key) X(forged) X(replayed) X(no_key) X(handshake_flood)               \
     X(superseded_ack)
 #define COUNTERS(X)                                                                                \
     X(tun_in_packets) X(tun_in_bytes) X(tun_out_packets) X(tun_out_bytes) X(reorder_held)          \

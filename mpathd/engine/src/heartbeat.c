@@ -181,7 +181,7 @@ static void take_echo(struct engine *e, struct link *l, const uint8_t *b) {
     struct heartbeat *h = &l->heartbeat;
     struct echo echo = {true, get32(b + B_ECHO_TIME), get32(b + B_ECHO_SENT), get32(b + B_ARRIVAL),
                         get32(b + B_RECEIVED)};
-    if (h->ours.known && (int32_t)(echo.time - h->ours.time) <= 0)
+    if (h->ours.known && ahead(echo.time, h->ours.time) <= 0)
         return;
     int32_t rtt = (int32_t)(microseconds(e->now) - echo.time - get32(b + B_HELD));
     l->count.rtt = MAX(rtt, 1) * US;

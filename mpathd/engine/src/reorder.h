@@ -25,8 +25,6 @@ struct reorder {
     } *store;
 };
 
-static inline int32_t ahead(uint32_t a, uint32_t b) { return (int32_t)(a - b); }
-
 void reorder_restart(struct engine *, struct reorder *, uint32_t sequence);
 void reorder_passed(struct engine *, struct reorder *, unsigned slot, uint32_t sequence);
 void reorder_input(struct engine *, struct reorder *, struct packet *, uint32_t sequence);
