@@ -14,6 +14,7 @@ from mpathd.config.errors import shown
 from mpathd.config.fields import (
     Buffer,
     Capacity,
+    Cost,
     Delay,
     Loss,
     Model,
@@ -46,7 +47,7 @@ class LinkDefaults(Model):
     buffer: Buffer = Field(default=0.05, description="The queue's limit, as time at capacity.")
 
 
-_SHAPING = [*LinkDefaults.model_fields, "reverse"]
+_SHAPING = list(LinkDefaults.model_fields)
 
 
 class Reverse(Model):
@@ -54,12 +55,14 @@ class Reverse(Model):
 
     capacity: Capacity | None = Field(default=None, description="The rate in outer IP bytes.")
     delay: Delay | None = Field(default=None, description="One-way delay.")
+    cost: Cost | None = Field(default=None, description="The IGP weight.")
 
 
 class Link(LinkDefaults):
     """A two-way link. Nodes exist by being named here."""
 
     ends: Ends = Field(description="The two nodes that the link joins.")
+    cost: Cost | None = Field(default=None, description="The IGP weight; by default 1 / capacity.")
     underlay: Underlay | None = Field(
         default=None, description="Emulate the link outside the daemons, and tell them nothing."
     )
@@ -70,6 +73,8 @@ class Link(LinkDefaults):
     @model_validator(mode="after")
     def _one_description(self) -> Self:
         shaping = [key for key in _SHAPING if key in self.model_fields_set]
+        if self.reverse and (self.reverse.capacity or self.reverse.delay is not None):
+            shaping.append("reverse")
         if self.underlay and shaping:
             moved = {"capacity": "`rate`", "queue": "a FIFO"}.get(shaping[0], "its own")
             raise ValueError(
