@@ -1,6 +1,5 @@
 """Reading, validating and writing TOML files, with errors that name the file and the key."""
 
-import codecs
 import os
 import re
 import stat
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 import tomli_w
+from charset_normalizer import from_bytes
 from pydantic import BaseModel, ValidationError
 
 from mpathd.config.errors import UserError, shown, suggest
@@ -24,10 +24,11 @@ _MAX_SORTED_PROBLEMS = 50_000
 # A closing quote is optional, so that no text is scanned twice.
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|'
-    r"'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|(?P<comment>#[^\n]*+)",
+    r"'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
     re.DOTALL,
 )
-_UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" makes of a stray byte
+# Latin-1 has the five bytes that Windows-1252 lacks, so a comment may be in any code page.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _EXPECTED = {
     "bool_type": "true or false",
     "dict_type": "a table",
@@ -43,17 +44,7 @@ _EXPECTED = {
 M = TypeVar("M", bound=BaseModel)
 
 
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if raw[:2].count(0) == 1:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
-def read_bytes(path: Path | str, limit: int) -> bytes:
+def _read_bytes(path: Path | str, limit: int) -> bytes:
     """Read a file or a pipe of at most `limit` bytes."""
     try:
         # Without O_NONBLOCK, opening a named pipe that has no writer would hang.
@@ -72,35 +63,17 @@ def read_bytes(path: Path | str, limit: int) -> bytes:
     return raw
 
 
-def decode_text(raw: bytes, path: Path | str, tokens: re.Pattern[str] = _STRING_OR_COMMENT) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32; every line end becomes LF.
-
-    A comment has no meaning to get wrong, so it may be in any code page. `tokens` matches the
-    comments, as its group `comment`, and whatever may hold a comment's mark without being one.
-    """
-    encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict")
-    except UnicodeDecodeError as error:
-        raise _not_text(path, raw[: error.start].decode(encoding, "replace")) from None
-    if "\0" in text:
-        raise UserError(f"{path}: is a binary file, not text")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if _UNDECODED.search(text):
-        text = tokens.sub(lambda m: _UNDECODED.sub("\ufffd", m[0]) if m["comment"] else m[0], text)
-        if left := _UNDECODED.search(text):
-            raise _not_text(path, text[: left.start()])
-    return text
-
-
-def _not_text(path: Path | str, before: str) -> UserError:
-    line = before.count("\n") + 1
-    return UserError(f"{path}: line {line} is not valid text; save the file as UTF-8")
-
-
 def read_text(path: Path | str, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, whose comments start with `#`."""
-    return decode_text(read_bytes(path, limit), path)
+    """The text of a file of at most `limit` bytes. Every line end becomes LF."""
+    raw = _read_bytes(path, limit)
+    # Given a sample to judge as prose, the library takes some valid UTF-8 for Windows-1252.
+    found = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1, steps=1, chunk_size=0).best()
+    if found is None or "\0" in (text := str(found)):
+        raise UserError(
+            f"{path}: holds NUL bytes, so it is a binary file, or UTF-16 without a byte order "
+            "mark; save it as UTF-8 text"
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _syntax_hint(text: str, message: str) -> str:

@@ -1,15 +1,14 @@
-"""Decode a topology file, tell its format from its content, and add its demand files."""
+"""Tell a topology file's format from its content, and add its demand files."""
 
-import codecs
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from unicodedata import normalize
 
 from mpathd.config.errors import UserError, shown
-from mpathd.config.files import decode_text, read_bytes
+from mpathd.config.files import read_text
 from mpathd.importer import sndlib
 from mpathd.importer.gml import read_gml
 from mpathd.importer.graphml import read_graphml
@@ -22,24 +21,6 @@ from mpathd.importer.xmltree import parse_xml, place
 MAX_BYTES = 16 << 20
 _KNOWN = "GraphML, GML, SNDlib, REPETITA or node-link JSON"
 _GML = re.compile(r"(?im)^[ \t]*graph\s*\[")
-_XML_TOKENS = re.compile(r"(?s)<!\[CDATA\[.*?(?:]]>|\Z)|(?P<comment><!--.*?(?:-->|\Z))")
-_DECLARATION = re.compile(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
-
-
-def _text(path: Path) -> str:
-    raw = read_bytes(path, MAX_BYTES)
-    head = raw[:1000].removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    try:
-        if head.lstrip().startswith("<"):
-            return decode_text(raw, path, _XML_TOKENS)
-        return decode_text(raw, path)
-    except UserError:
-        # XML may declare another encoding, and GML's own is Latin-1.
-        declared = _DECLARATION.match(head)
-        if b"\0" not in raw and (declared or _GML.search(head)):
-            with suppress(LookupError, ValueError):
-                return re.sub("\r\n?", "\n", raw.decode(declared[1] if declared else "latin-1"))
-        raise
 
 
 def _parse(text: str) -> Topology:
@@ -84,7 +65,7 @@ def read_topology(paths: Sequence[Path], series: bool = False) -> Topology:
     files: list[tuple[Path, Topology]] = []
     for path in paths:
         with _blaming(path):
-            text = _text(path)
+            text = read_text(path, MAX_BYTES)
             files.append((path, each := _parse(text)))
             # In a measured series, some intervals have no record.
             if not each.edges and not each.demands and not (series and each.whole):

@@ -1,12 +1,15 @@
 """XML without namespaces or entities, in which each element knows its line."""
 
+import re
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
+from mpathd.config.errors import shown
 from mpathd.importer.topology import Malformed
 
 # No XML name holds a space, so this cannot hide one of the file's attributes.
 _PLACE = " place"
+_READABLE = re.compile(r"(?i)utf.*|(us-)?ascii|(iso.?8859|latin).?1|(windows|cp).?1252")
 
 
 def place(element: Element) -> str:
@@ -28,12 +31,19 @@ def parse_xml(text: str) -> Element:
         line = parser.CurrentLineNumber + skipped
         raise Malformed(f"line {line}: declares an XML entity; entities are not expanded")
 
+    def declared(_version: str, encoding: str | None, _standalone: int) -> None:
+        if encoding and not _READABLE.fullmatch(encoding) and not text.isascii():
+            raise Malformed(
+                f"line {1 + skipped}: declares the encoding {shown(encoding)}; "
+                "save the file as UTF-8, and declare that"
+            )
+
     # XML allows nothing before its declaration, but a pasted file often starts with a blank line.
     body = text.lstrip()
     skipped = text.count("\n", 0, len(text) - len(body))
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler = builder.data
-    parser.EntityDeclHandler = refuse
+    parser.EntityDeclHandler, parser.XmlDeclHandler = refuse, declared
     complete = False
     try:
         parser.Parse(body, False)

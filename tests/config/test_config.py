@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpathd.config.errors import UserError
-from mpathd.config.files import MAX_TOML_BYTES, dump_toml, read_toml, validate
+from mpathd.config.files import MAX_TOML_BYTES, dump_toml, read_text, read_toml, validate
 from mpathd.config.keys import generate_key, load_keys
 from mpathd.config.node import NodeConfig, default_socket, load_node
 from mpathd.config.scenario import Scenario, load_scenario, shipped_scenarios
@@ -121,13 +121,21 @@ def test_parallel_links_are_numbered():
     assert list(node.named_links()) == ["b", "b#2"]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_files_as_editors_save_them(tmp_path, encoding, newline):
     text = dump_toml(NODE | {"name": "Zürich"}).replace("\n", newline)
     (tmp_path / "a.toml").write_bytes(text.encode(encoding))
     node = load_node(tmp_path / "a.toml")
     assert (node.name, node.key_file) == ("Zürich", tmp_path / "mesh.key")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_short_unicode_text_is_never_taken_for_a_code_page(tmp_path, encoding):
+    for word in ["É", "Å", "°", "→", "½", "€", "✅", "😀", "東", "서울", "Łódź"]:
+        for text in word, f"# {word}\n0,5\n", f'a="{word}"\n', f"{word},b,1\n" * 400:
+            (tmp_path / "f").write_bytes(text.encode(encoding))
+            assert read_text(tmp_path / "f", 1 << 20) == text
 
 
 @pytest.mark.parametrize(
@@ -151,8 +159,7 @@ def test_unreadable_files_are_refused(tmp_path):
         (b"#" * (MAX_TOML_BYTES + 1), "larger than the limit"),
         (b"a = " + b"[" * 100_000, "too deep"),
         (b"a." * 100_000 + b"a = 1", "too deep"),
-        (b"# \xe9\ra = '# \xe9'\n", "line 2 is not valid text; save the file as UTF-8"),
-        (b'a = """\n# \xe9\n"""', "line 2 is not valid text"),
+        ("a = 1".encode("utf-16-be"), "UTF-16 without a byte order mark; save it as UTF-8"),
         (b"capacity = 100Mbit\n", 'try capacity = "100Mbit"'),
     ]:
         (tmp_path / "f").write_bytes(content)

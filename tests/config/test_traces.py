@@ -82,7 +82,7 @@ def test_mahimahi_lines_count_in_the_millisecond_that_they_end(read, encoding):
         ("time,rate,bandwidth\n0,5,5\n", "line 1: two columns hold the rate"),
         ("0,5\n" + "9" * 3000, "line 2: is longer than"),
         ("0,0\n1,0\n", "the mean rate is below"),
-        (b"\x1f\x8b\x08\x00", "is a binary file"),
+        (b"\x1f\x8b\x08\x00", "holds NUL bytes, so it is a binary file"),
     ],
 )
 def test_a_bad_trace_is_refused_with_its_file_and_line(read, content, complaint):

@@ -124,7 +124,7 @@ def test_a_complete_matrix_without_demands_is_called_empty(write, matrix):
 @pytest.mark.parametrize("name", ["line.txt", "line.graph", "ring.graphml"])
 def test_a_comment_may_be_in_any_code_page(write, name):
     comment = "<!-- café -->" if name.endswith("ml") else "# café"
-    saved = write((SAMPLES / name).read_bytes() + comment.encode("cp1252"))
+    saved = write(((SAMPLES / name).read_text("utf-8") + comment).encode("cp1252"))
     assert links(load(saved)[0]) == links(load(name)[0])
 
 
@@ -146,7 +146,7 @@ def test_repetita_units_and_directions(write):
     assert flows(scenario) == [("a", "c", 1e6)]
     assert not scenario.positions
     assert scenario.links[0].reverse is None
-    assert dict(scenario.links[1].reverse) == {"capacity": 20e6, "delay": 0.0002}
+    assert dict(scenario.links[1].reverse) == {"capacity": 20e6, "delay": 0.0002, "cost": None}
     with pytest.raises(UserError, match="file: line 2: the network has no node '7'"):
         load("line.graph", write("DEMANDS 1\nd0 0 7 1\n"))
 
@@ -234,6 +234,7 @@ def test_a_cut_off_file_names_the_line(write, sample):
         ("", "is empty"),
         ("\nfrom,to\na,b\n", "line 2: 'from,to' does not begin"),
         ("<!DOCTYPE html><html>", "web page"),
+        ('<?xml version="1.0" encoding="koi8-r"?><a>Я</a>'.encode("koi8-r"), "encoding 'koi8-r'"),
         ("<svg/>", "root element 'svg'"),
         ('<!DOCTYPE g [<!ENTITY a "b">]><graphml>&a;</graphml>', "line 1: declares an XML entity"),
         ('{"nodes": [{"id": 1}], "edges": [{"source": 1}]}', r"edges\[0\]: `target` is missing"),
