@@ -13,7 +13,7 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.files import read_text, shipped_folder
-from mpathd.config.tables import COMMENT, BadLine
+from mpathd.config.tables import COMMENT, BadLine, reporting
 from mpathd.config.trace_csv import Step, csv_steps
 from mpathd.config.units import MAX_TIME
 
@@ -61,7 +61,7 @@ class TraceFile:
         """A file in `folder` as an absolute path, and else a shipped trace's name as it is."""
         path, shipped = folder / self.name, shipped_traces()
         if os.path.exists(path) and not os.path.isdir(path):
-            return TraceFile(str(path.absolute()))
+            return self if self.name == str(path.absolute()) else TraceFile(str(path.absolute()))
         if self.name in shipped:
             return self
         hint = "" if "/" in self.name or "." in self.name else suggest(self.name, shipped)
@@ -79,10 +79,9 @@ def shipped_traces() -> dict[str, Path]:
 def read_trace(path: Path | str) -> RateTrace:
     """Either format, whatever the file is called."""
     text = read_text(path, MAX_TRACE_BYTES)
-    try:
-        trace = RateTrace(_mahimahi_steps(text) if _ONE_COLUMN.match(text) else csv_steps(text))
-    except BadLine as error:
-        raise UserError(f"{path}: line {error.number}: {error}") from None
+    with reporting(path) as notes:
+        is_mahimahi = _ONE_COLUMN.match(text)
+        trace = RateTrace(_mahimahi_steps(text) if is_mahimahi else csv_steps(text, notes))
     if trace.mean_rate < LEAST_MEAN_RATE:
         raise UserError(f"{path}: the mean rate is below 1kbit, so the link would carry nothing")
     return trace

@@ -18,7 +18,7 @@ MAX_TIME = 366 * 86400.0
 USER_INPUT = "user input"
 
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?) ?(.*)")
-_MORE_DIGITS = re.compile(r"[.'_]?[0-9]{3}")
+_MORE_DIGITS = re.compile(r"[.'’_]?[0-9]")
 _BITS = re.compile(r"(?i:([kmgt]i?|kilo|mega|giga|tera|) ?bits?(?:/s|/sec|ps)?)")
 _SHORT_BITS = re.compile(r"((?i:[kmgt]i?|))b(?i:ps|/s|/sec)")
 _BYTES = re.compile(r"((?i:[kmgt]i?|)) ?(?:B|(?i:bytes?))(?i:ps|/s|/sec)?")
@@ -79,11 +79,14 @@ def parse_rate(value: object) -> float:
             f'or "{format_rate(8 * bits)}" if you mean bytes per second'
         )
     if not unit:
+        # The point of 1.200 may group digits, and a hint must not be off by a thousand.
         guess = format_rate(float(number) * (1e6 if number < 100_000 else 1))
-        raise UnitError(f'{shown(value)} has no unit; write for example "{guess}"')
-    prefix = unit[0] if unit[0] in "kmgtKMGT" else "M"
-    guess = format_rate(float(number * _scale(prefix)))
-    raise UnitError(f'{shown(value)} has an unknown unit; did you mean "{guess}"?')
+        example = "100Mbit" if number.as_tuple().exponent == -3 else guess
+        raise UnitError(f'{shown(value)} has no unit; write for example "{example}"')
+    if re.match(r"(?i)[kmgt](?:$|b|/s)|kilo|meg|gig|tera", unit):
+        guess = format_rate(float(number * _scale(unit[0])))
+        raise UnitError(f'{shown(value)} has an unknown unit; did you mean "{guess}"?')
+    raise UnitError(f"{shown(value)} has an unknown unit; use bit, kbit, Mbit, Gbit or Tbit")
 
 
 def parse_time(value: object) -> float:

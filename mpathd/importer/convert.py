@@ -190,7 +190,7 @@ def describe(
     duration = options.duration or len(topology.series) * _MATRIX_TIME or _DURATION
     if count := len(topology.series):
         each = format_time(duration / count, 4)
-        topology.assume(f"{count} matrices follow in the order given, {each} each (see --duration)")
+        topology.assume(f"{count} matrices follow one another, {each} each (see --duration)")
     data = {
         "name": printable_name(topology.name) or "imported",
         "description": description,

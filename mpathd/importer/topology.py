@@ -25,13 +25,12 @@ class Edge:
     back: "Edge | None" = None  # the opposite direction, if the file has it and it differs
 
 
-@dataclass
+@dataclass(slots=True)
 class Demand:
     a: str
     b: str
     place: str
     rate: float
-    time: str = ""  # tells apart the matrices of one file
 
 
 @dataclass

@@ -116,6 +116,13 @@ def test_defaults_fill_only_absent_keys_and_survive_a_dump():
     assert validate(Scenario, tomllib.loads(dump_toml(scenario)), "s") == scenario
 
 
+@pytest.mark.parametrize(
+    "rate", ["1.200,5", "1.200.5", "1.200", "1 200,5", "1.2 bit/sek", "1.2 Pb"]
+)
+def test_no_hint_is_a_thousand_times_off(rate):
+    assert "1.2Mbit" not in refusal(parse_rate, rate)
+
+
 def test_parallel_links_are_numbered():
     node = validate(NodeConfig, NODE | {"link": [LINK, LINK | {"remote": "10.0.2.2"}]}, "a")
     assert list(node.named_links()) == ["b", "b#2"]

@@ -39,10 +39,32 @@ def read(tmp_path):
         "0s, 20Mbit, 5ms\n500 ms, 2500 kbps, 0.03s\n2 sec, 0, 5 msec\n",
         "0 s 20 Mbit 5 ms\n500 ms 2.5 Mb/s 30 ms\n2 s 0 Mbit 5 ms\n",
         "1700000000.1,20,5\n1700000000.6,2.5,30\n1700000002.1,0,5\n",
+        "1700000000100,20,5\n1700000000600,2.5,30\n1700000002100,0,5\n",
+        "seconds,down_mbps,one-way delay (ms)\n" + CLEAN,
+        "time,rate,delay\nms,kbit/s,s\n0,20000,0.005\n500,2500,0.03\n2000,0,0.005\n",
+        "time,rate,unit,delay\n0,2.5,MB/s,5\n0.5,2500,kbit/s,30\n2,0,,5\n",
+        "time;rate (kbit/s);delay\n0;20.000;5\n0,5;2.500;30\n2;0;5\n",
+        'time,rate (kbit/s),delay\n0,"20,000",5\n0.5,"2,500",30\n2,0,5\n',
+        "2,0,5\n0.5,2.5,30\n0,20,5\n",
+        "23:59:59,20,5\n23:59:59.5,2.5,30\n00:00:01,0,5\n",
+        "2024-02-29 23:59:59 20 5\n2024-02-29 23:59:59.5 2.5 30\n2024-03-01 00:00:01 0 5\n",
+        "2024-03-31T01:59:59+01:00,20,5\n2024-03-31T00:59:59.5Z,2.5,30\n"
+        "2024-03-31T03:00:01+02:00,0,5\n",
+        "date (dd/mm/yy),time,rate,delay\n1/2/24,11:59:59 PM,20,5\n1/2/24,11:59:59.5 PM,2.5,30\n"
+        "2/2/24,12:00:01 AM,0,5\n",
+        "date,seconds,rate,delay\n" + "".join(f"1/2/24,{x}\n" for x in CLEAN.split()),
+        'time,rate,delay,note\n0,20,5,"#1, and\nmore"\n0.5,2.5,30\n2,0,5\nTotal,22.5,40\n',
+        "time,rate,delay\n0,20,5\ntime,rate,delay\n0.5,2.5,30\n2,0,5\n",
+        "# the rate over time\n" + CLEAN,
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(read, content):
     assert read(content) == STEPS
+
+
+def test_an_ignored_column_is_named(read, caplog):
+    assert read("time,loss,rate,rtt\n0,0.1,8,40\n") == [(1.0, 8e6, 0.0)]
+    assert caplog.messages == ["warning: 'lte.csv': ignored column(s): 'loss', 'rtt'"]
 
 
 def test_one_row_is_a_steady_link(read):
@@ -58,29 +80,40 @@ def test_mahimahi_lines_count_in_the_millisecond_that_they_end(read, encoding):
 @pytest.mark.parametrize(
     "content, complaint",
     [
-        ("", "line 1: the trace has no rows"),
-        ("time,rate\n", "line 1: the trace has no rows"),
+        ("", "line 1: the table has no rows"),
+        ("time,rate\n", "line 1: the table has no rows"),
         ("1\n1\n5\n3\n", "line 4: 3 comes after 5"),
         ("1\n2.5\n", "line 2: '2.5' is not a whole number"),
         ("0\n0\n", "line 2: the last time"),
         ("1700000000000\n", "line 1: .* over a year"),
-        ("0,5\n\n0,6\n", "line 3: the time 0 s is not after 0 s"),
-        ("0,5\n1\n", "line 2: the rate is missing"),
+        ("0,5\n\n0,6\n", "line 3: the time '0' is not after '0'"),
+        ("0,5\n1\n", "line 2: `rate` is missing"),
         ("0,5\n1,2,5\n", "line 2: has 3 values"),
         ("0,5\n1,-2\n", "line 2: the rate '-2' is negative"),
-        ("0,5\n1,nan\n", "line 2: 'nan' is not a rate"),
-        ("0,5\n#DIV/0!,2\n", "line 2: '#DIV/0!' is not a time"),
+        ("0,5\n1,nan\n", "line 2: the rate 'nan' is not a number"),
+        ("0,5\n#DIV/0!,2\n", "line 2: the time '#DIV/0!' is not a number"),
         ("1\n#N/A\n", "line 2: '#N/A' is not a whole number"),
-        ("0,5\n1,2MB\n", "line 2: '2MB' counts bytes"),
+        ("0,5\n1,2MB\n", "line 2: the rate '2MB' is not a number with a known unit"),
         ("0,20000000\n", "line 1: the rate is over 100Gbit"),
         ("0,5\n1e999,5\n", "line 2: the time is over a year"),
         ("0,5,20s\n", "line 1: the delay is over 10 s"),
         ("0;1,500\n", "line 1: '1,500' can be read in two ways"),
         ("0,1,2,3\n", "line 1: has 4 value"),
         ("O,5\n1,5\n", "line 1: 'O,5' is neither numbers nor a header"),
-        ("time,rate (MB/s)\n0,5\n", "line 1: the unit of 'rate .MB/s.' is unknown"),
-        ("time,rate,bandwidth\n0,5,5\n", "line 1: two columns hold the rate"),
-        ("0,5\n" + "9" * 3000, "line 2: is longer than"),
+        ("time,rate (MBPS)\n0,5\n", "line 1: the unit 'MBPS' of `rate` is unknown"),
+        ("time,rate,bandwidth\n0,5,5\n", "line 1: two columns hold `rate`"),
+        ("0,5\n" + "9" * 200_000, "line 2: is longer than"),
+        ("time\trate\n0\t20.000\n1\t800\n", "line 2: '20.000' can be read in two ways"),
+        ("time;rate\n0;1.200.5\n", "line 2: the rate '1.200.5' is not a number$"),
+        ("0,10²\n", "line 1: the rate '10.2' is not a number"),
+        ("00:01,5\n00:02,5\n", "line 1: the time '00:01' may be hours or minutes"),
+        ("45352,5\n45352.0000116,5\n", "line 1: the time '45352' may be a date"),
+        ("1/2/2024 0:00,5\n2/2/2024 0:00,5\n", "line 1: the date .* can be read in two ways"),
+        ("2024-02-28,5\n2024-02-30,5\n", "line 2: '2024-02-30' is not a date"),
+        ("All in kbit/s\ntime,rate\n0,5\n", "line 1: names 'kbit/s', but a rate without"),
+        ("time,rate_kbps\ns,Mbit/s\n0,5\n", "line 2: the unit 'Mbit/s' contradicts"),
+        ('time,rate,note\n0,5,"a\n1,6,b\n', "line 2: opens a quote"),
+        ("time,rtt\n0,5\n", "line 1: the header 'time,rtt' has no column `rate`"),
         ("0,0\n1,0\n", "the mean rate is below"),
         (b"\x1f\x8b\x08\x00", "holds NUL bytes, so it is a binary file"),
     ],

@@ -232,7 +232,7 @@ def test_a_cut_off_file_names_the_line(write, sample):
     ("content", "message"),
     [
         ("", "is empty"),
-        ("\nfrom,to\na,b\n", "line 2: 'from,to' does not begin"),
+        ("\nfrom,to\na,b\n", "line 2: the header 'from,to' has no column `rate`"),
         ("<!DOCTYPE html><html>", "web page"),
         ('<?xml version="1.0" encoding="koi8-r"?><a>Я</a>'.encode("koi8-r"), "encoding 'koi8-r'"),
         ("<svg/>", "root element 'svg'"),

@@ -1,5 +1,6 @@
 """Series of matrices, tables of demands, and demands kept exactly."""
 
+from itertools import permutations
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,16 @@ def rates(scenario):
         ",a,b,c\na,,0,1.5\nb,0,,0\nc,0,0.25,\n",
         "kbit/s;a;b;c\na;0;0;1500\nb;0;0;0\nc;0;250;0\n",
         "  a b c\na 0 0 1.5\nb 0 0 0\nc 0 0.25 0\n",
+        "src,dst,mbps\nA,C,1.5\nc,b,0.25\nTotal,,1.75\n",
+        "from to rate kbit/s\na c 1500\nc b 0.25 Mbit\n",
+        "from,to,rate\n,,kbit/s\na,c,1500\nc,b,250\n",
+        "from,to,rate,unit\na,c,0.0015,Gbit/s\nc,b,250,kbit/s\n",
+        "from;to;rate_kbps\na;c;1.500\nc;b;250,0\n",
+        ",A,B,C\na,,,1.5\nb,,,\nc,-,0.25,\n",
+        "kB/s,a,b,c\na,0,0,187.5\nb,0,0,0\nc,0,31.25,0\n",
+        "to \\ from (kbps),a,b,c\na,0,0,0\nb,0,0,250\nc,1500,0,0\n",
+        "from/to,a,b,c\n,kbps,kbps,kbps\na,0,0,1500\nb,0,0,0\nc,0,250,0\n",
+        ",a,b,c,Total\na,0,0,1.5,1.5\nb,0,0,0,0\nc,0,0.25,0,0.25\nTotal,0,0.25,1.5,1.75\n",
     ],
 )
 def test_every_spelling_of_a_table_reads_alike(load, content):
@@ -51,10 +62,20 @@ def test_every_spelling_of_a_table_reads_alike(load, content):
         (LISTED + "a,b\n", "line 4: `rate` is missing"),
         (LISTED + "a,b,-1\n", "line 4: the rate '-1' is negative"),
         (LISTED + "a,b,1,5\n", "line 4: has 4 values"),
-        (LISTED + "a,b,nan\n", "line 4: 'nan' is not a rate"),
-        ("from,to,rate (MB)\na,b,1\n", "line 1: the unit 'MB' is unknown"),
+        (LISTED + "a,b,nan\n", "line 4: the rate 'nan' is not a number"),
+        ("from,to,rate (MB)\na,b,1\n", "line 1: the unit 'MB' of `rate` is unknown"),
         (",a,b,c\na,0,1\n", "line 2: has 2 rates, and the header 3 nodes"),
         (",a,b,c\na,0,1,1\nb,1,0,1\n", "line 3: there is no row for 'c'"),
+        (",a,b\na,0,1\nb,1,0\na,0,2\n", "line 4: 'a' has a second row"),
+        (',x,y\nx,0,1\ny,"1,0,5\n', "line 1: the network has no node 'x'"),
+        ("to,a,b\na,0,1\nb,1,0\n", "line 1: the corner 'to' leaves the direction open"),
+        ("GB,a,b\na,0,1\nb,1,0\n", "line 1: the corner 'GB' has no unit of rate"),
+        ("from,to,rate,unit\na,b,1,pps\n", "line 2: the column 'unit' has the unknown unit"),
+        ("from;to;rate\na;b;2.000\n", "line 2: '2.000' can be read in two ways"),
+        ("slot,from,to,rate\n1,a,b,1\n2,a,b,2\n", "line 3: repeats .* the column 'slot'"),
+        ("t,from,to,rate\n" + "0:00,a,b,1\n9:00,a,b,2\n" * 2, "line 4: repeats .* `date`"),
+        ("t,from,to,rate\n1/2/24,a,b,1\n2/1/24,a,b,2\n", "line 2: the date .* in two ways"),
+        ("t,from,to,rate\ny,a,b,1\nx,a,c,1\ny,a,c,1\n", "line 4: 'y' may be before or after"),
         ("1 2\n3 4\n", "line 1: '1 2' does not begin"),
     ],
 )
@@ -73,6 +94,31 @@ def test_files_are_summed_unless_they_are_a_series(load):
 def test_a_column_of_times_makes_a_series_and_one_factor_scales_it(load):
     series = load("time,from,to,rate\n00:00,a,b,1\n00:05,a,b,3\n", load=0.5, scale=1)
     assert rates(series) == {"ab": [10e6, 30e6]}
+
+
+@pytest.mark.parametrize(
+    ("heading", "times"),
+    [
+        ("time", ["2", "9", "10"]),
+        ("time", ["00:05", "06:00", "11:00"]),
+        ("date", ["31/01/2024", "01/02/2024", "02/02/2024"]),
+        ("date", ["1/31/2024 9:00 PM", "2/1/2024 9:00 AM", "2/1/2024 1:00 PM"]),
+        ("day", ["9 Dec 2023", "10 Dec 2023", "1 Jan 2024"]),
+        ("date,time", ["2024-03-01,12:00", "2024-03-02,00:00", "2024-03-02,12:00"]),
+        ("timestamp", ["20040301-2355", "20040302-0000", "20040302-0005"]),
+    ],
+)
+def test_a_series_follows_its_times_in_any_order_of_rows(load, heading, times):
+    rows = [f"{time},a,c,{n}\n" for n, time in enumerate(times, 1)] + [f"{times[1]},a,b,7\n"]
+    for order in permutations(rows):
+        series = load(f"{heading},from,to,rate\n" + "".join(order), exact=True)
+        assert rates(series) == {"ac": [1e6, 2e6, 3e6], "ab": [0, 7e6, 0]}
+
+
+@pytest.mark.parametrize("times", ["23:55 00:00 00:05", "22 23 0", "night day evening"])
+def test_midnight_and_words_keep_the_order_given(load, times):
+    rows = "".join(f"{time},a,c,{n}\n" for n, time in enumerate(times.split(), 1))
+    assert rates(load("time,from,to,rate\n" + rows, exact=True)) == {"ac": [1e6, 2e6, 3e6]}
 
 
 def test_exact_keeps_the_tiny_and_the_excessive(load):
