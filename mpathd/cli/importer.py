@@ -39,6 +39,16 @@ def import_(
     delay: Annotated[
         str | None, typer.Option(metavar="TIME", help="For links with no delay or coordinates.")
     ] = None,
+    delay_unit: Annotated[
+        Literal["s", "ms", "us"] | None,
+        typer.Option(help="Of the file's delays that have none (ms, or us in REPETITA)."),
+    ] = None,
+    weights: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The links' attribute that is their IGP weight, or none."
+        ),
+    ] = None,
     duration: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="How long a run lasts (20s, or 1s for each matrix)."),
@@ -71,6 +81,8 @@ def import_(
         min_capacity=min_capacity,
         capacity=capacity,
         delay=delay,
+        delay_unit=delay_unit,
+        weights=weights,
         duration=duration,
         series=series,
         exact=exact,

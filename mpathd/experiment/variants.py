@@ -1,6 +1,6 @@
 """A scenario with some of its keys changed, as a sweep names them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,7 @@ from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.fields import composed
 from mpathd.config.files import validate
 from mpathd.config.scenario import Scenario, read_inputs
+from mpathd.config.traces import TraceFile
 
 Json = dict[str, Any]
 
@@ -24,14 +25,34 @@ _RIVALS = {
 }
 
 
-def variant(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
-    """The changes are checked as if they stood in the file. A file that they name starts here."""
+def variant(
+    scenario: Scenario, settings: Mapping[str, Any], read: dict[str, TraceFile] | None = None
+) -> Scenario:
+    """The changes are checked as if they stood in the file. A file that they name starts here.
+
+    The scenario's traces are not read again, nor those in `read`, which gains the new ones.
+    """
+    read = {} if read is None else read
+    _with_traces(scenario, lambda trace: read.setdefault(trace.name, trace))
     data = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     if "max_paths" in settings and data.get("search_paths") == data.get("max_paths"):
         data.pop("search_paths", None)
     for key, value in settings.items():
         _change(data, key, value)
-    return read_inputs(validate(Scenario, data, "sweep"), Path(), "sweep")
+
+    def known(trace: TraceFile) -> TraceFile:
+        return read.get(str(Path(trace.name).absolute())) or trace
+
+    changed = read_inputs(_with_traces(validate(Scenario, data, "sweep"), known), Path(), "sweep")
+    return _with_traces(changed, lambda trace: read.setdefault(trace.name, trace))
+
+
+def _with_traces(scenario: Scenario, find: Callable[[TraceFile], TraceFile]) -> Scenario:
+    links = [
+        x.model_copy(update={"underlay": x.underlay.with_traces(find)}) if x.underlay else x
+        for x in scenario.links
+    ]
+    return scenario.model_copy(update={"links": links})
 
 
 def _change(data: Json, key: str, value: Any) -> None:

@@ -10,12 +10,16 @@ from mpathd.importer.topology import Edge, Malformed, Topology, amount
 
 Attributes = Mapping[str, Any]
 
+_CAPACITIES = "capacity", "bandwidth", "bw", "speed"
+_READ = {"source", "target", "directed", "delay", "latency", "linkspeed", "linkspeedraw"}
+_READ.update(_CAPACITIES)
+
 
 def _folded(attributes: Attributes) -> dict[str, Any]:
     return {key.lower(): value for key, value in attributes.items() if value not in (None, "")}
 
 
-def _required(place: str, attributes: Attributes, key: str) -> str:
+def required(place: str, attributes: Attributes, key: str) -> str:
     if key not in attributes:
         raise Malformed(f"{place}: `{key}` is missing")
     return str(attributes[key])
@@ -29,12 +33,12 @@ def add_node(topology: Topology, place: str, attributes: Attributes) -> None:
     elif x is None and "x" in given:
         x, y, topology.geographic = given["x"], given.get("y"), False
     label = given.get("label", given.get("name"))
-    topology.add_node(place, _required(place, given, "id"), label, x, y)
+    topology.add_node(place, required(place, given, "id"), label, x, y)
 
 
 def add_edge(topology: Topology, place: str, attributes: Attributes) -> None:
     given = _folded(attributes)
-    edge = Edge(_required(place, given, "source"), _required(place, given, "target"), place)
+    edge = Edge(required(place, given, "source"), required(place, given, "target"), place)
     edge.capacity = _capacity(topology, place, given)
     if "dist" in given:
         edge.km = amount(place, given["dist"])
@@ -42,8 +46,8 @@ def add_edge(topology: Topology, place: str, attributes: Attributes) -> None:
         try:
             edge.delay = parse_time(delay)
         except UnitError:
-            edge.delay = amount(place, delay) / 1e3
-            topology.assume("a delay without a unit is in ms")
+            edge.bare_delay = amount(place, delay)
+    edge.others = {key: value for key, value in given.items() if key not in _READ}
     if "linkstatus" in given:
         topology.assume("links count as working whatever their status", shown(given["linkstatus"]))
     topology.edges.append(edge)
@@ -53,7 +57,7 @@ def _capacity(topology: Topology, place: str, given: Attributes) -> float | None
     if raw := amount(place, given.get("linkspeedraw", 0)):
         return raw
     texts = [f"{given.get('linkspeed', '')} {given.get('linkspeedunits', '')}"]
-    for key in ("capacity", "bandwidth", "bw", "speed"):
+    for key in _CAPACITIES:
         try:
             float(str(given.get(key)))
         except ValueError:

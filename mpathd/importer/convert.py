@@ -8,7 +8,7 @@ from typing import Any
 
 from mpathd.config.errors import UserError, shown
 from mpathd.config.files import check_toml_size, dump_toml, validate
-from mpathd.config.scenario import MAX_ENTRIES, Scenario
+from mpathd.config.scenario import Scenario
 from mpathd.config.units import format_rate, format_time
 from mpathd.importer import scaling, traffic
 from mpathd.importer.formats import read_topology
@@ -37,6 +37,8 @@ class Options:
     min_capacity: float | None = None
     capacity: float | None = None
     delay: float | None = None
+    delay_unit: str | None = None
+    weights: str | None = None
     duration: float | None = None
     series: bool = False
     exact: bool = False
@@ -55,9 +57,7 @@ def _choose_flows(
     """The flows, and whether they are the file's own."""
     graph = scaling.graph_of(links)
     if options.traffic in (None, "demands"):
-        if flows := traffic.from_demands(
-            topology, graph, MAX_ENTRIES if options.exact else options.flows
-        ):
+        if flows := traffic.from_demands(topology, graph, options.flows, options.exact):
             return flows, True
         if options.exact:
             raise UserError("--exact: there are no demands to keep; name a demand file too")
@@ -137,8 +137,15 @@ def _rates(
 
 def _link(link: Link, names: dict[str, str], digits: int) -> dict[str, Any]:
     there, back = (
-        {"capacity": format_rate(capacity, digits), "delay": format_time(round(delay, 6))}
-        for capacity, delay in ((link.capacity, link.delay), (link.back_capacity, link.back_delay))
+        {
+            "capacity": format_rate(capacity, digits),
+            "delay": format_time(round(delay, 6)),
+            "cost": int(cost) if cost and cost.is_integer() else cost,
+        }
+        for capacity, delay, cost in (
+            (link.capacity, link.delay, link.cost),
+            (link.back_capacity, link.back_delay, link.back_cost),
+        )
     )
     reverse = {key: value for key, value in back.items() if value != there[key]}
     table = {"ends": [names[link.a], names[link.b]], **there}
@@ -146,7 +153,9 @@ def _link(link: Link, names: dict[str, str], digits: int) -> dict[str, Any]:
 
 
 def _tables(topology: Topology, options: Options) -> dict[str, Any]:
-    links = complete_links(topology, options.capacity, options.delay)
+    links = complete_links(
+        topology, options.capacity, options.delay, options.delay_unit, options.weights
+    )
     kept = {end for link in links for end in (link.a, link.b)}
     names = name_nodes(topology, [key for key in topology.labels if key in kept])
     at = topology.positions
@@ -206,5 +215,6 @@ def describe(
     try:
         check_toml_size(source, text)
     except UserError as error:
-        raise UserError(f"{error}; use fewer matrices or --flows") from None
+        fewer = "demands" if options.exact else "--flows"
+        raise UserError(f"{error}; use fewer matrices or {fewer}") from None
     return Imported(validate(Scenario, data, source), notes, text)

@@ -12,7 +12,7 @@ from mpathd.importer import sndlib
 from mpathd.importer.gml import read_gml
 from mpathd.importer.graphml import read_graphml
 from mpathd.importer.matrix_csv import open_table, read_matrices
-from mpathd.importer.nodelink import read_node_link
+from mpathd.importer.nodelink import parse_json, read_node_link
 from mpathd.importer.repetita import read_repetita
 from mpathd.importer.topology import Demand, Malformed, Topology
 from mpathd.importer.xmltree import parse_xml, place
@@ -35,7 +35,8 @@ def _parse(text: str) -> Topology | Table:
             raise Malformed(f"{place(root)}: root element {shown(root.tag)}; expected {_KNOWN}")
         return read_graphml(root) if root.tag == "graphml" else sndlib.read_xml(root)
     if line.startswith("{"):
-        return read_node_link(text)
+        data = parse_json(text)
+        return sndlib.read_json(data) if sndlib.is_json(data) else read_node_link(data)
     if re.match(r"\?SNDlib|(META|NODES|DEMANDS)\s*\(", line):
         return sndlib.read_native(text)
     if re.match(r"(NODES|DEMANDS)\b", line):

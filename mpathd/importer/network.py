@@ -1,6 +1,5 @@
 """Make a file's graph one that a scenario can hold: named, connected, with nothing left out."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass
 from statistics import median_low
@@ -10,11 +9,10 @@ import networkx as nx
 from mpathd.config.errors import UserError, shown
 from mpathd.config.fields import MAX_NAME
 from mpathd.config.scenario import MAX_ENTRIES
-from mpathd.config.units import format_rate, format_time
-from mpathd.importer.topology import Edge, Point, Topology
+from mpathd.config.units import format_rate, format_time, parse_time
+from mpathd.importer.topology import FIBRE_KM_PER_SECOND, Edge, Topology, great_circle
+from mpathd.importer.weights import choose_costs
 
-FIBRE_KM_PER_SECOND = 200_000
-EARTH_RADIUS_KM = 6371
 DEFAULT_CAPACITY = 1e9
 DEFAULT_DELAY = 1e-3
 
@@ -27,9 +25,15 @@ class Link:
     delay: float
     back_capacity: float  # from b to a
     back_delay: float
+    cost: float | None
+    back_cost: float | None
 
-    def directions(self) -> list[tuple[str, str, float]]:
-        return [(self.a, self.b, self.capacity), (self.b, self.a, self.back_capacity)]
+    def directions(self) -> list[tuple[str, str, float, float | None]]:
+        """Each with its ends, capacity and cost."""
+        return [
+            (self.a, self.b, self.capacity, self.cost),
+            (self.b, self.a, self.back_capacity, self.back_cost),
+        ]
 
 
 def printable_name(text: str) -> str:
@@ -74,9 +78,7 @@ def _two_way(topology: Topology, edges: list[Edge]) -> list[Edge]:
             single[edge.a, edge.b].append(edge)
             kept.append(edge)
             continue
-        first = waiting.pop(0)
-        if (first.capacity, first.delay) != (edge.capacity, edge.delay):
-            first.back = edge
+        waiting.pop(0).back = edge
     for waiting in single.values():
         for edge in waiting:
             topology.assume("one-way links become two-way", edge.place)
@@ -108,10 +110,18 @@ def _connected_edges(topology: Topology) -> list[Edge]:
     return edges
 
 
-def _great_circle(a: Point, b: Point) -> float:
-    x1, y1, x2, y2 = map(math.radians, (*a, *b))
-    h = math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
-    return 2 * EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(h)))
+def _give_unit(topology: Topology, unit: str | None) -> None:
+    if not (bare := [edge for edge in topology.edges if edge.bare_delay is not None]):
+        return
+    if not (unit := unit or topology.delay_unit):
+        longest = max(bare, key=lambda edge: edge.bare_delay or 0)
+        raise UserError(
+            f"{longest.place}: the longest delay, {longest.bare_delay:g}, is very short for the "
+            f"microseconds of {topology.kind}; name the unit with --delay-unit ms or us"
+        )
+    topology.assume(f"a delay without a unit is in {unit} (--delay-unit sets it)")
+    for edge in bare:
+        edge.delay = (edge.bare_delay or 0) * parse_time(f"1{unit}")
 
 
 def _derive_delays(topology: Topology, edges: list[Edge]) -> None:
@@ -119,7 +129,7 @@ def _derive_delays(topology: Topology, edges: list[Edge]) -> None:
     if len(at) > 1 and len(set(at.values())) == 1:
         topology.assume("every node has the same coordinates, so they are ignored")
         at.clear()
-    degrees = topology.geographic and all(abs(x) <= 360 and abs(y) <= 90 for x, y in at.values())
+    degrees = topology.in_degrees
     for edge in edges:
         if edge.delay is not None:
             continue
@@ -128,7 +138,7 @@ def _derive_delays(topology: Topology, edges: list[Edge]) -> None:
             edge.delay = edge.km / FIBRE_KM_PER_SECOND
         elif edge.a in at and edge.b in at and degrees:
             topology.assume("delay is the great-circle distance between a link's ends at 200 km/ms")
-            edge.delay = _great_circle(at[edge.a], at[edge.b]) / FIBRE_KM_PER_SECOND
+            edge.delay = great_circle(at[edge.a], at[edge.b]) / FIBRE_KM_PER_SECOND
         elif at and not degrees:
             topology.assume("the coordinates are not degrees, so they only place the nodes")
 
@@ -149,9 +159,17 @@ def _filler(
     return value
 
 
-def complete_links(topology: Topology, capacity: float | None, delay: float | None) -> list[Link]:
+def complete_links(
+    topology: Topology,
+    capacity: float | None,
+    delay: float | None,
+    delay_unit: str | None,
+    weights: str | None,
+) -> list[Link]:
     """The links of the largest connected part. `capacity` and `delay` fill the file's gaps."""
+    _give_unit(topology, delay_unit)
     edges = _connected_edges(topology)
+    choose_costs(topology, edges, weights)
     _derive_delays(topology, edges)
     capacity = _filler(
         topology, [e.capacity for e in edges], "capacity", capacity, DEFAULT_CAPACITY
@@ -168,5 +186,6 @@ def complete_links(topology: Topology, capacity: float | None, delay: float | No
             next((t for t in (x.delay, y.delay) if t is not None), delay)
             for x, y in (ways, ways[::-1])
         ]
-        links.append(Link(edge.a, edge.b, rates[0], delays[0], rates[1], delays[1]))
+        costs = (way.cost for way in ways)
+        links.append(Link(edge.a, edge.b, rates[0], delays[0], rates[1], delays[1], *costs))
     return links

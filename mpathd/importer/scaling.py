@@ -1,5 +1,6 @@
 """Scale capacities to what one machine can carry, and flows to the capacities."""
 
+import math
 from collections.abc import Collection
 from itertools import islice, pairwise
 
@@ -19,18 +20,19 @@ _SEARCH_LIMIT = 20_000
 
 
 def graph_of(links: list[Link]) -> nx.DiGraph:
-    """Parallel links are one edge of their summed capacity. Routing's cost is 1/capacity."""
+    """Parallel links are one edge, of their summed capacity and their least cost."""
     graph = nx.DiGraph()
-    for a, b, rate in (way for link in links for way in link.directions()):
-        capacity = graph.get_edge_data(a, b, {"capacity": 0})["capacity"] + rate
-        graph.add_edge(a, b, capacity=capacity, cost=1 / capacity)
+    for a, b, rate, cost in (way for link in links for way in link.directions()):
+        before = graph.get_edge_data(a, b, {"capacity": 0, "cost": math.inf})
+        capacity = before["capacity"] + rate
+        graph.add_edge(a, b, capacity=capacity, cost=min(before["cost"], cost or 1 / capacity))
     return graph
 
 
 def _in_use(links: list[Link], pairs: Collection[Pair]) -> list[float]:
     """The capacity of each direction of a link that the flows' shortest few paths cross."""
     if not pairs or len(pairs) * len(links) > _SEARCH_LIMIT:
-        return [rate for link in links for *_, rate in link.directions()]
+        return [rate for link in links for _, _, rate, _ in link.directions()]
     graph, count = graph_of(links), Scenario.model_fields["max_paths"].default
     hops = {
         hop
@@ -38,7 +40,7 @@ def _in_use(links: list[Link], pairs: Collection[Pair]) -> list[float]:
         for path in islice(nx.shortest_simple_paths(graph, a, b, "cost"), count)
         for hop in pairwise(path)
     }
-    return [rate for link in links for a, b, rate in link.directions() if (a, b) in hops]
+    return [rate for link in links for a, b, rate, _ in link.directions() if (a, b) in hops]
 
 
 def fit_factor(

@@ -1,22 +1,26 @@
-"""SNDlib networks and demand matrices, native and XML."""
+"""SNDlib networks and demand matrices, native, XML and JSON."""
 
 import re
 from collections.abc import Iterator
+from typing import Any
 from xml.etree.ElementTree import Element
 
 from mpathd.config.errors import shown
+from mpathd.importer.attributes import add_node, required
+from mpathd.importer.nodelink import json_object, listed_objects
 from mpathd.importer.topology import Demand, Edge, Malformed, Topology, amount
 from mpathd.importer.xmltree import place
 
 _UNITS = {"BITPERSEC": 1.0, "KBITPERSEC": 1e3, "MBITPERSEC": 1e6, "GBITPERSEC": 1e9}
+_OWN_PATHS = "admissible paths are ignored; mpathd finds its own"
 _ENDS = r"\S+ \( (\S+) (\S+) \)"
 _RECORDS = {
     "NODES": (r"([^\s()]+)(?: \((?: (\S+) (\S+))? \))?", "ID ( X Y )"),
     "LINKS": (
-        _ENDS + r" (\S+) \S+ \S+ \S+ \(((?: \S+ \S+)*) \)",
+        _ENDS + r" (\S+) \S+ (\S+) \S+ \(((?: \S+ \S+)*) \)",
         "ID ( FROM TO ) CAPACITY COST COST COST ( MODULE COST ... )",
     ),
-    "DEMANDS": (_ENDS + r" \S+ (\S+) \S+", "ID ( FROM TO ) UNIT VALUE MAX_LENGTH"),
+    "DEMANDS": (_ENDS + r" \S+ (\S+) (\S+)", "ID ( FROM TO ) UNIT VALUE MAX_LENGTH"),
 }
 
 
@@ -27,13 +31,23 @@ def _unit(topology: Topology, name: str) -> float:
     return _UNITS.get(name.upper(), 1e6)
 
 
-def _add_link(topology: Topology, edge: Edge, modules: list[str], unit: float) -> None:
+def _add_link(
+    topology: Topology, edge: Edge, modules: list[Any], unit: float, routing_cost: object
+) -> None:
+    if routing_cost is not None:
+        edge.others["routing_cost"] = routing_cost
     sizes = [amount(edge.place, size) for size in modules if size != "UNLIMITED"]
     if not edge.capacity:
         edge.capacity = max(sizes, default=0) * unit or None
         if edge.capacity:
             topology.assume("a link with no installed capacity gets one of its largest module")
     topology.edges.append(edge)
+
+
+def _add_demand(topology: Topology, demand: Demand, most_hops: object) -> None:
+    topology.demands.append(demand)
+    if str(most_hops).strip().upper() not in ("", "NONE", "UNLIMITED"):
+        topology.assume("the demands' hop limits are ignored", shown(most_hops))
 
 
 def _mark_directions(topology: Topology) -> None:
@@ -71,7 +85,7 @@ def read_native(text: str) -> Topology:
     for section, at, line in list(_records(text)):
         if section not in _RECORDS:
             if section == "ADMISSIBLE_PATHS":
-                topology.assume("admissible paths are ignored; mpathd finds its own")
+                topology.assume(_OWN_PATHS)
             continue
         pattern, layout = _RECORDS[section]
         if not (match := re.fullmatch(pattern, line)):
@@ -80,9 +94,10 @@ def read_native(text: str) -> Topology:
             topology.add_node(at, match[1], None, match[2], match[3])
         elif section == "LINKS":
             edge = Edge(match[1], match[2], at, amount(at, match[3]) * unit)
-            _add_link(topology, edge, match[4].split()[::2], unit)
+            _add_link(topology, edge, match[5].split()[::2], unit, match[4])
         else:
-            topology.demands.append(Demand(match[1], match[2], at, amount(at, match[3]) * unit))
+            demand = Demand(match[1], match[2], at, amount(at, match[3]) * unit)
+            _add_demand(topology, demand, match[4])
     if not re.search(r"(?m)^[ \t]*DEMANDS\b", text):
         topology.whole = False
         topology.assume("the file has no DEMANDS section; it is taken as whole, but may be cut off")
@@ -107,11 +122,51 @@ def read_xml(root: Element) -> Topology:
         installed = amount(place(link), link.findtext("preInstalledModule/capacity", "0"))
         edge = Edge(_child(link, "source"), _child(link, "target"), place(link), installed * unit)
         modules = [_child(each, "capacity") for each in link.iter("addModule")]
-        _add_link(topology, edge, modules, unit)
+        _add_link(topology, edge, modules, unit, link.findtext("routingCost"))
     for each in root.iterfind("demands/demand"):
         rate = amount(at := place(each), _child(each, "demandValue")) * unit
-        topology.demands.append(Demand(_child(each, "source"), _child(each, "target"), at, rate))
+        demand = Demand(_child(each, "source"), _child(each, "target"), at, rate)
+        _add_demand(topology, demand, each.findtext("maxPathLength"))
     if root.find(".//admissiblePath") is not None:
-        topology.assume("admissible paths are ignored; mpathd finds its own")
+        topology.assume(_OWN_PATHS)
+    _mark_directions(topology)
+    return topology
+
+
+def is_json(data: dict[str, Any]) -> bool:
+    """It has nodes and links as node-link JSON does, but SNDlib's names for the rest."""
+    first = next(
+        (x[0] for key in ("links", "demands") if isinstance(x := data.get(key), list) and x), 0
+    )
+    spelt = isinstance(first, dict) and first.keys() & {
+        "pre_installed_capacity",
+        "modules",
+        "demand_value",
+    }
+    return bool(spelt) or "admissible_paths" in data
+
+
+def read_json(data: dict[str, Any]) -> Topology:
+    topology = Topology("SNDlib JSON")
+    unit = _unit(topology, str(json_object("meta", data.get("meta") or {}).get("unit") or ""))
+    for at, node in listed_objects(data, "nodes"):
+        add_node(topology, at, node)
+    for at, link in listed_objects(data, "links"):
+        installed = amount(at, link.get("pre_installed_capacity") or 0) * unit
+        edge = Edge(required(at, link, "source"), required(at, link, "target"), at, installed)
+        if not isinstance(modules := link.get("modules") or [], list):
+            raise Malformed(f"{at}: `modules` must be a list, not {shown(modules)}")
+        sizes = [
+            x[0] if x and isinstance(x, list) else required(at, json_object(at, x), "capacity")
+            for x in modules
+        ]
+        _add_link(topology, edge, sizes, unit, link.get("routing_cost"))
+    for at, each in listed_objects(data, "demands"):
+        a, b, value = (required(at, each, key) for key in ("source", "target", "demand_value"))
+        _add_demand(
+            topology, Demand(a, b, at, amount(at, value) * unit), each.get("max_path_length")
+        )
+    if data.get("admissible_paths"):
+        topology.assume(_OWN_PATHS)
     _mark_directions(topology)
     return topology

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 
 from mpathd.config.errors import shown
 
+FIBRE_KM_PER_SECOND = 200_000
+EARTH_RADIUS_KM = 6371
+
 Point = tuple[float, float]
 
 
@@ -21,8 +24,11 @@ class Edge:
     capacity: float | None = None
     delay: float | None = None
     km: float | None = None
+    cost: float | None = None
+    others: dict[str, object] = field(default_factory=dict)  # attributes, among them any weight
+    bare_delay: float | None = None  # in place of `delay`, if the file gives no unit
     directed: bool | None = None  # None follows the topology
-    back: "Edge | None" = None  # the opposite direction, if the file has it and it differs
+    back: "Edge | None" = None  # the opposite direction, if the file has it
 
 
 @dataclass(slots=True)
@@ -42,6 +48,7 @@ class Topology:
     labels: dict[str, str] = field(default_factory=dict)
     positions: dict[str, Point] = field(default_factory=dict)
     geographic: bool = True
+    delay_unit: str = "ms"  # of a bare delay; empty if the file leaves it in doubt
     directed: bool = False
     whole: bool = True  # False if the file could have been cut off without a trace
     edges: list[Edge] = field(default_factory=list)
@@ -50,6 +57,11 @@ class Topology:
     endpoints: list[str] = field(default_factory=list)  # of generated flows, if not every node
     # Each assumption, with the things that it was made for.
     assumed: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def in_degrees(self) -> bool:
+        at = self.positions.values()
+        return self.geographic and all(abs(x) <= 360 and abs(y) <= 90 for x, y in at)
 
     def add_node(self, place: str, key: str, label: object, x: object, y: object) -> None:
         if key in self.labels:
@@ -62,7 +74,8 @@ class Topology:
         self.series = matrices
         means: dict[tuple[str, str], Demand] = {}
         for each in (demand for matrix in matrices for demand in matrix):
-            mean = means.setdefault((each.a, each.b), Demand(each.a, each.b, each.place, 0.0))
+            if (mean := means.get((each.a, each.b))) is None:
+                mean = means[each.a, each.b] = Demand(each.a, each.b, each.place, 0.0)
             mean.rate += each.rate / len(matrices)
         self.demands = list(means.values())
 
@@ -84,6 +97,13 @@ def some(things: list[str]) -> str:
     distinct = list(dict.fromkeys(things))
     more = f" and {len(distinct) - 6} more" if len(distinct) > 6 else ""
     return ", ".join(distinct[:6]) + more
+
+
+def great_circle(a: Point, b: Point) -> float:
+    """In km, between two points of longitude and latitude."""
+    x1, y1, x2, y2 = map(math.radians, (*a, *b))
+    h = math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(h)))
 
 
 def number(place: str, value: object) -> float:

@@ -2,9 +2,11 @@
 
 import pytest
 
-from mpathd.config import trace_csv
+import mpathd
+from mpathd.config import trace_csv, traces
 from mpathd.config.errors import UserError
 from mpathd.config.traces import MAX_TRACE_BYTES, read_trace, shipped_traces
+from mpathd.experiment.variants import variant
 
 CLEAN = "0,20,5\n0.5,2.5,30\n2,0,5\n"
 STEPS = [(0.5, 20e6, 0.005), (2.0, 2.5e6, 0.03), (3.5, 0.0, 0.005)]
@@ -136,3 +138,17 @@ def test_the_limits(read, tmp_path, monkeypatch):
 def test_the_shipped_traces_read():
     means = {name: read_trace(file).mean_rate for name, file in shipped_traces().items()}
     assert means.keys() == {"drive", "sway", "swing"} and means["swing"] == 18.75e6
+
+
+def test_a_sweep_reads_each_trace_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in "own", "swept":
+        (tmp_path / name).write_text(CLEAN)
+    reads = []
+    monkeypatch.setattr(traces, "read_trace", lambda path: reads.append(path) or read_trace(path))
+    link = {"ends": ["a", "b"], "underlay": {"trace": "own"}}
+    scenario, known = mpathd.build_scenario(name="s", duration="1s", link=[link]), {}
+    for seed in range(3):
+        variant(scenario, {"seed": seed}).links[0].ways()
+        variant(scenario, {"seed": seed, "link.1.underlay.trace": "swept"}, known).links[0].ways()
+    assert reads == [str(tmp_path / "own"), str(tmp_path / "swept")]

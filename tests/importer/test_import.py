@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import tomllib
+from itertools import pairwise, permutations
 from pathlib import Path
 
 import pytest
@@ -158,6 +159,76 @@ def test_node_link_json(write, key):
     assert links(scenario) == [("a", "b", 35e6, 0.002), ("b", "2", 35e6, 0.001)]
     assert flows(scenario) == [("a", "2", 30e6), ("b", "2", 10e6)]
     assert [flow.source for flow in load(path, flows=1)[0].flows] == ["a"]
+
+
+def repetita(places, delay):
+    edges = "".join(f"e {a} {b} 1 1000 {delay}\n" for a, b in ("01", "10"))
+    return "NODES\n" + "".join(f"{place}\n" for place in places) + f"EDGES\n{edges}"
+
+
+@pytest.mark.parametrize(
+    ("places", "delay", "seconds"),
+    [
+        (["Lima,+Peru7 0 0", "Oslo,+Norway9 0 0"], 55, 0.055),
+        (["a 9 50", "b 9.1 50"], 35, 35e-6),
+        (["a 9 50", "b 99 50"], 35, None),
+        (["a 0 0", "b 0 0"], 35, None),
+    ],
+)
+def test_repetita_delays_are_in_the_unit_that_fits(write, places, delay, seconds):
+    path = write(repetita(places, delay))
+    assert load(path, delay_unit="ms")[0].links[0].delay == delay / 1e3
+    if seconds:
+        assert load(path)[0].links[0].delay == seconds
+    else:
+        with pytest.raises(UserError, match="line 5: .* --delay-unit ms or us"):
+            load(path)
+
+
+def test_sndlib_json_and_hop_limits(write):
+    ends = [{"source": "x", "target": "y"}, {"source": "y", "target": "z"}]
+    data = {
+        "meta": {"unit": "GBITPERSEC"},
+        "nodes": [{"id": name} for name in "xyz"],
+        "links": [
+            ends[0] | {"pre_installed_capacity": 4},
+            ends[1] | {"modules": [{"capacity": 2, "cost": 1}, [3, 1]]},
+        ],
+        "demands": [ends[0] | {"demand_value": 0.5, "max_path_length": 3}],
+    }
+    scenario, notes = load(write(json.dumps(data)), exact=True)
+    assert [link.capacity for link in scenario.links] == [4e9, 3e9]
+    assert flows(scenario) == [("x", "y", 0.5e9)]
+    native = (SAMPLES / "line.txt").read_text().replace("UNLIMITED", "3")
+    assert "hop limits are ignored: 3" in notes and "hop limits" in load(write(native))[1]
+    assert "hop limits" not in load("line.txt")[1]
+
+
+def chain(count, pairs=(), edges=None):
+    demands = {}
+    for a, b in pairs:
+        demands.setdefault(a, {})[b] = 1
+    edges = [{"source": a, "target": b} for a, b in edges or pairwise(range(count))]
+    nodes = [{"id": n} for n in range(count)]
+    return json.dumps({"graph": {"demands": demands}, "nodes": nodes, "edges": edges})
+
+
+def test_exact_keeps_every_demand_or_names_the_limit(write):
+    assert len(load(write(chain(33, [(0, 32), (1, 1)])), exact=True)[0].flows) == 1
+    star = [(0, n) for n in range(1, 101)]
+    for text, message in [
+        (chain(34, [(0, 1), (0, 33)]), "'0' to '33', need more than the limit of 32 hops"),
+        (chain(3, [(0, 1), (0, 2)], [(0, 1)]), "'0' to '2', have an end outside"),
+        (chain(101, permutations(range(101), 2), star), "10,100 demands, and the limit is 10,000"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            load(write(text), exact=True)
+
+
+def test_pairs_that_are_too_far_apart_are_counted(write):
+    # Of the 40 x 39 ordered pairs, 2 x (7 + 6 + ... + 1) are 33 hops or more apart.
+    assert "32 hops; 3.6% of the pairs are farther" in load(write(chain(40)))[1]
+    assert "dropped: 50% of the traffic" in load(write(chain(34, [(0, 1), (0, 33)])))[1]
 
 
 def test_speeds_as_text():
