@@ -2,7 +2,7 @@
 
 import math
 import traceback
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -206,10 +206,10 @@ class FlowAgent:
         """Take rates from a controller outside the agent, within the usual bounds."""
         self._apply(rates)
 
-    def wake(self, prices: Sequence[float]) -> None:
-        """Start again from each path's advertised price, since an idle flow's probes are old."""
-        for path, price in zip(self.paths, prices, strict=True):
-            path.price = price
+    def wake(self, price: Callable[[Any], float]) -> None:
+        """Start again from the advertised `price` of each path's key: its probes are old."""
+        for key, (path, _) in self._known.items():
+            path.price = price(key)
         if self.paths:
             self._run(starting=True)
 

@@ -2,7 +2,7 @@
 
 import math
 
-from mpathd.routing.paths import Path
+from mpathd.routing.paths import PathKey
 from mpathd.wire.adverts import LinkPrice, Prices
 from mpathd.wire.names import name_id
 
@@ -71,5 +71,6 @@ class PriceTable:
     def at(self, node: str) -> Prices:
         return self._nodes.get(name_id(node), {})
 
-    def along(self, path: Path) -> float:
-        return sum([self.at(edge.source).get(edge.tag, FREE).price for edge in path])
+    def along(self, path: PathKey) -> float:
+        hops = zip(path.nodes, path.tags, strict=False)
+        return sum([self.at(node).get(tag, FREE).price for node, tag in hops])

@@ -97,7 +97,7 @@ class PathSimulation(Simulation):
 
     def _woken(self, flow: SimFlow) -> None:
         if adverts := self._adverts.get(flow.slot):
-            flow.agent.wake(list(map(adverts.table.along, self._searches[flow].paths)))
+            flow.agent.wake(adverts.table.along)
 
     def _stepped(self, flow: SimFlow, now: float) -> None:
         search, adverts = self._searches[flow], self._adverts.get(flow.slot)

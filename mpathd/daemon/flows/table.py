@@ -125,8 +125,7 @@ class Flows:
             try:
                 flow.wake(sample, now)
                 if flow.policy.law.searches and not self._vector.running:
-                    prices = self._adverts.table(flow.policy.controller)
-                    flow.agent.wake([prices.along(path) for path in flow.search.paths])
+                    flow.agent.wake(self._adverts.table(flow.policy.controller).along)
                     self._engine.set_paces([self._pace(flow)])
                 flow.due = now + TICK + (self._period(flow) - TICK) * (flow.number * _GOLDEN % 1)
             except Exception:
