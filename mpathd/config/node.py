@@ -16,6 +16,7 @@ from mpathd.config.fields import (
     MAX_CLASSES,
     Buffer,
     Capacity,
+    Cost,
     Delay,
     Flag,
     Format,
@@ -109,6 +110,9 @@ class LinkConfig(Model):
     name: Name | None = Field(default=None, description="The link's name; by default the peer's.")
     capacity: Capacity | None = Field(
         default=None, description="The shaper's rate in outer IP bytes; absent means unshaped."
+    )
+    cost: Cost | None = Field(
+        default=None, description="The IGP weight of this direction; by default 1 / capacity."
     )
     delay: Delay = Field(default=0.0, description="Emulated one-way delay.")
     loss: Loss = Field(default=0.0, description="Emulated fraction of packets lost, 0 to 1.")

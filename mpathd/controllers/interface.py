@@ -61,7 +61,7 @@ class PathReport:
     """One working path. The object stays the same for as long as the flow keeps the path."""
 
     nodes: tuple[str, ...]
-    cost: float  # the sum of 1/capacity
+    cost: float  # the sum of its links' `cost`, which is 1/capacity unless given
     capacity: float  # of the narrowest link
     rate: float = 0.0  # what the path is allowed now
     sent: float = 0.0  # what it carried since the last update
@@ -115,6 +115,7 @@ class Controller(ABC):
 
     Params: ClassVar[type[Parameters]] = Parameters
     # "nodes": routers split hop by hop, and `Params` has their `beta`, `nu` and `period`.
+    # "igp": they split equally over the least-cost paths.
     mode: ClassVar[str] = "paths"
     Link: ClassVar["type[LinkLaw] | None"] = None
     honours: ClassVar[frozenset[str]] = frozenset()  # of "weight" and "min_rate"

@@ -43,8 +43,8 @@ def defect(law: type[Controller]) -> str | None:
         return f"{law.__name__}.Link must be a subclass of LinkLaw"
     if law.Link is not None and inspect.isabstract(law.Link):
         return f"{law.Link.__name__} must define update()"
-    if law.mode not in ("paths", "nodes"):
-        return f'{law.__name__}.mode must be "paths" or "nodes", not {shown(law.mode)}'
+    if law.mode not in ("paths", "nodes", "igp"):
+        return f'{law.__name__}.mode must be "paths", "nodes" or "igp", not {shown(law.mode)}'
     if law.mode == "nodes" and not {"beta", "nu", "period"} <= law.Params.model_fields.keys():
         return f'{law.__name__}.Params needs beta, nu and period in mode "nodes"'
     return None

@@ -33,6 +33,7 @@ _BUILT_IN = {
     "node-anticipatory": "mpathd.controllers.laws.node_dual:NodeAnticipatory",
     "node-gradient": "mpathd.controllers.laws.node_dual:NodeGradient",
     "node-primal": "mpathd.controllers.laws.node_primal:NodePrimal",
+    "ospf": "mpathd.controllers.laws.ospf:Ospf",
     "pool": "mpathd.controllers.laws.pool.law:Pool",
     "shortest": "mpathd.controllers.laws.shortest:Shortest",
     "sliding": "mpathd.controllers.laws.sliding:Sliding",
@@ -181,7 +182,7 @@ def check_together(laws: Sequence[str], source: str, files: Files | None = None)
             law = files[name].law if files and name in files else lookup(name)
         except UserError as error:
             raise UserError(f"{source}: {error}") from None
-        if law.mode == "nodes":
+        if law.mode != "paths":
             raise UserError(
                 f"{source}: {short_name(name)} routes all traffic hop by hop, "
                 "so it cannot run beside another law"

@@ -374,6 +374,7 @@ class Node:
         self._notes.learn(nodes, config.controller)
         if not topology:
             return
+        self.vector.follow_mesh()
         self.flows.set_graph(self.mesh.graph(), now)
         if self.fib.learn(config, nodes):
             self.flows.set_egresses(self.fib.table.owners.values(), now)

@@ -19,7 +19,7 @@ from mpathd.controllers.lawfile import LawFile
 _NEED_RESTART = ("name", "socket", "state_dir", "metrics", "port", "interface", "offloads")
 _SHAPING = (
     *("capacity", "delay", "loss", "queue", "buffer"),
-    *("discover", "copy_dscp", "heartbeat", "dead_after", "backup"),
+    *("discover", "copy_dscp", "heartbeat", "dead_after", "backup", "cost"),
 )
 _MAX_VALUE = 1000
 _MAX_EDITS = 2000
@@ -128,7 +128,7 @@ def _edit_link(data: dict[str, Any], links: list[str], key: str, text: str) -> N
     if setting not in _SHAPING:
         raise UserError(f"set: a link's {shown(setting)} cannot be set{suggest(setting, _SHAPING)}")
     table = data["link"][links.index(name)]
-    if setting == "capacity" and text == "none":
+    if setting in ("capacity", "cost") and text == "none":
         table.pop(setting, None)
     else:
         table[setting] = parse_value(text)

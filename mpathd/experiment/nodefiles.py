@@ -108,5 +108,6 @@ class Layout:
             "peer": direction.target,
             "local": self.link_address(direction.link, direction.source),
             "remote": self.link_address(direction.link, direction.target),
+            **({"cost": link.cost} if link.cost else {}),
             **({} if link.underlay else {"discover": False, **shaping}),
         }

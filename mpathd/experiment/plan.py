@@ -23,7 +23,7 @@ Report = Callable[[float], None]  # gets the seconds of the scenario that are so
 
 def plan(scenario: Scenario, mode: str = "paths", report: Report = lambda done: None) -> Plan:
     """Every phase with its optimum. Laws that route hop by hop ignore the flows' `paths`."""
-    if mode == "nodes":
+    if mode != "paths":
         flows = [flow.model_copy(update={"paths": None}) for flow in scenario.flows]
         scenario = scenario.model_copy(update={"flows": flows})
     planned = []
@@ -38,7 +38,8 @@ def plan_for(scenario: Scenario, controller: str, report: Report = lambda done: 
     network = scenario.model_dump_json(exclude={"controller", "controllers", "seed", "workloads"})
     traces = [way.trace and way.trace.digest for link in scenario.links for way in link.ways()]
     solved = _solved(network, scenario.has_transfers, tuple(traces))
-    if (mode := mode_of(controller)) not in solved:
+    mode = "paths" if mode_of(controller) == "paths" else "nodes"
+    if mode not in solved:
         solved[mode] = plan(scenario, mode, report)
     keeps = mode == "paths" and not (
         is_contender(controller) or registry.lookup(controller).searches

@@ -75,8 +75,12 @@ def _review(
                 ignored.setdefault(setting, []).append(workload.name)
     warnings = _ignoring(ignored)
 
-    if law.mode == "nodes" and (pinned := [flow.name for flow in scenario.flows if flow.paths]):
+    if law.mode != "paths" and (pinned := [flow.name for flow in scenario.flows if flow.paths]):
         warnings.append(f"routes hop by hop, and ignores the paths of {_some(pinned)}")
+
+    costs = [link.cost_from(node) for link in scenario.links for node in link.ends]
+    if any(costs) and not all(costs):
+        warnings.append("some links have no `cost`, and so cost 1 / capacity, which is next to 0")
 
     theories = []
     said: dict[str, list[str]] = {}

@@ -169,8 +169,9 @@ def _describe(event: Event) -> str:
 
 def edges(scenario: Scenario, state: State) -> list[Edge]:
     """Both directions of every link that is up."""
+    links = scenario.links
     return [
-        Edge(d.source, d.target, tag, state.capacity(d), INNER_MTU, False)
+        Edge(*d[1:], tag, state.capacity(d), INNER_MTU, False, links[d.link].cost_from(d.source))
         for outgoing in directions(scenario).values()
         for tag, d in enumerate(outgoing)
         if state.up[d.link]

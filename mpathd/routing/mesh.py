@@ -75,6 +75,7 @@ class _Link:
     encrypted: bool
     last_hello: float = -math.inf
     backup: bool = False
+    cost: float | None = None
     dormant: bool = False  # a backup that is not needed, and so is spared the flooding
     stream: Stream | None = None
     quality: tuple[float, int, bool] = (0.0, 0, False)  # capacity, MTU, degraded
@@ -140,6 +141,7 @@ class Mesh:
         mtu: int,
         degraded: bool = False,
         backup: bool = False,
+        cost: float | None = None,
     ) -> None:
         """Take the engine's verdict. Repeating one costs nothing."""
         if not (0 <= capacity < math.inf and 0 <= mtu <= 65535):
@@ -147,12 +149,13 @@ class Mesh:
         self._now = now
         link = self._links[tag]
         quality = float(capacity), int(mtu), bool(degraded)
-        if up != link.neighbour.up or (up and (quality, backup) != (link.quality, link.backup)):
+        told = link.quality, link.backup, link.cost
+        if up != link.neighbour.up or (up and (quality, backup, cost) != told):
             self._links_changed = True
         if up and not link.neighbour.up and link.stream:
             link.stream.hurry(now)
             self._state.pending.add(tag)
-        link.neighbour.up, link.quality, link.backup = up, quality, backup
+        link.neighbour.up, link.quality, link.backup, link.cost = up, quality, backup, cost
 
     def hurry(self, tag: int, now: float) -> None:
         """The link has just become able to carry a hello."""
@@ -310,9 +313,9 @@ class Mesh:
         if self._links_changed:
             self._links_changed = False
             adverts = [
-                Advert(tag, end.peer, end.session.link, *link.quality, link.backup, link.encrypted)
-                for tag, link in sorted(self._links.items())
-                if (end := link.neighbour).up and end.session
+                Advert(tag, end.peer, end.session.link, *x.quality, x.backup, x.encrypted, x.cost)
+                for tag, x in sorted(self._links.items())
+                if (end := x.neighbour).up and end.session
             ]
             self._state.publish(self._state.prepare(Section.LINKS, adverts))
 

@@ -1,4 +1,4 @@
-"""The k best loop-free paths by the sum of 1/capacity.
+"""The k best loop-free paths by the sum of their links' costs.
 
 NetworkX finds the distances and the disjoint pair. Its `shortest_simple_paths` knows neither
 parallel links nor a hop limit, so Yen's search for the next best path is done here, as A* over
@@ -7,6 +7,7 @@ those distances.
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from heapq import heappop, heappush
 from itertools import combinations, pairwise
@@ -18,13 +19,14 @@ from mpathd.wire.constants import MAX_HOPS, MAX_PATHS
 from mpathd.wire.names import name_id
 
 # Weights are integers, so that sums do not depend on their order.
-_SCALE = 1e21
+_SCALE = 10**21
 _HOP = 1000  # larger than any rounding: of two equal costs, the one with fewer hops wins
-_DEGRADED = 10**30  # larger than any sum of healthy weights
+_DEGRADED = 10**36  # larger than any sum of healthy weights
 # Below a weight's last unit, ties are broken: first against links already taken, then at random.
 _SCATTER = 1 << 16
 _REUSE = _SCATTER * MAX_HOPS
 _UNIT = _REUSE * MAX_HOPS * MAX_PATHS
+_TIE = _UNIT * _HOP * (MAX_HOPS + 1)  # weights this close differ only by hops and rounding
 
 
 class Edge(NamedTuple):
@@ -36,6 +38,7 @@ class Edge(NamedTuple):
     capacity: float
     mtu: int
     degraded: bool = False
+    cost: float | None = None  # its IGP weight, if that is not 1/capacity
 
 
 Path = tuple[Edge, ...]
@@ -53,8 +56,7 @@ def path_key(path: Path) -> PathKey:
 
 
 def cost(path: Path) -> float:
-    """The sum of 1/capacity, in seconds per bit."""
-    return sum(1 / edge.capacity for edge in path)
+    return sum(edge.cost or 1 / edge.capacity for edge in path)
 
 
 def nodes(path: Path) -> list[str]:
@@ -87,16 +89,18 @@ def _degraded(path: Path) -> int:
     return sum(edge.degraded for edge in path)
 
 
+def _weight(edge: Edge) -> int:
+    # Costs count as they were written, so that 0.1 and 0.2 tie with 0.3.
+    scaled = Decimal(repr(edge.cost)) * _SCALE if edge.cost else _SCALE / max(edge.capacity, 1.0)
+    return _UNIT * (round(scaled) + _HOP + _DEGRADED * edge.degraded)
+
+
 class Graph:
     """An immutable directed multigraph. No result depends on the order of `edges`."""
 
     def __init__(self, edges: Iterable[Edge]) -> None:
         self.edges = tuple(sorted(edge for edge in edges if edge.capacity > 0))
-        self._weight = {
-            edge: _UNIT
-            * (round(_SCALE / max(edge.capacity, 1.0)) + _HOP + _DEGRADED * edge.degraded)
-            for edge in self.edges
-        }
+        self._weight = {edge: _weight(edge) for edge in self.edges}
         self._out: dict[str, list[tuple[Edge, int]]] = {}
         self._cheapest: dict[tuple[str, str], Edge] = {}
         for edge, weight in self._weight.items():
@@ -172,19 +176,17 @@ class Graph:
         except KeyError:
             return None
 
-    def next_hops(self, source: str) -> dict[str, Edge]:
-        """The first edge of a shortest path to each node that `source` reaches."""
+    def next_hops(self, source: str) -> dict[str, list[Edge]]:
+        """The first edges of all least-cost paths, to each node that `source` reaches."""
         if source not in self._reversed:
             return {}
-        forward = self._reversed.reverse(copy=False)
-        before, distance = nx.dijkstra_predecessor_and_distance(forward, source)
-        first: dict[str, Edge] = {}
-        for node in sorted(distance, key=distance.__getitem__)[1:]:
-            first[node] = min(
-                self._cheapest[source, node] if via == source else first[via]
-                for via in before[node]
-            )
-        return first
+        distance = nx.single_source_dijkstra_path_length(self._reversed.reverse(copy=False), source)
+        first: dict[str, set[Edge]] = {}
+        for node in sorted(distance, key=distance.__getitem__):
+            for edge, weight in self._out.get(node, ()):
+                if distance[node] + weight - distance[edge.target] < _TIE:
+                    first.setdefault(edge.target, set()).update(first.get(node, [edge]))
+        return {node: sorted(edges) for node, edges in first.items()}
 
     def _rank(self, path: Path) -> tuple[int, Path]:
         salt = _salt(path[0].source, path[-1].target)

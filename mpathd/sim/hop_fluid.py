@@ -13,27 +13,32 @@ _PRECISION = 1e-6
 
 
 class HopFluid(Fluid):
-    """A lane is a flow, and has an entry on every link. `shares` is by flow, then by link."""
+    """A lane is a flow, with an entry on each link that it may take. `shares` is by entry."""
 
-    def __init__(self, links: Sequence[Link], ends: Sequence[Pair], flows: Sequence[Pair]) -> None:
-        super().__init__(links, [range(len(links))] * len(flows))
-        self._tails, self._heads = np.array(ends, dtype=np.intp).T
-        self._sources, self._targets = np.array(flows, dtype=np.intp).reshape(-1, 2).T
-        self._nodes = int(self._tails.max()) + 1
-        self._flows = np.arange(len(flows))
-        self.shares: Vector = np.zeros((len(flows), len(links)))
+    def __init__(
+        self,
+        links: Sequence[Link],
+        ends: Sequence[Pair],
+        flows: Sequence[Pair],
+        lanes: Sequence[Sequence[int]],
+    ) -> None:
+        super().__init__(links, lanes)
+        tails, heads = np.array(ends, dtype=np.intp).T
+        self.link_of, self.flow_of = self._link_of, np.repeat(np.arange(len(flows)), self._lengths)
+        self.shares: Vector = np.zeros(len(self.link_of))
+        nodes = int(tails.max()) + 1
 
         # A place is one flow at one node.
-        offsets = self._flows * self._nodes
-        self._from = (offsets[:, None] + self._tails).ravel()
-        self._to = (offsets[:, None] + self._heads).ravel()
-        self._entrances, self._exits = offsets + self._sources, offsets + self._targets
-        self._places = len(flows) * self._nodes
+        at_links = self.flow_of * nodes + np.array([tails, heads])[:, self.link_of]
+        at_ends = np.arange(len(flows)) * nodes + np.array(flows, dtype=np.intp).reshape(-1, 2).T
+        places = np.unique(np.hstack([at_links, at_ends]))
+        self._from, self._to = np.searchsorted(places, at_links)
+        self._entrances, self._exits = np.searchsorted(places, at_ends)
+        self._places, self._nodes = len(places), nodes
         self._owed = np.zeros(self._places)
 
     def trip(self, shares: Vector, costs: Vector, back: bool = False) -> Vector:
         """Each flow's mean sum of the entries' `costs`, from its ingress or `back` to it."""
-        shares = shares.ravel()
         ahead: Vector = np.zeros(self._places)
         for _ in range(self._nodes):
             before = ahead
@@ -47,7 +52,7 @@ class HopFluid(Fluid):
         """The links' loads, if each flow sent at its rate and nothing queued."""
         here = np.zeros(self._places)
         here[self._exits if back else self._entrances] = rates
-        shares, loads = shares.ravel(), np.zeros(shares.size)
+        loads = np.zeros(shares.size)
         for _ in range(self._nodes):
             if not here.any():
                 break
@@ -64,14 +69,14 @@ class HopFluid(Fluid):
 
     def _losses(self, rates: Vector, came: Vector, drops: Vector) -> Vector:
         lost = drops + (came - drops) * (1 - self._survival)
-        return np.asarray(lost.reshape(self.shares.shape).sum(axis=1))
+        return np.asarray(np.add.reduceat(lost, self.first))
 
     def _step(self, rates: Vector) -> Vector:
         queues = self._queues
         row, travelled = self._travel()
         known = self._gather(travelled) + self._owed
         known[self._entrances] += rates
-        shares = self.shares.ravel() * self._up
+        shares = self.shares * self._up
 
         # Over a link shorter than a step, arrivals depend on what passes upstream in this step.
         held, due = queues.backlog / STEP, known

@@ -20,7 +20,7 @@ def run_job(job: Job, overhead: bool, progress: Callable[[str, float], None]) ->
     trial = job.trial
     registry.restore(trial.files.values(), trial.classes)
     scenario, law = trial.scenario, trial.controller
-    kind = NodeSimulation if registry.lookup(law).mode == "nodes" else PathSimulation
+    kind = PathSimulation if registry.lookup(law).mode == "paths" else NodeSimulation
     with _fewer_collections():
         simulation = kind(scenario, law, tunnel_efficiency(scenario) if overhead else 1.0)
         trace = simulation.run(partial(progress, RUNNING))

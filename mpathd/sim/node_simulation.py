@@ -1,6 +1,5 @@
 """A simulation in which every node splits traffic over its neighbours."""
 
-import math
 from collections import deque
 from typing import Any
 
@@ -8,16 +7,16 @@ import numpy as np
 
 from mpathd.controllers.agents import PathSpec
 from mpathd.controllers.interface import TICK, Hop
+from mpathd.experiment.timeline import edges
 from mpathd.experiment.trace import NextHopTrace, RouteKey
-from mpathd.routing.paths import PathKey
+from mpathd.routing.paths import Graph, PathKey
 from mpathd.routing.vector.router import Gains
 from mpathd.sim.hop_fluid import HopFluid
+from mpathd.sim.igp import IgpRouters
 from mpathd.sim.ingress import HOP_TIME, Lane, SimFlow
 from mpathd.sim.links import step_links
 from mpathd.sim.routers import Routers
-from mpathd.sim.simulation import DETECTION_TIME, Simulation
-
-_WARM_UP = 2.0  # the least time that routers have before the run, as they do in the lab
+from mpathd.sim.simulation import Simulation
 
 
 class RoutedLane(Lane):
@@ -58,10 +57,12 @@ class NodeSimulation(Simulation):
         scenario = self._scenario
         flows = [flow.settings for flow in self._flows]
         node = {name: n for n, name in enumerate(scenario.nodes)}
-        self._fluid = HopFluid(
+        self._network = network = self._routers()
+        self._fluid = fluid = HopFluid(
             self._settings,
             [(node[direction.source], node[direction.target]) for direction in self._index],
             [(node[flow.source], node[flow.to]) for flow in flows],
+            [network.links(flow) for flow in flows],
         )
         self._routed = [
             RoutedLane(PathKey((flow.source, flow.to), ()), n) for n, flow in enumerate(flows)
@@ -69,44 +70,36 @@ class NodeSimulation(Simulation):
         self._lanes = list(self._routed)
         for flow, lane in zip(self._flows, self._routed, strict=True):
             flow.known[lane.key] = lane
-        self._delays = np.tile(
-            [link.delay + HOP_TIME / 2 for link in self._links], len(self._flows)
-        )
+        self._delays = np.array([link.delay + HOP_TIME / 2 for link in self._links])[fluid.link_of]
 
         # One row of shares for each destination; replies make every ingress one too.
         self._rows = node
         self._shares = np.zeros((len(node), len(self._links)))
-        self._forth = [node[flow.to] for flow in flows]
-        self._back = [node[flow.source] for flow in flows]
+        ends = np.array([(node[flow.to], node[flow.source]) for flow in flows], dtype=np.intp)
+        self._cells = ends.reshape(-1, 2)[fluid.flow_of].T, fluid.link_of  # there, and back
+        self._back = fluid.shares
         self._outgoing: dict[str, list[int]] = {name: [] for name in node}
         for (name, _), number in self._numbers.items():
             self._outgoing[name].append(number)
 
+    def _routers(self) -> Routers | IgpRouters:
+        known = self._known_states()
+        if self._mode == "igp":
+            graphs = [(time, Graph(edges(self._scenario, state))) for time, state in known]
+            return IgpRouters(graphs, self._numbers)
         params: Any = self._params
-        self._network = Routers(
-            self._links, self._numbers, Gains(params.beta, params.nu, params.period)
-        )
-        self._every = max(round(params.period / TICK), 1)
-        first, *later = self._phases
-        self._detections = deque((x.start + DETECTION_TIME, x.state.up) for x in later)
-        self._network.detect(first.state.up)
-        ticks = math.ceil((_WARM_UP + sum([link.delay for link in self._links])) / TICK)
-        self._epoch = ticks * TICK  # the routers' clock at the start of the run
-        for tick in range(ticks):
-            self._network.run_until(tick * TICK)
-            self._network.tick(tick % self._every == 0)
+        gains = Gains(params.beta, params.nu, params.period)
+        return Routers(self._links, self._numbers, gains, [(time, x.up) for time, x in known])
 
     def _tick(self, tick: int) -> None:
-        now, fluid, network = tick * TICK, self._fluid, self._network
+        now, fluid = tick * TICK, self._fluid
         frame = step_links(self._links, fluid, tick)
-        network.run_until(self._epoch + now)
-        while self._detections and self._detections[0][0] <= now + 1e-9:
-            network.detect(self._detections.popleft()[1])
-        network.tick(tick % self._every == 0)
+        self._network.advance(tick, now)
         if not self._flows:
             return
-        self._copy_splits()
-        fluid.shares, back = self._shares[self._forth], self._shares[self._back]
+        if self._network.changed:
+            self._copy_splits()
+        back = self._back
 
         # Replies pass ahead of the queues.
         rtts = fluid.trip(fluid.shares, self._delays + fluid.waits)
@@ -125,16 +118,15 @@ class NodeSimulation(Simulation):
         for node, destination in self._network.changed:
             row = self._shares[self._rows[destination]]
             row[self._outgoing[node]] = 0.0
-            for hop in self._network.routers[node].next_hops(destination):
+            for hop in self._network.next_hops(node, destination):
                 row[self._numbers[node, hop.tag]] = hop.share
         self._network.changed.clear()
+        self._fluid.shares, self._back = self._shares[self._cells]
 
     def _route(self, flow: SimFlow, lane: RoutedLane) -> None:
         """The flow has its pseudo-path for as long as its ingress has a route."""
-        source, target = lane.key.nodes
-        price = self._network.routers[source].price(target)
-        capacity = 0.0 if price is None else self._network.capacity(source)
-        lane.price = price or 0.0
+        capacity = self._network.capacity(flow.settings)
+        lane.price = self._network.price(flow.settings)
         if capacity != lane.capacity:
             lane.capacity = capacity
             specs = [PathSpec(lane.key, lane.key.nodes, 1 / capacity, capacity)] if capacity else []
@@ -146,8 +138,8 @@ class NodeSimulation(Simulation):
             if flow.name in trace.flows:
                 trace.flows[flow.name].delivered.add(now, bits * self._efficiency / 8)
         for destination in dict.fromkeys(flow.settings.to for flow in self._flows):
-            for node, router in self._network.routers.items():
-                for hop in router.next_hops(destination):
+            for node in self._rows:
+                for hop in self._network.next_hops(node, destination):
                     route = trace.routes.setdefault(RouteKey(node, destination), {})
                     direction = self._links[self._numbers[node, hop.tag]].direction
                     if (record := route.get(direction)) is None:

@@ -1,26 +1,25 @@
 """A simulation in which each ingress sends along whole paths."""
 
 import math
-from collections import deque
 
 import numpy as np
 
 from mpathd.controllers.agents import path_spec
 from mpathd.controllers.interface import TICK
 from mpathd.controllers.search import PathSearch
-from mpathd.experiment.timeline import State, candidate_paths, edges, mean_rates
+from mpathd.experiment.timeline import candidate_paths, edges
 from mpathd.experiment.trace import SAMPLE_INTERVAL, PathTrace
 from mpathd.routing.paths import Graph, Path, path_key
 from mpathd.sim.adverts import Adverts
 from mpathd.sim.fluid import Fluid
 from mpathd.sim.ingress import Lane, SimFlow
 from mpathd.sim.links import Frame, step_links
-from mpathd.sim.simulation import DETECTION_TIME, Simulation
+from mpathd.sim.simulation import Simulation
 
 
 class PathSimulation(Simulation):
     def _prepare(self) -> None:
-        self._reroutes = self._plan_routes()
+        self._reroutes = self._known_states()
         self._fluid = Fluid(self._settings, [])
         self._frames: dict[int, Frame] = {}
         self._oldest = 0
@@ -31,19 +30,6 @@ class PathSimulation(Simulation):
             for slot, (law, _) in enumerate(self._laws)
             if law.searches
         }
-
-    def _plan_routes(self) -> deque[tuple[float, State]]:
-        """When the ingresses learn of each change in the links."""
-        planned: deque[tuple[float, State]] = deque()
-        # Paths are ranked by a varying link's mean over the run, which no phase changes.
-        means = mean_rates(self._supplies, 0.0, self._scenario.duration)
-        varying = {link.direction for link in self._varying}
-        for phase in self._phases:
-            steady = {d: rate for d, rate in phase.state.means.items() if d not in varying}
-            state = State(phase.state.up, phase.state.capacities, {}, means | steady)
-            if not planned or state != planned[-1][1]:
-                planned.append((phase.start and phase.start + DETECTION_TIME, state))
-        return planned
 
     def _follow_timeline(self, now: float) -> None:
         super()._follow_timeline(now)

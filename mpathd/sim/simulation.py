@@ -16,7 +16,15 @@ from mpathd.experiment.arrivals import arrivals
 from mpathd.experiment.offers import offered_rates
 from mpathd.experiment.overhead import seal_bytes
 from mpathd.experiment.review import flow_spec
-from mpathd.experiment.timeline import Direction, conditions, directions, phases, supplies
+from mpathd.experiment.timeline import (
+    Direction,
+    State,
+    conditions,
+    directions,
+    mean_rates,
+    phases,
+    supplies,
+)
 from mpathd.experiment.trace import SAMPLE_INTERVAL, FlowTrace, LinkTrace, Trace
 from mpathd.sim.emulated import VaryingLink, fluid_settings
 from mpathd.sim.exchange import Exchange
@@ -125,6 +133,19 @@ class Simulation(ABC):
                 capacity = phase.state.capacity(link.direction)
                 if capacity != before.state.capacity(link.direction):
                     link.changes.append((acts, capacity))
+
+    def _known_states(self) -> deque[tuple[float, State]]:
+        """When the nodes learn of each change in the links."""
+        planned: deque[tuple[float, State]] = deque()
+        # Paths are ranked by a varying link's mean over the run, which no phase changes.
+        means = mean_rates(self._supplies, 0.0, self._scenario.duration)
+        varying = {link.direction for link in self._varying}
+        for phase in self._phases:
+            steady = {d: rate for d, rate in phase.state.means.items() if d not in varying}
+            state = State(phase.state.up, phase.state.capacities, {}, means | steady)
+            if not planned or state != planned[-1][1]:
+                planned.append((phase.start and phase.start + DETECTION_TIME, state))
+        return planned
 
     @abstractmethod
     def _prepare(self) -> None:

@@ -56,9 +56,9 @@ def test_against_brute_force(k):
         if not least and has_pair(every):
             beside_best = any(has_pair([found[0], path]) for path in every)
             assert has_pair(found) == (k >= 3 or (k == 2 and beside_best))
-        hop = Graph(edges).next_hops("a").get("b")
+        hops = Graph(edges).next_hops("a").get("b", [])
         cheapest = [path[0] for path in every if cost(path) <= cost(every[0]) * (1 + 1e-9)]
-        assert hop in cheapest if every else hop is None
+        assert set(hops) == set(cheapest)
 
 
 def test_a_best_path_that_blocks_all_others_still_leaves_a_disjoint_pair():

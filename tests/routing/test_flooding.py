@@ -53,8 +53,8 @@ def test_a_one_way_failure_removes_both_directions_of_that_link_only():
     net.service("a")
     net.service("b")
     assert net.run(0.1).meshes["c"].graph().edges[:2] == (
-        ("a", "b", 1, 1e8, 1300, True),
-        ("b", "a", 1, 5e7, 1300, True),
+        ("a", "b", 1, 1e8, 1300, True, None),
+        ("b", "a", 1, 5e7, 1300, True, None),
     )
     assert len(net.view("c")) == 4
 

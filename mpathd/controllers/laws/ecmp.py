@@ -1,4 +1,4 @@
-"""Equal-cost multipath, the other baseline."""
+"""An equal split at the ingress, over a few whole paths. For what routers do, see ospf.py."""
 
 import math
 from collections.abc import Sequence

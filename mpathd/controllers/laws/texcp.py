@@ -154,7 +154,9 @@ class TexcpSp(Texcp):
     params: TexcpSpParams
 
     def weight(self, path: PathReport) -> float:
-        return float((REFERENCE_COST / path.cost) ** self.params.gamma)
+        # Not `path.cost`: IGP weights have no unit, and their powers would not fit in a probe.
+        cost = sum([1 / hop.capacity for hop in path.hops]) or (len(path.nodes) - 1) / path.capacity
+        return float((REFERENCE_COST / cost) ** self.params.gamma)
 
 
 def _fill(shares: list[float], grants: list[float], demand: float) -> list[float]:

@@ -191,7 +191,7 @@ def _paths(node: Node, flow: Flow, sample: FlowSample, now: float) -> list[Json]
                 "queue_delay_s": sum(hop.queue_delay for hop in hops) if hops else None,
                 "rtt_s": latest.rtt if latest.replies else None,
                 "loss": max(0.0, 1 - delivered / confirmed) if confirmed else None,
-                "price": node.vector.router.price(flow.to) if path.routed else price,
+                "price": node.vector.price(flow.to) if path.routed else price,
                 "sent_bytes": latest.sent_bytes,
                 "delivered_bytes": latest.delivered_bytes,
             }
@@ -221,7 +221,7 @@ def routes(node: Node) -> Json:
                 "node": owner,
                 "installed": reason is None,
                 "reason": reason or (vector.why_unrouted(owner) if unrouted else None),
-                "price": vector.router.price(owner) if vector.running and not excluded else None,
+                "price": vector.price(owner) if vector.running and not excluded else None,
                 "next_hops": [] if excluded else next_hops.get(owner, []),
             }
         )
@@ -229,7 +229,7 @@ def routes(node: Node) -> Json:
 
 
 def _splits(node: Node) -> dict[str, list[Json]]:
-    """By destination: the distance vector's next hops."""
+    """By destination: the next hops of a law that routes node by node."""
     return {
         to: [
             {
@@ -248,7 +248,7 @@ def _next_hops(node: Node) -> dict[str, list[Json]]:
     """By egress: how its automatic flow leaves this node, or else the shortest path's link."""
     now, config = time.monotonic(), node.settings.config
     shares: dict[str, dict[int, Any]] = {
-        to: {edge.tag: None} for to, edge in node.mesh.graph().next_hops(config.name).items()
+        to: {edges[0].tag: None} for to, edges in node.mesh.graph().next_hops(config.name).items()
     }
     chosen = [flow for flow in node.flows if flow.class_id == AUTOMATIC and flow.paths]
     for flow, sample in zip(chosen, node.engine.flows(f.number for f in chosen), strict=True):
@@ -273,7 +273,7 @@ def _next_hops(node: Node) -> dict[str, list[Json]]:
 
 
 def _split_rows(node: Node) -> list[Json]:
-    price = node.vector.router.price
+    price = node.vector.price
     return [{"to": to, "price": price(to), "next_hops": x} for to, x in _splits(node).items()]
 
 

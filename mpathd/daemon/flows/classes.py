@@ -71,7 +71,7 @@ class Classes:
     def _ignored(self, item: ClassConfig) -> list[str]:
         law, _ = self._laws[self._controller(item)]
         ignored = unhonoured(law, self._spec(item, item.name))
-        if law.mode == "nodes":
+        if law.mode != "paths":
             ignored += ["paths"] * bool(item.paths) + ["copies"] * (item.copies > 1)
         return ignored
 

@@ -193,7 +193,7 @@ class Flows:
         notes = self._notes_of(flow)
         if sample.active:
             prices = self._adverts.table(flow.policy.controller)
-            price = self._vector.router.price(flow.to) if self._vector.running else None
+            price = self._vector.price(flow.to) if self._vector.running else None
             flow.step(sample, now, notes.lend(flow.name), price, self._discovered)
             if routed and flow.search.step(now, flow.agent, prices):
                 flow.set_paths(flow.search.paths)
@@ -361,8 +361,8 @@ class Flows:
     def _route_by_node(self, flow: Flow) -> None:
         flow.search.set_graph(self._graph, [], 0)
         flow.set_mtu(inner_mtu(self._graph.edges, 0, self.classes.config.mtu))  # any may be taken
-        if flow.to in self._vector.routed and self._vector.capacity:
-            changed = flow.set_routed(self._name, self._vector.capacity)
+        if capacity := self._vector.capacity(flow.to):
+            changed = flow.set_routed(self._name, capacity)
         else:
             # With no path the engine holds the packets, so a brief gap in routing loses none.
             changed = flow.set_paths([])

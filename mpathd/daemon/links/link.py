@@ -290,6 +290,7 @@ class Link:
             mtu=self.mtu - self.outer_headers + OUTER_HEADERS[4],
             degraded=self.degraded,
             backup=self.backup,
+            cost=self.config.cost,
         )
 
     def impairment(self, now: float) -> str | None:

@@ -76,7 +76,7 @@ class Database:
                         continue
                     mtu, backup = min(near.mtu, far.mtu), near.backup or far.backup
                     degraded = near.degraded or far.degraded or backup
-                    edge = Edge(node, peer, near.tag, near.capacity, mtu, degraded)
+                    edge = Edge(node, peer, near.tag, near.capacity, mtu, degraded, near.cost)
                     self._reach[node].append(edge)
                     if backup:
                         self._backups.add(edge)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, Field, TypeAdapter
 
+from mpathd.config.fields import Cost
 from mpathd.wire.control import (
     JSON,
     MAX_NAME,
@@ -54,6 +55,7 @@ class Advert(NamedTuple):
     degraded: bool
     backup: bool
     encrypted: bool
+    cost: Cost | None
 
 
 class Facts(NamedTuple):
