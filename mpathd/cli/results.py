@@ -55,7 +55,8 @@ def show(result: Json, console: Console = output.console) -> None:
             console.print()
             console.print(safe(_heading(number, phase), "bold"))
             console.print(_phase_table(phase, unit))
-            _show_routes(phase, console)
+            if run["controller"] != "ospf":  # whose splits follow from the scenario
+                _show_routes(phase, console)
             console.print(_phase_summary(phase, unit))
             if theory := phase.get("theory"):
                 console.print(safe(f" theory: {_brief(theory, unit)}", "dim"))
@@ -237,7 +238,10 @@ def _phase_summary(phase: Json, unit: Unit) -> Text:
         + settle
     )
     if (least := phase["optimum"].get("max_utilisation")) is not None:
-        summary.append(f"\n peak utilisation {phase['max_utilisation']:.3f} (optimum {least:.3f})")
+        peak = "unknown" if (x := phase["max_offered_utilisation"]) is None else f"{x:.3f}"
+        summary.append(f"\n offered peak {peak} (optimum {least:.3f})")
+        if (share := phase["delivered_share"]) is not None:
+            summary.append(f", {share:.1%} of the demand delivered")
     if fixed := phase.get("fixed_paths_optimum"):
         most, best = fixed["throughput_bps"], phase["optimum"]["throughput_bps"]
         if abs(most - best) > _LEVEL * best:
@@ -277,7 +281,7 @@ def _compare(found: Sequence[Entry], unit: Unit, alike: bool, console: Console) 
     indices = range(len(found[0].run.phases)) if by_phase else [None]
     rows = [(n, x, columns(x.summaries(n), unit)) for n in indices for x in found]
     # Side by side they would not fit a terminal.
-    tables = [headers, {"peak": "Peak utilisation", "best_peak": "Optimum"}]
+    tables = [headers, {"peak": "Offered peak", "best_peak": "Optimum", "delivered": "Delivered"}]
     for shown in tables[: 1 + any(cells["best_peak"] != "-" for *_, cells in rows)]:
         first = ("Phase",) * by_phase + ("Controller",)
         table = _table(*first, *shown.values(), left=first)
@@ -301,8 +305,9 @@ def _label(entry: Entry, phase: int | None = None) -> Text:
 
 
 def _verdicts(runs: list[Run]) -> Iterator[str]:
-    """Each controller against single-path routing, or else against the first one."""
-    base = next((run for run in runs if run.controller in ("shortest", "plain")), runs[0])
+    """Each controller against plain routing, or else against the first one."""
+    baselines = (x for name in ("ospf", "shortest", "plain") for x in runs if x.controller == name)
+    base = next(baselines, runs[0])
     for index, theirs in enumerate(base.phases):
         for run in runs:
             if run is not base:

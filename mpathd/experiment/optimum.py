@@ -27,6 +27,7 @@ class Optimum:
     rates: dict[str, float]
     paths: dict[str, list[tuple[Path, float]]]
     candidates: dict[str, int]  # how many of those, at the front, the flow was given
+    offered: dict[str, float]  # within each flow's `max_rate`; infinite if it has no bound
     unreachable: tuple[str, ...] = ()
     unmet: tuple[str, ...] = ()  # flows whose minimum rate does not fit
     peak: float | None = None  # the least peak utilisation, if no flow is greedy
@@ -79,6 +80,7 @@ def allocate(
     rates = dict.fromkeys(demands, 0.0)
     paths = {name: [(path, 0.0) for path in d.paths] for name, d in demands.items()}
     given = {name: len(d.paths) for name, d in demands.items()}
+    offered = {name: d.maximum for name, d in demands.items()}
     unreachable = tuple(name for name, d in demands.items() if not d.paths)
     # Each stage adds to these lists of paths, and the next starts from them.
     served = {
@@ -87,7 +89,7 @@ def allocate(
         if d.paths and d.maximum > 0
     }
     if not served:
-        return Optimum(rates, paths, given, unreachable, peak=0.0 if with_peak else None)
+        return Optimum(rates, paths, given, offered, unreachable, peak=0.0 if with_peak else None)
 
     columns, flows = Columns(links), list(served.values())
     peak = _least_peak(flows, columns) if with_peak else None
@@ -103,7 +105,7 @@ def allocate(
     for name, demand in served.items():
         paths[name] = [(path, next(path_rates)) for path in demand.paths]
         rates[name] = sum(rate for _, rate in paths[name])
-    return Optimum(rates, paths, given, unreachable, unmet, peak)
+    return Optimum(rates, paths, given, offered, unreachable, unmet, peak)
 
 
 def _least_peak(demands: list[Demand], columns: Columns) -> float:

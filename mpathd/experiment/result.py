@@ -7,6 +7,7 @@ import numpy as np
 
 from mpathd.experiment.batch import Job
 from mpathd.experiment.completions import completions, unfinished_warnings
+from mpathd.experiment.offered import offered_peak
 from mpathd.experiment.plan import Plan, Planned, optimum_warnings
 from mpathd.experiment.review import Reviewed
 from mpathd.experiment.timeline import Direction, Phase
@@ -87,13 +88,19 @@ def _phase(planned: Planned, trace: Trace) -> Json:
     else:
         # Traffic that is routed hop by hop has no path counts, but every hop is some link's load.
         usage = round(trace.efficiency * sum(link["load_bps"] for link in links))
+    throughput = sum(flow["rate_bps"] for flow in flows.values())
+    greedy = math.inf in phase.state.offered.values()
+    offered = None if greedy else sum(best.offered.values())
     return {
         "start_s": phase.start,
         "end_s": phase.end,
         "changes": list(phase.changes),
-        "throughput_bps": sum(flow["rate_bps"] for flow in flows.values()),
+        "throughput_bps": throughput,
+        "offered_bps": offered,
+        "delivered_share": _short(throughput / offered) if offered else None,
         "usage_bps": usage,
         "max_utilisation": max((link["utilisation"] for link in links), default=None),
+        "max_offered_utilisation": _short(offered_peak(planned, trace)),
         "settle_s": _settle_time(list(traces.values()), phase),
         "fairness": _fairness(list(flows.values())),
         "cpu": _cpu(trace.host, phase) if trace.host else None,

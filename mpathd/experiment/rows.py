@@ -47,6 +47,8 @@ def _phases(run: Json) -> Iterator[Json]:
             "failed": bool(run["failures"]),
             "max_utilisation": phase.get("max_utilisation"),
             "optimum_max_utilisation": phase["optimum"].get("max_utilisation"),
+            "max_offered_utilisation": phase.get("max_offered_utilisation"),
+            "delivered_share": phase.get("delivered_share"),
         }
 
 

@@ -76,6 +76,7 @@ class Counter(Series):
 @dataclass
 class PathTrace:
     delivered: Counter = field(default_factory=Counter)  # inner bytes
+    sent: Counter | None = None  # in any unit; the kernel's own transports have no such count
     rtt: Gauge = field(default_factory=Gauge)
     price: Gauge = field(default_factory=Gauge)
 

@@ -81,8 +81,12 @@ class Recorder:
                     continue  # no one path: the links' loads and the splits tell where it went
                 key = PathKey(tuple(row["nodes"]), tuple(row["links"] or ()))
                 path = flow.paths.setdefault(key, PathTrace())
-                count = row["delivered_bytes"] or 0
-                readings[path.delivered] = readings.get(path.delivered, 0) + count
+                path.sent = path.sent or Counter()
+                for counter, count in (
+                    (path.sent, "sent_bytes"),
+                    (path.delivered, "delivered_bytes"),
+                ):
+                    readings[counter] = readings.get(counter, 0) + (row[count] or 0)
                 path.rtt.add(now, row["rtt_s"])
                 path.price.add(now, row["price"])
         for route in sample["routes"]:

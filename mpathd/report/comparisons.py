@@ -13,7 +13,7 @@ from mpathd.report import canvas
 from mpathd.report.canvas import OPTIMUM, WIDTH, Plot, numbers
 from mpathd.report.looks import Look
 from mpathd.report.stored import Run
-from mpathd.report.summary import Entry, Summary, Unit, ratio, summarise
+from mpathd.report.summary import OFFERED, Entry, Summary, Unit, ratio, summarise
 from mpathd.report.text import short
 
 _MOST_LINES = 5
@@ -137,22 +137,23 @@ def _throughput(runs: Sequence[Entry], unit: Unit, look: Looks) -> Plot | None:
 
 
 def _peaks(runs: Sequence[Entry], look: Looks) -> Plot | None:
-    """Where no flow is greedy, the law's aim is to keep the busiest link idle."""
+    """Where no flow is greedy: the offered peak, and beside it how much was delivered."""
     runs = [e for e in runs if any(p.optimum.max_utilisation for p in e.run.phases)]
     if not runs:
         return None
     groups = _groups(runs)
-    figure, grid = canvas.panels(len(groups), 1, 2, 2.0)
-    for axes, group in zip(grid, groups, strict=True):
+    figure, grid = canvas.panels(2 * len(groups), 2, 3, 2.0)
+    for axes, beside, group in zip(grid[::2], grid[1::2], groups, strict=True):
         keys: list[tuple[str, dict[str, Any]]] = []
         drawn: list[list[float | None]] = []
         for entry in group:
             phases = entry.run.phases
             edges = [edge for phase in phases for edge in (phase.start_s, phase.end_s)]
-            peaks = [
-                [p.max_utilisation for p in run.phases for _ in range(2)] for run in entry.repeats
-            ]
-            canvas.draw_mean(axes, edges, peaks, look[entry.stem], linewidth=1.1)
+            twice = [[phase for phase in run.phases for _ in range(2)] for run in entry.repeats]
+            peaks = [[p.offered_peak for p in each] for each in twice]
+            shares = [[p.delivered_share and 100 * p.delivered_share for p in x] for x in twice]
+            for panel, values in (axes, peaks), (beside, shares):
+                canvas.draw_mean(panel, edges, values, look[entry.stem], linewidth=1.1)
             keys.append((_name(entry), look[entry.stem]))
             if (best := [phase.optimum.max_utilisation for phase in phases]) not in drawn:
                 colour = look[entry.stem]["color"] if drawn else "#000000"
@@ -161,13 +162,11 @@ def _peaks(runs: Sequence[Entry], look: Looks) -> Plot | None:
                 keys.append((label, {"color": colour, **OPTIMUM}))
                 drawn.append(best)
         longest = max((entry.run.phases for entry in group), key=lambda phases: phases[-1].end_s)
-        canvas.over_time(axes, longest, "Peak link utilisation", "Load over capacity")
-        canvas.legend(axes, keys, max(math.ceil(len(keys) / 2), 3))
-    _same_limits(grid, "y")
-    caption = (
-        "The busiest link in each phase, and the least that any routing of the offered rates could "
-        "make it. A law is below that only if it delivers less than is offered."
-    )
+        canvas.over_time(axes, longest, "Offered peak", "Load over capacity")
+        canvas.over_time(beside, longest, "Demand delivered", "%")
+        canvas.legend(axes, keys, max(math.ceil(len(keys) / 3), 2))
+    _same_limits(grid[::2], "y")
+    caption = f"The busiest link in each phase, and the least that any routing allows. {OFFERED}"
     return canvas.finish(figure, "peak", caption)
 
 

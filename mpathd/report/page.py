@@ -10,6 +10,7 @@ from mpathd.report.canvas import Plot
 from mpathd.report.repeat import commands, scenario_files
 from mpathd.report.stored import Phase, Stored
 from mpathd.report.summary import (
+    OFFERED,
     Entry,
     Summary,
     Unit,
@@ -35,8 +36,10 @@ _HEADINGS = {
     "worst_flow": "Worst flow",
     "usage": "Usage",
     "best_usage": "At optimum",
-    "peak": "Peak",
+    "carried_peak": "Carried peak",
+    "peak": "Offered peak",
     "best_peak": "Least peak",
+    "delivered": "Delivered",
     "fairness": "Fairness",
     "settled": "Settled",
 }
@@ -174,6 +177,8 @@ def _figures(first: str, rows: Iterable[tuple[str, Sequence[Summary]]], unit: Un
     """A row has the summaries of a run's repeats. A column that no row has a figure for goes."""
     found = [(name, columns(summaries, unit)) for name, summaries in rows]
     keys = [key for key in _HEADINGS if any(cells[key] != "-" for _, cells in found)]
+    if "peak" in keys:  # the carried one would be read against the least
+        keys = [key for key in keys if key != "carried_peak"]
     return _table(
         [first, *(_HEADINGS[key] for key in keys)],
         ([name, *(cells[key] for key in keys)] for name, cells in found),
@@ -213,10 +218,12 @@ def _comparison(runs: Sequence[Entry], unit: Unit) -> list[Html]:
         return []
     names = [tag("span", tag("a", e.label, href=f"#run-{e.stem}"), *_marks(e)) for e in runs]
     method = (
-        f"Rates are in {unit.name}, over the second half of each phase. Peak is the busiest link's "
-        "utilisation. That, throughput and usage are means over the phases; worst flow, fairness "
-        f"and settling time are the worst of any phase.{_repeated(runs)}"
+        f"Rates are in {unit.name}, over the second half of each phase. A peak is the busiest "
+        "link's utilisation. Peaks, throughput and usage are means over the phases; worst flow, "
+        f"fairness and settling time are the worst of any phase.{_repeated(runs)}"
     )
+    if any(phase.offered_peak for entry in runs for phase in entry.run.phases):
+        method += f" {OFFERED}"
     if (efficiency := min(entry.run.efficiency for entry in runs)) < 1:
         method += f" Where tunnel headers count, a full link delivers {efficiency:.1%}."
     if any(phase.fixed_paths_optimum for entry in runs for phase in entry.run.phases):

@@ -11,7 +11,7 @@ from mpathd.report.text import cell
 _SUMMARY = (
     "run,controller,source,failed,phase,start_s,end_s,throughput_bps,optimum_throughput_bps,"
     "usage_bps,optimum_usage_bps,worst_share,fairness,settle_s,fixed_paths_optimum_bps,"
-    "max_utilisation,optimum_max_utilisation,seed"
+    "max_utilisation,optimum_max_utilisation,seed,max_offered_utilisation,delivered_share"
 )
 
 
@@ -54,6 +54,7 @@ def summary_csv(runs: Sequence[Entry]) -> str:
                     *(summarise([phase]).worst_flow, phase.fairness, phase.settle_s),
                     phase.fixed_paths_optimum and phase.fixed_paths_optimum.throughput_bps,
                     *(phase.max_utilisation, phase.optimum.max_utilisation, run.seed),
+                    *(phase.max_offered_utilisation, phase.delivered_share),
                 ]
             )
     return _csv([_value(value) for value in row] for row in rows)

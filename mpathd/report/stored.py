@@ -64,6 +64,9 @@ class Phase(Totals):
     start_s: Number
     end_s: Number
     changes: list[str] = []
+    max_offered_utilisation: Number | None = None
+    offered_bps: Number | None = None
+    delivered_share: Number | None = None
     settle_s: Number | None = None
     fairness: Number | None = None
     cpu: Cpu | None = None
@@ -75,6 +78,17 @@ class Phase(Totals):
     @property
     def length(self) -> float:
         return self.end_s - self.start_s
+
+    @property
+    def offered_peak(self) -> float | None:
+        """A result that does not state it has carried the same, if it delivered all."""
+        best = self.optimum
+        whole = (
+            0 < (best.max_utilisation or 0) < 1 and self.throughput_bps > 0.99 * best.throughput_bps
+        )
+        if self.max_offered_utilisation is None and whole:
+            return self.max_utilisation
+        return self.max_offered_utilisation
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

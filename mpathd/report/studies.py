@@ -112,9 +112,13 @@ def _panels(runs: Sequence[Entry], unit: Unit) -> list[_Panel]:
                 "Mean slowdown", "Times the least possible", lambda x: transfers.overall(x).slowdown
             ),
         ]
+    rates = _Panel("Throughput", unit.name, of("throughput"), of("best_throughput"), 1 / unit.size)
+    if not any(of("peak")(entry.run) for entry in runs):
+        return [rates, _Panel("Carried peak", "Load over capacity", of("carried_peak"))]
     return [
-        _Panel("Throughput", unit.name, of("throughput"), of("best_throughput"), 1 / unit.size),
-        _Panel("Peak link utilisation", "Load over capacity", of("peak"), of("best_peak")),
+        rates,
+        _Panel("Offered peak", "Load over capacity", of("peak"), of("best_peak")),
+        _Panel("Demand delivered", "%", of("delivered"), scale=100),
     ]
 
 
@@ -141,8 +145,9 @@ def _sweep(runs: Sequence[Entry], unit: Unit, look: Mapping[str, Look]) -> Plot 
     if len(lines) > _MOST_LINES:
         caption += f" These are the first {_MOST_LINES} of {len(lines)} lines."
     lines = dict(list(lines.items())[:_MOST_LINES])
-    figure, grid = canvas.panels(2, 2, len(lines) + 1, 2.2)
-    for axes, panel in zip(grid, _panels(runs, unit), strict=True):
+    panels = _panels(runs, unit)
+    figure, grid = canvas.panels(len(panels), len(panels), len(lines) + 1, 2.2)
+    for axes, panel in zip(grid, panels, strict=True):
         keys: list[tuple[str, Look]] = []
         optima: list[list[float | None]] = []
         for name, line in lines.items():

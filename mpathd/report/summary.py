@@ -9,6 +9,8 @@ from mpathd.report.intervals import spelt
 from mpathd.report.stored import Phase, Run, Stored
 from mpathd.report.text import slug
 
+OFFERED = "The offered peak counts all demand, on each flow's split, whether delivered or not."
+
 
 @dataclass(frozen=True)
 class Unit:
@@ -131,8 +133,10 @@ class Summary:
     settle: float | None
     unsettled: int
     phases: int
-    peak: float | None  # the busiest link's utilisation
+    carried_peak: float | None  # the busiest link's utilisation
+    peak: float | None  # the same, if all that is offered were sent
     best_peak: float | None
+    delivered: float | None  # of all that is offered
 
     @property
     def share(self) -> float | None:
@@ -154,8 +158,10 @@ def summarise(phases: Sequence[Phase]) -> Summary:
 
     flows = [flow for phase in phases for flow in phase.flows.values() if flow.optimum_bps]
     times = [phase.settle_s for phase in phases if phase.settle_s is not None]
+    throughput = mean(lambda phase: phase.throughput_bps)
+    offered = known_mean(lambda phase: phase.offered_bps)
     return Summary(
-        throughput=mean(lambda phase: phase.throughput_bps),
+        throughput=throughput,
         best_throughput=mean(lambda phase: phase.optimum.throughput_bps),
         usage=mean(lambda phase: phase.usage_bps),
         best_usage=mean(lambda phase: phase.optimum.usage_bps),
@@ -167,7 +173,9 @@ def summarise(phases: Sequence[Phase]) -> Summary:
         settle=max(times) if len(times) == len(phases) else None,
         unsettled=len(phases) - len(times),
         phases=len(phases),
-        peak=known_mean(lambda phase: phase.max_utilisation),
+        carried_peak=known_mean(lambda phase: phase.max_utilisation),
+        peak=known_mean(lambda phase: phase.offered_peak),
+        delivered=ratio(throughput, offered or 0.0),
         best_peak=known_mean(lambda phase: phase.optimum.max_utilisation),
     )
 
@@ -179,7 +187,8 @@ def columns(found: Sequence[Summary], unit: Unit) -> dict[str, str]:
         **dict.fromkeys(("throughput", "best_throughput", "fixed_throughput"), unit),
         **dict.fromkeys(("usage", "best_usage"), unit),
         **dict.fromkeys(("share", "worst_flow"), shares),
-        **dict.fromkeys(("fairness", "peak", "best_peak"), "{:.3f}".format),
+        **dict.fromkeys(("fairness", "carried_peak", "peak", "best_peak"), "{:.3f}".format),
+        "delivered": "{:.1%}".format,
     }
     cells = {key: spelt([getattr(s, key) for s in found], how) for key, how in spellings.items()}
     if len(found) == 1:

@@ -8,7 +8,7 @@ from mpathd.controllers.agents import path_spec
 from mpathd.controllers.interface import TICK
 from mpathd.controllers.search import PathSearch
 from mpathd.experiment.timeline import candidate_paths, edges
-from mpathd.experiment.trace import SAMPLE_INTERVAL, PathTrace
+from mpathd.experiment.trace import SAMPLE_INTERVAL, Counter, PathTrace
 from mpathd.routing.paths import Graph, Path, path_key
 from mpathd.sim.adverts import Adverts
 from mpathd.sim.fluid import Fluid
@@ -66,8 +66,10 @@ class PathSimulation(Simulation):
             self._lanes.append(flow.known[key])
             self._rates.append(0.0)
             if record := self._trace.flows.get(flow.name):
-                record.paths[key] = PathTrace()
-                record.paths[key].delivered.add(math.nextafter(round(now, 6), -1), 0.0)
+                sent, delivered = Counter(), Counter()
+                record.paths[key] = PathTrace(delivered, sent)
+                for counter in sent, delivered:
+                    counter.add(math.nextafter(round(now, 6), -1), 0.0)
         return flow.known[key]
 
     def _tick(self, tick: int) -> None:
@@ -112,12 +114,15 @@ class PathSimulation(Simulation):
     def _sample_flows(self, now: float) -> None:
         fluid, trace = self._fluid, self._trace
         delivered = (fluid.delivered * self._efficiency / 8).tolist()
+        sent = fluid.sent.tolist()
         for flow in self._steady:
             record = trace.flows[flow.name]
             record.delivered.add(now, sum([delivered[x.number] for x in flow.known.values()]))
             for key, lane in flow.known.items():
                 path = record.paths[key]
                 path.delivered.add(now, delivered[lane.number])
+                if path.sent:
+                    path.sent.add(now, sent[lane.number])
                 if lane.hops:
                     path.rtt.add(now, lane.rtt)
                     path.price.add(now, sum([hop.price for hop in lane.hops]))

@@ -169,6 +169,10 @@ class Simulation(ABC):
         samples = duration / SAMPLE_INTERVAL * (lanes + len(self._links))
         self._sample_every = round(SAMPLE_INTERVAL / TICK) * math.ceil(samples / _MOST_SAMPLES)
         self.ticks, self.last_tick = 0, math.ceil(duration / TICK - 1e-9)
+        # However far apart the samples of a long run are, a phase's figures are its own.
+        halves = [time for phase in self._phases for time in (phase.middle, phase.end)]
+        sparse = samples > _MOST_SAMPLES
+        self._also_sampled = {self.last_tick, *(round(time / TICK) for time in halves if sparse)}
         trace.links = {d: LinkTrace(supply=self._supplies.get(d)) for d in self._index}
         trace.flows = {flow.name: FlowTrace() for flow in self._steady}
         self._sample(0.0)
@@ -184,7 +188,7 @@ class Simulation(ABC):
         self._noise.draw(tick, self._fluid)
         self._tick(tick)
         self.ticks = tick = tick + 1
-        if tick % self._sample_every == 0 or tick == self.last_tick:
+        if tick % self._sample_every == 0 or tick in self._also_sampled:
             self._sample(tick * TICK)
         if tick < self.last_tick:
             self._follow_timeline(tick * TICK + 1e-9)

@@ -300,6 +300,7 @@ def _path_readings(flow: Flow, sample: FlowSample) -> list[Json]:
             "nodes": path.nodes,
             "links": path.tags,
             "routed": False,
+            "sent_bytes": latest.sent_bytes,
             "delivered_bytes": latest.delivered_bytes,
             "rtt_s": latest.rtt if latest.replies else None,
             "price": sum([h.price for h in latest.hops()]) if priced and latest.records else None,
