@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from mpathd.controllers.cadence import Cadence
 from mpathd.controllers.interface import (
     DRAIN_TIME,
+    HOP_PENALTY,
     TICK,
     Controller,
     FlowReport,
@@ -99,7 +100,7 @@ class FlowAgent:
     """
 
     def __init__(self, law: type[Controller], params: Parameters, spec: FlowSpec) -> None:
-        self.spec = spec
+        self.spec, self._params = spec, params
         self.rates: list[float] = []
         self.masses: list[float] = []
         self.paths: list[PathReport] = []
@@ -119,8 +120,14 @@ class FlowAgent:
         except _FAULTS:
             self._fail()
 
+    @property
+    def hop_penalty(self) -> float:
+        penalty = getattr(self._params, "hop_penalty", None)
+        return penalty if isinstance(penalty, int | float) else HOP_PENALTY
+
     def set_params(self, params: Parameters) -> None:
         """Change the parameters and keep the law's state."""
+        self._params = params
         try:
             self._law.params = copied(params)
         except _FAULTS:

@@ -13,6 +13,7 @@ from mpathd.routing.paths import Edge
 
 TICK = 0.02
 DRAIN_TIME = 0.1  # demand includes the rate that would clear the backlog in this time
+HOP_PENALTY = 0.026  # a hop's cost in a search, unless the law has a parameter `hop_penalty`
 STEPS_PER_SECOND = 1200  # the most that one ingress runs: about a fifth of a core
 
 

@@ -15,7 +15,7 @@ from mpathd.wire.adverts import LinkPrice, Prices
 from mpathd.wire.names import name_id
 
 SEARCH_LOOPS = 1.5  # feedback loops between two searches, for the last path's effect to show
-HOP_COST = 0.026
+LEAST_HOP_COST = 1e-4  # so that of two free routes the shorter wins
 JITTER = 0.2  # of a hop's cost, so that flows break ties differently
 FULL_COST = 0.2  # of a link that others fill without a price
 TRIAL = 3.0  # feedback loops that a path is kept for, before it may give way to another
@@ -89,7 +89,8 @@ class PathSearch:
             lost = reports[victim].rate
             # A swap costs more than an addition, and the more so the more traffic it moves.
             gain += 2 * (gain - GAIN) + lost / total
-        better = self._cheaper(reports, bid, gain, 2 * lost, prices) if bid > 0 else None
+        hop_cost = max(agent.hop_penalty, LEAST_HOP_COST)
+        better = self._cheaper(reports, bid, hop_cost, gain, 2 * lost, prices) if bid > 0 else None
         if better and better not in reports:
             kept = [better, *(path for path in kept if path != victim)]
         elif better:
@@ -103,6 +104,7 @@ class PathSearch:
         self,
         reports: dict[Path, PathReport],
         bid: float,
+        hop_cost: float,
         gain: float,
         width: float,
         prices: PriceTable,
@@ -116,7 +118,7 @@ class PathSearch:
         def link_cost(edge: Edge) -> float | None:
             if edge.capacity <= width or not _sound(edge, mtu):
                 return None
-            hop = HOP_COST * (1 + JITTER * (scatter(edge, salt) - 0.5))
+            hop = hop_cost * (1 + JITTER * (scatter(edge, salt) - 0.5))
             told = at(edge.source)
             price, full = told.get(edge.tag, FREE)
             # The links that the flow probes now are among those that it has probed.
@@ -131,7 +133,7 @@ class PathSearch:
         hops = sum(len(path) * report.rate for path, report in reports.items()) / sum(rates)
         first = self.paths[0]
         return self._graph.cheapest(
-            first[0].source, first[-1].target, link_cost, 1 + HOP_COST * hops - gain
+            first[0].source, first[-1].target, link_cost, 1 + hop_cost * hops - gain
         )
 
     def _own_costs(

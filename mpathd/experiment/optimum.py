@@ -13,12 +13,14 @@ import numpy as np
 from mpathd.config.errors import RunError
 from mpathd.config.scenario import Scenario
 from mpathd.experiment.columns import Columns
-from mpathd.experiment.path_program import Demand, PathProgram, Solution
+from mpathd.experiment.path_program import Demand, PathProgram, Solution, Vector
 from mpathd.experiment.timeline import State, candidate_paths, edges
 from mpathd.routing.paths import Edge, Path
 
 _MINIMUM_SLACK = 1e-6  # what is left over is all that other flows may get
 _UNMET = 1e-3
+_LIGHT = 1e-4  # of the mean weight
+_NO_RATE = 1e-9  # bit/s; the solver divides by a maximum
 _MOST_ROUNDS = 500
 
 
@@ -98,14 +100,43 @@ def allocate(
         fair = np.array([demand.maximum for demand in flows], dtype=float)
     else:
         granted, unmet = _minimums_that_fit(served, columns)
-        minimums = np.array([granted.get(name, 0.0) for name in served])
-        fair = _generate(flows, columns, lambda program: program.fair_rates(minimums)).rates
+        fair = _fair_rates(flows, columns, np.array([granted.get(name, 0.0) for name in served]))
     split = _generate(flows, columns, lambda program: program.least_usage(fair))
     path_rates = iter(split.rates.tolist())
     for name, demand in served.items():
         paths[name] = [(path, next(path_rates)) for path in demand.paths]
         rates[name] = sum(rate for _, rate in paths[name])
     return Optimum(rates, paths, given, offered, unreachable, unmet, peak)
+
+
+def _fair_rates(demands: list[Demand], columns: Columns, minimums: Vector) -> Vector:
+    """A flow far lighter than the rest is lost in the solver's tolerance.
+
+    If heavier flows put a price on all its routes, that price gives its rate. The other light
+    flows share what is left in another round, in which every settled flow keeps its rate.
+    """
+    solution = _generate(demands, columns, lambda program: program.fair_rates(minimums))
+    weights = np.array([demand.weight for demand in demands])
+    rates, light, weights = (
+        solution.rates,
+        weights < _LIGHT * weights.mean(),
+        weights / weights.mean(),
+    )
+    unsettled = set()
+    for n in np.flatnonzero(light).tolist():
+        price = min(map(solution.price, demands[n].paths))
+        if price * max(min(edge.capacity for edge in path) for path in demands[n].paths) < _LIGHT:
+            unsettled.add(n)
+        else:
+            rates[n] = min(rates[n], max(weights[n] / price, minimums[n]))
+    if not unsettled:
+        return rates
+    heaviest = max(demands[n].weight for n in unsettled)
+    held, floors = list(demands), minimums.copy()
+    for n in set(range(len(demands))) - unsettled:
+        held[n] = replace(demands[n], weight=heaviest, maximum=max(rates[n], _NO_RATE))
+        floors[n] = rates[n] * (1 - _MINIMUM_SLACK)
+    return _fair_rates(held, columns, floors)
 
 
 def _least_peak(demands: list[Demand], columns: Columns) -> float:
@@ -134,8 +165,7 @@ def _minimums_that_fit(
     }
     if not claims:
         return {}, ()
-    nothing = np.zeros(len(claims))
-    fair = _generate(list(claims.values()), columns, lambda program: program.fair_rates(nothing))
-    granted = dict(zip(claims, fair.rates.tolist(), strict=True))
+    fair = _fair_rates(list(claims.values()), columns, np.zeros(len(claims)))
+    granted = dict(zip(claims, fair.tolist(), strict=True))
     unmet = tuple(n for n, rate in granted.items() if rate < claims[n].maximum * (1 - _UNMET))
     return {name: rate * (1 - _MINIMUM_SLACK) for name, rate in granted.items()}, unmet

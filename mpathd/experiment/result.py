@@ -88,16 +88,17 @@ def _phase(planned: Planned, trace: Trace) -> Json:
     else:
         # Traffic that is routed hop by hop has no path counts, but every hop is some link's load.
         usage = round(trace.efficiency * sum(link["load_bps"] for link in links))
-    throughput = sum(flow["rate_bps"] for flow in flows.values())
+    # A queue that drains makes up for no other flow's loss.
+    served = sum(min(flow["rate_bps"], best.offered[name]) for name, flow in flows.items())
     greedy = math.inf in phase.state.offered.values()
     offered = None if greedy else sum(best.offered.values())
     return {
         "start_s": phase.start,
         "end_s": phase.end,
         "changes": list(phase.changes),
-        "throughput_bps": throughput,
+        "throughput_bps": sum(flow["rate_bps"] for flow in flows.values()),
         "offered_bps": offered,
-        "delivered_share": _short(throughput / offered) if offered else None,
+        "delivered_share": _short(served / offered) if offered else None,
         "usage_bps": usage,
         "max_utilisation": max((link["utilisation"] for link in links), default=None),
         "max_offered_utilisation": _short(offered_peak(planned, trace)),

@@ -158,10 +158,10 @@ def summarise(phases: Sequence[Phase]) -> Summary:
 
     flows = [flow for phase in phases for flow in phase.flows.values() if flow.optimum_bps]
     times = [phase.settle_s for phase in phases if phase.settle_s is not None]
-    throughput = mean(lambda phase: phase.throughput_bps)
+    served = mean(lambda phase: (phase.delivered_share or 0.0) * (phase.offered_bps or 0.0))
     offered = known_mean(lambda phase: phase.offered_bps)
     return Summary(
-        throughput=throughput,
+        throughput=mean(lambda phase: phase.throughput_bps),
         best_throughput=mean(lambda phase: phase.optimum.throughput_bps),
         usage=mean(lambda phase: phase.usage_bps),
         best_usage=mean(lambda phase: phase.optimum.usage_bps),
@@ -175,7 +175,7 @@ def summarise(phases: Sequence[Phase]) -> Summary:
         phases=len(phases),
         carried_peak=known_mean(lambda phase: phase.max_utilisation),
         peak=known_mean(lambda phase: phase.offered_peak),
-        delivered=ratio(throughput, offered or 0.0),
+        delivered=ratio(served, offered or 0.0),
         best_peak=known_mean(lambda phase: phase.optimum.max_utilisation),
     )
 

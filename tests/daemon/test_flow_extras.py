@@ -25,13 +25,22 @@ def test_a_reserve_follows_a_fall_of_the_capacity_and_fades():
     def run(seconds, capacity, sent):
         path.capacity, path.sent = capacity, sent
         for _ in range(round(seconds / TICK)):
-            reserve.step([path], TICK)
+            reserve.step({"key": path}, TICK)
         return reserve.bits
 
     assert run(3, 20e6, 25e6) == run(1, 20e6, 1e6) == 0
     run(3, 20e6, 20e6)
     assert run(TICK, 5e6, 5e6) == pytest.approx(WINDOWS * 15e6 * (0.04 + TICK), rel=0.01)
     assert run(2.1 * HALF_LIFE, 5e6, 5e6) < 1
+
+
+def test_a_new_path_has_no_reserve_of_the_one_that_it_replaced():
+    reserve, path = Reserve(), PathReport(("a", "b"), 1.0, 20e6, sent=20e6, rtt=0.04)
+    for _ in range(100):
+        reserve.step({"wide": path}, TICK)
+    path.capacity = 5e6
+    reserve.step({"narrow": path}, TICK)
+    assert reserve.bits == 0
 
 
 @pytest.mark.parametrize(

@@ -146,3 +146,18 @@ def test_hundreds_of_flows_meet_the_definition_of_proportional_fairness(seed):
     units = np.array([best.rates[flow.name] for flow, _, _ in columns])
     rival = linprog([-flow.weight for flow, _, _ in columns], rows * units, np.ones(len(rows)))
     assert -rival.fun == pytest.approx(sum(flow.weight for flow in made.flows), rel=1e-4)
+
+
+@pytest.mark.parametrize("heavy", [1e-1, 1e3, 1e6])
+def test_flows_of_far_apart_weights_each_get_their_rate(heavy):
+    links = [("a", "b", 100), ("b", "c", 1000), ("a", "d", 10), ("d", "b", 10), ("x", "y", 50)]
+    weights = [("a", "b", 1e-6), ("a", "b", 3e-6), ("b", "c", heavy), ("b", "c", 1e-6)]
+    best = solve(links, [(a, b, {"weight": w}) for a, b, w in [*weights, ("x", "y", 1e-3)]])
+    outbid = 1000 * 1e-6 / heavy
+    assert megabits(best) == pytest.approx([27.5, 82.5, 1000, outbid, 50], rel=1e-3, abs=1e-6)
+
+
+def test_a_heavy_flow_that_loses_nothing_makes_way_for_a_light_one():
+    links = [("s", "a", 10), ("a", "z", 10), ("a", "b", 10), ("b", "z", 10), ("t", "b", 100)]
+    flows = [("s", "z", {"weight": 1e6}), ("t", "z", {"weight": 1e-6, "paths": [["t", "b", "z"]]})]
+    assert megabits(solve(links, flows)) == pytest.approx([10, 10], rel=1e-3)

@@ -71,6 +71,7 @@ def test_one_path_is_busier_than_it_need_be():
 def test_a_greedy_flow_leaves_no_least_peak(other):
     [phase] = run(parallel([10], [{"rate": "1Mbit"}, other], 1), "shortest")["phases"]
     assert phase["optimum"]["max_utilisation"] is None
+    assert phase["max_offered_utilisation"] is None
 
 
 def test_each_matrix_is_a_phase_and_a_rate_of_zero_is_silence():
@@ -82,6 +83,32 @@ def test_each_matrix_is_a_phase_and_a_rate_of_zero_is_silence():
     assert [list(p["flows"]) for p in found] == [["f0", "f1"], ["f1"], ["f0"]]
     assert [p["optimum"]["max_utilisation"] for p in found] == [0.2, 0.4, 2.0]
     assert [p["max_utilisation"] for p in found] == [0.2, 0.4, 1.0]
+    assert [p["max_offered_utilisation"] for p in found] == [0.2, 0.4, 2.0]
+    assert [p["delivered_share"] for p in found] == pytest.approx([1, 1, 0.5], abs=0.001)
+
+
+def test_the_offered_peak_counts_what_a_path_was_sent_and_not_what_it_delivered():
+    links = [{"ends": list(ends), "capacity": "10Mbit"} for ends in ("sa", "at", "sb", "bt")]
+    flows = [{"name": x, "from": x, "to": "t", "rate": "10Mbit"} for x in "sa"]
+    [phase] = run(scenario(duration="2s", link=links, flow=flows), "ecmp")["phases"]
+    assert (phase["max_offered_utilisation"], phase["optimum"]["max_utilisation"]) == (1.5, 1)
+    assert phase["delivered_share"] == pytest.approx(0.75, abs=0.005)
+
+
+@pytest.mark.parametrize("law", ["pool", "shortest", "ospf", "trump", "node-anticipatory"])
+def test_no_law_is_below_the_least_peak_under_overload(law):
+    flows = [{"rate": "30Mbit"}, {"rate": "50Mbit", "max_rate": "10Mbit"}]
+    [phase] = run(parallel([10, 10], flows, 2), law)["phases"]
+    assert phase["optimum"]["max_utilisation"] == pytest.approx(2, abs=0.002)
+    assert 2 <= phase["max_offered_utilisation"] <= 4
+    assert phase["delivered_share"] == pytest.approx(phase["throughput_bps"] / 40e6, abs=0.001)
+
+
+def test_a_long_run_with_few_samples_keeps_its_phases_apart(monkeypatch):
+    monkeypatch.setattr("mpathd.sim.simulation._MOST_SAMPLES", 10)
+    found = run(parallel([10], [{"rates": ["1Mbit", "8Mbit"] * 3}], 6), "ospf")["phases"]
+    assert [p["throughput_bps"] for p in found] == pytest.approx([M, 8 * M] * 3, rel=0.001)
+    assert [p["max_offered_utilisation"] for p in found] == [0.1, 0.8] * 3
 
 
 def test_lists_of_rates_must_be_as_long():

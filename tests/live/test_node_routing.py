@@ -60,8 +60,8 @@ def hops(node, to="d"):
     return {hop["link"]: hop for hop in (route(node, to) or {"next_hops": []})["next_hops"]}
 
 
-def split(node):
-    return {link: hop["share"] for link, hop in hops(node).items() if hop["share"]}
+def split(node, to="d"):
+    return {link: hop["share"] for link, hop in hops(node, to).items() if hop["share"]}
 
 
 def link(node, name):
@@ -124,6 +124,29 @@ def test_the_mode_changes_under_traffic(net, transfer):
     assert transfer.result() == net.digest
     (path,) = paths(net.a)
     assert path["routed"] and path["sent_bytes"] > 0 and path["rtt_s"] > 0
+
+
+def test_ospf_splits_equally_by_cost_among_the_nodes_that_run_it(net):
+    use("ospf", *net.nodes.values())
+    try:
+        wait_for(lambda: split(net.a) == {"b": 0.5, "c": 0.5}, "equal splits")
+        before = [link(net.a, peer)["tx_bytes"] for peer in "bc"]
+        assert net.a.send_file(net.file, net.d, D) == net.digest
+        b, c = (link(net.a, x)["tx_bytes"] - n for x, n in zip("bc", before, strict=True))
+        assert b == pytest.approx(c, rel=0.05)
+
+        net.b.call("set", settings={"link.d.cost": "10"})
+        wait_for(lambda: split(net.a) == {"c": 1}, "a to learn b's cost")
+        wait_for(lambda: split(net.b) == {"a": 1}, "b to go the long way round")
+        assert split(net.d, "a") == {"b": 0.5, "c": 0.5}
+
+        use("pool", net.c)
+        wait_for(lambda: split(net.a) == {"b": 1}, "a to avoid the node that would not forward")
+        assert any("by least cost" in text for text in net.a.call("status")["warnings"])
+        wait_for(lambda: net.a.ping(D), "an answer over the dear link")
+    finally:
+        for node in net.nodes.values():
+            node.call("reload")
 
 
 def test_a_transit_node_restarts(net, transfer):

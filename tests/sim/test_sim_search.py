@@ -104,3 +104,22 @@ def test_a_long_flow_keeps_its_share_among_arrivals(mbit, gap, life):
     assert sum(long[25:50]) / 25 > 0.65 * mbit * M / sharing
     assert max(series["links"][0]["price"]) * mbit * M < 3 * sharing
     assert min(long[70:]) > 0.95 * mbit * M
+
+
+@pytest.mark.parametrize("matrix", [0.98, 1, 1.02, 1.04])
+def test_a_flow_with_found_paths_returns_just_as_it_goes_idle(matrix):
+    rates = ["70Mbit"] * 4 + ["0bit"] + ["70Mbit"] * 4
+    phases = run(detour({"rates": rates}, duration=f"{9 * matrix:.2f}s"))["phases"]
+    assert phases[-1]["throughput_bps"] == pytest.approx(70 * M, rel=0.05)
+
+
+@pytest.mark.parametrize(("penalty", "paths"), [(0.026, 2), (0.5, 1)])
+def test_the_search_counts_a_hop_as_the_law_does(penalty, paths):
+    links = [{"ends": list(ends), "capacity": "10Mbit"} for ends in ("az", "ab", "bc", "cd", "dz")]
+    settings = {
+        "max_paths": 1,
+        "search_paths": 2,
+        "controllers": {"pool": {"hop_penalty": penalty}},
+    }
+    result = run(detour(duration="2s", link=links, positions={}, **settings))
+    assert len(result["series"]["flows"]["y1"]["paths"]) == paths

@@ -182,7 +182,7 @@ class Flow:
         if self.policy.law.settles and price is None:
             self.backoff.step(self.agent, dt)
         self.guarantee.step(self.agent, dt)
-        self.reserve.step(self.agent.paths, dt)
+        self.reserve.step({s.key: x for s, x in zip(self.specs, self.agent.paths, strict=True)}, dt)
         self.follows = any(moving)
         splits = self.follows and not self.policy.sticky and self.policy.copies == 1
         weak = faded(self.agent.paths, moving, 8 * sample.backlog_bytes) if splits else []

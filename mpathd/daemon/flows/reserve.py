@@ -4,7 +4,7 @@ TCP takes seconds to grow its window, and a radio link's rate returns in a momen
 kept, waiting at the ingress, where it delays no other connection.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping
 
 from mpathd.controllers.interface import TICK, PathReport
 
@@ -16,18 +16,18 @@ _SMOOTHING = 0.2
 class Reserve:
     def __init__(self) -> None:
         self.bits = 0.0
-        self._paths: dict[int, tuple[float, float, float]] = {}  # rate, its peak, least round trip
+        self._paths: dict[Hashable, tuple[float, float, float]] = {}  # rate, peak, least round trip
 
-    def step(self, paths: Sequence[PathReport], dt: float) -> None:
+    def step(self, paths: Mapping[Hashable, PathReport], dt: float) -> None:
         before, self._paths = self._paths, {}
         lost = longest = 0.0
-        for path in paths:
+        for key, path in paths.items():
             if not path.rtt:
                 continue
-            rate, peak, rtt = before.get(id(path), (0.0, 0.0, path.rtt))
+            rate, peak, rtt = before.get(key, (0.0, 0.0, path.rtt))
             rate += (min(path.sent, path.capacity) - rate) * dt / (dt + _SMOOTHING)
             peak = max(rate, peak * 0.5 ** (dt / HALF_LIFE))
-            self._paths[id(path)] = rate, peak, min(rtt, path.rtt)
+            self._paths[key] = rate, peak, min(rtt, path.rtt)
             if peak > path.capacity:
                 lost += peak - path.capacity
                 longest = max(longest, rtt)

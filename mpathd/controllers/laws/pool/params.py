@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from mpathd.controllers.interface import TICK, Number, Parameters
+from mpathd.controllers.interface import HOP_PENALTY, TICK, Number, Parameters
 
 SLACK = 2.5 * TICK  # what sampling at the link and at the ingress adds to a feedback loop
 ROOMY = 0.8  # a link that is used less than this has room to spare
@@ -14,7 +14,7 @@ class PoolParams(Parameters):
         0.01, ge=0, le=0.5, description="The part of each link's capacity that is left unused."
     )
     hop_penalty: Number = Field(
-        0.026, ge=0, le=0.5, description="How much cheaper a path must be for each extra hop."
+        HOP_PENALTY, ge=0, le=0.5, description="How much cheaper a path must be for each extra hop."
     )
     rate_gain: Number = Field(
         0.34, ge=0.01, le=1, description="How far a rate follows the price in one feedback loop."
