@@ -22,8 +22,8 @@ _NOISE = 0.002  # with the jitter and two packets: delay that is no queue
 _ALLOWANCE, _MOST_ALLOWANCE = 0.01, 0.06  # the standing queue, beyond the noise
 _GROWTH = 0.1  # of the allowance, in seconds for each second that the queue is dry
 _HALF_LIFE = 5.0  # of that growth
-_BOOST, _MOST_BOOST = 0.25, 2.0
-_USED = 0.85  # of the capacity
+BOOST, MOST_BOOST = 0.25, 2.0
+USED = 0.85  # of the capacity
 _TRUTHFUL = 0.97  # framing alone keeps a link this far under its nominal rate
 _EXCESS, _LASTING = 1.25, 0.3  # a queue this many targets long, for so long, may not be ours
 _REFRESH = 20.0  # a base delay that no empty queue has confirmed for this long is measured anew
@@ -133,7 +133,7 @@ class LinkControl:
         # A rate that keeps moving needs a longer queue, or each rise would go to waste.
         if (
             dry
-            and self._delivery.offered >= _USED * self._capacity
+            and self._delivery.offered >= USED * self._capacity
             and not self._rivals.paused(echo)
         ):
             extra += _GROWTH * dt
@@ -142,7 +142,7 @@ class LinkControl:
             self._empty_at = echo.time
         if echo.queue < _EXCESS * (noise + self._allowance):
             self._short_at, self._before_queue = echo.time, self._capacity
-        if not dry or self._delivery.latest < _USED * self._capacity:
+        if not dry or self._delivery.latest < USED * self._capacity:
             self._held_at = echo.time
 
     def _follow(self, echo: Echo, target: float) -> None:
@@ -150,7 +150,7 @@ class LinkControl:
         delivery = self._delivery
         if not delivery.latest:
             return
-        pushed = echo.queue > target or delivery.offered >= _USED * self._capacity
+        pushed = echo.queue > target or delivery.offered >= USED * self._capacity
         if echo.queue > target + self._loop() / 2 and self._recent[-2].queue > target:
             capacity = delivery.latest
         elif pushed and echo.time - self._empty_at >= MEMORY:
@@ -165,7 +165,7 @@ class LinkControl:
         queue = min([echo.queue for echo in recent[-2:]])  # one late heartbeat is no queue
         gain = (loop + target) / (loop + queue)  # (1)
         if (free := self._free_for(latest)) > 0:
-            gain = max(gain, min(1 + _BOOST * (1 + free / loop), _MOST_BOOST))  # (2)
+            gain = max(gain, min(1 + BOOST * (1 + free / loop), MOST_BOOST))  # (2)
         # Echoes are late by the way back, queue included, and by the wait for a heartbeat each way.
         spacing = max([b.left - a.left for a, b in pairwise(recent)], default=0.0)
         back = max([max(echo.rtt - echo.queue, 0.0) for echo in recent])
