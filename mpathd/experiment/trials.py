@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.files import locate_controller, parse_value
 from mpathd.config.scenario import SEEDS, Scenario
+from mpathd.config.traces import TraceFile
 from mpathd.controllers import registry
 from mpathd.controllers.interface import Controller
 from mpathd.controllers.lawfile import LawFile
@@ -89,7 +90,8 @@ def expand(
     chosen = _choose(scenario, controllers, list(axes))
     if (points := math.prod(map(len, keys.values()))) > MAX_RUNS:
         raise UserError(f"the sweep has {points:,} runs or more; the limit is {MAX_RUNS}")
-    variants = [(point, variant(scenario, point) if point else None) for point in _points(keys)]
+    read: dict[str, TraceFile] = {}
+    variants = [(x, variant(scenario, x, read) if x else None) for x in _points(keys)]
     for number, (point, each) in enumerate(variants):
         if any(each == earlier for _, earlier in variants[:number]):
             raise UserError(f"sweep: {shown(' '.join(_words(point)))} repeats an earlier run")
