@@ -119,7 +119,7 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
     return {
         _mark_of(found[1], bool(found[2]))
         for found in numbers
-        if ("." in found[1] or "," in found[1]) and (found[2] or not _TWO_WAYS.fullmatch(found[1]))
+        if re.search("[.,][0-9]", found[1]) and (found[2] or not _TWO_WAYS.fullmatch(found[1]))
     } - {""}
 
 

@@ -72,8 +72,8 @@ def _days(date: str, hint: str, forms: Sequence[str]) -> Iterator[tuple[str, int
     told = re.match(r"(?i)(dd?|mm?|yy+)[-./]", hint)
     first = told[1][0].lower() if told else "d" if "." in date else "dm" if "/" in date else "dmy"
     for form in forms:
-        settled = form[1] == "Y" or "b" in form.lower()
-        if (settled or form[1] in first) and (form != "%Y%m%d" or len(words) == 8):
+        settled = form.startswith("%Y") or "b" in form.lower()
+        if form and (settled or form[1] in first) and (form != "%Y%m%d" or len(words) == 8):
             with suppress(ValueError):
                 yield form, datetime.strptime(words, form).toordinal()
 
@@ -175,10 +175,14 @@ def _counted(table: Table, time: Column, first: str) -> list[Decimal]:
 def ranks(table: Table, time: Column | None, series: Sequence[Hashable]) -> list[int]:
     """Each row's place in time, from 0. Rows of one of the `series` tell of the same thing."""
     days = times = [Decimal(0)] * len(series)
-    if date := table[DATE]:
-        days = _keys(table, date, series, daily=False)
+    date = table[DATE]
     if time:
-        times = _keys(table, time, list(zip(series, days, strict=True)), daily=not date)
+        within = list(zip(series, table.cells(date.place), strict=True)) if date else series
+        times = _keys(table, time, within, daily=not date)
+    if date and times[0] > _UNIX_SECONDS[0]:  # The time has its own date.
+        table.ignore([date.place])
+    elif date:
+        days = _keys(table, date, series, daily=False)
     keys = list(zip(days, times, strict=True))
     places = {key: n for n, key in enumerate(sorted(set(keys)))}
     return [places[key] for key in keys]

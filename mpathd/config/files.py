@@ -27,7 +27,8 @@ _STRING_OR_COMMENT = re.compile(
     r"'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
     re.DOTALL,
 )
-# Latin-1 has the five bytes that Windows-1252 lacks, so a comment may be in any code page.
+# Latin-1 has the five bytes that Windows-1252 lacks. So all bytes decode, and a comment may be in
+# any code page.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _EXPECTED = {
     "bool_type": "true or false",
@@ -67,13 +68,15 @@ def read_text(path: Path | str, limit: int) -> str:
     """The text of a file of at most `limit` bytes. Every line end becomes LF."""
     raw = _read_bytes(path, limit)
     # Given a sample to judge as prose, the library takes some valid UTF-8 for Windows-1252.
-    found = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1, steps=1, chunk_size=0).best()
-    if found is None or "\0" in (text := str(found)):
+    found = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1, steps=1, chunk_size=0)[0]
+    text = str(found).replace("\r\n", "\n").replace("\r", "\n")
+    if (at := text.find("\0")) >= 0:
+        line = text.count("\n", 0, at) + 1
         raise UserError(
-            f"{path}: holds NUL bytes, so it is a binary file, or UTF-16 without a byte order "
-            "mark; save it as UTF-8 text"
+            f"{path}: line {line} holds a NUL, as a binary file does, or UTF-16 without a byte "
+            "order mark; save it as UTF-8 text"
         )
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def _syntax_hint(text: str, message: str) -> str:

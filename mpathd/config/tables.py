@@ -18,7 +18,7 @@ from functools import cached_property, partial
 from itertools import islice, pairwise
 from pathlib import Path
 
-from mpathd.config.cells import STARTS_NUMBER, TIME, looks_grouped, marks_shown, split
+from mpathd.config.cells import PART, RATE, STARTS_NUMBER, TIME, looks_grouped, marks_shown, split
 from mpathd.config.errors import UserError, listed, shown
 from mpathd.config.headers import Column, Fit, Layout, Role, fit_of, layout_of
 
@@ -102,11 +102,15 @@ class Table:
     """Reads the header at once, and the rows in `load`.
 
     Without a header, the columns are the first of the `roles`, up to `headless` of them.
-    If `square`, a header may also name what the rows begin with; its columns get no roles here.
+    With `is_name`, a header may also be the names above a square, whose columns get no roles here.
     """
 
     def __init__(
-        self, text: str, roles: Sequence[Role], headless: int = 0, square: bool = False
+        self,
+        text: str,
+        roles: Sequence[Role],
+        headless: int = 0,
+        is_name: Callable[[str], bool] | None = None,
     ) -> None:
         self.header = 0  # its line, if there is one
         self.rows: list[list[str]] = []
@@ -114,16 +118,17 @@ class Table:
         self.notes: list[str] = []
         self.unitless: set[Role] = set()  # of which some value took the default unit
         self._text, self._roles, self._rest = text, roles, _lines(text)
+        self._is_name = is_name
         self._marks: dict[tuple[int, str], str] = {}
         self._head = list(islice(self._rest, _MOST_TITLES + 3))
         # NumPy writes a header as a comment.
         first = enumerate(islice(io.StringIO(text[:_LONGEST_LINE]), _MOST_TITLES), 1)
         self._comments = [(n, plain_form(line[1:].strip())) for n, line in first if line[0] == "#"]
-        told = re.match(r'(?i)"?sep=([\t;|,])', self._head[0][1]) if self._head else None
+        told = re.match(r'(?i)"?sep=([\t;|, ])', self._head[0][1]) if self._head else None
         self._told = told[1] if told else ""
         del self._head[: bool(told)]
         self._separator = ""
-        self.layout = self._named() or (self._square() if square else None) or self._bare(headless)
+        self.layout = self._named() or self._square() or self._bare(headless)
 
     def __getitem__(self, role: Role) -> Column | None:
         return next((column for column in self.layout.columns if column.role is role), None)
@@ -137,7 +142,7 @@ class Table:
         # Where spaces part the cells, a unit stays with its column's name.
         for n in range(len(cells) - 1, 0, -1) if separator == " " else ():
             joined = f"{cells[n - 1]} {cells[n]}"
-            fits = (fit_of(joined, role) for role in self._roles if role.measure and role.required)
+            fits = (fit_of(joined, role) for role in self._roles if role.measure is RATE)
             if cells[n].startswith(("(", "[")) or (Fit.HEADING, cells[n]) in fits:
                 cells[n - 1 : n + 1] = [joined]
         return layout_of(cells, self._roles)
@@ -167,14 +172,32 @@ class Table:
         return best
 
     def _square(self) -> Layout | None:
-        """The first row, below any of units, begins with one of the headings."""
+        """Most headings are names, or else the first row begins with a heading and a rate."""
+        if not (is_name := self._is_name):
+            return None
+
+        def names(cells: list[str]) -> int:
+            # A rate may well be some node's id.
+            return sum(is_name(cell) and not STARTS_NUMBER.match(cell) for cell in cells)
+
         for n, line in enumerate(self._head[: _MOST_TITLES + 1]):
             headings = _cells(line, separator := self._separator_of(line))
-            rows = (_cells(each, separator) for each in self._head[n + 1 : n + 3])
-            name = next((x[0] for x in rows if x and not re.fullmatch("(?i)(units?)?", x[0])), "")
-            if len(headings) > 1 and name and name.casefold() in map(str.casefold, headings):
+            row = next((_cells(each, separator) for each in self._head[n + 1 : n + 2]), [])
+            mirrored = len(headings) > 1 and any(x in headings for x in row[:1] if x)
+            if (mirrored and not names(row[1:2]) and not self._near_header(self._head[:n])) or (
+                names(headings) > 1 and 2 * names(headings[1:]) >= len(headings)
+            ):
                 self.header, self._separator = line[0], separator
                 return Layout(headings, [])
+        return None
+
+    def _near_header(self, lines: list[Line]) -> BadLine | None:
+        """The fault of the first line that lacks only one column."""
+        for number, line in lines:
+            if len(lacking := self._as_header((number, line)).lacks(self._roles)) == 1:
+                return BadLine(
+                    number, f"the header {shown(line.strip())} has no column {lacking[0]}"
+                )
         return None
 
     def _is_prose(self, comment: Line, layout: Layout, row: Line) -> bool:
@@ -187,16 +210,15 @@ class Table:
         if not self._head:
             raise NoTable(1, "the table has no rows")
         wanted = Layout([], []).lacks(self._roles)
-        header = f"a header that names {' and '.join(wanted)}"
+        header = f"a header that names {', '.join(wanted[:-1])} and {wanted[-1]}"
         number, line = self._head[0]
         self._separator = self._separator_of(self._head[0])
         cells = self._joined(_cells(self._head[0], self._separator), 0)
         if not most or not STARTS_NUMBER.match(next(filter(None, cells), "")):
-            for each in self._head:
-                if len(lacking := self._as_header(each).lacks(self._roles)) == 1:
-                    problem = f"the header {shown(each[1].strip())} has no column {lacking[0]}"
-                    raise BadLine(each[0], problem)
-            raise NoTable(number, f"{shown(line.strip())} is neither numbers nor {header}")
+            if fault := self._near_header(self._head):
+                raise fault
+            what = "neither numbers nor" if most else "not"
+            raise NoTable(number, f"{shown(line.strip())} is {what} {header}")
         if not len(wanted) <= len(cells) <= most:
             raise BadLine(number, f"has {len(cells)} value(s); add {header}")
         roles = self._roles[: len(cells)]
@@ -206,19 +228,25 @@ class Table:
         """Where spaces part the cells, a unit stays with its number, and a time with its date."""
         for n in range(len(cells) - 1, 0, -1) if self._separator == " " else ():
             before, cell = cells[n - 1 : n + 1]
-            if len(cells) > width and cell and STARTS_NUMBER.match(before):
-                is_unit = any(x.measure and x.measure.scale(cell) for x in self._roles)
-                if is_unit or (":" in cell and ":" not in before):
-                    cells[n - 1 : n + 1] = [f"{before} {cell}"]
+            if cell[:1].isalpha():
+                # Among names, "s" may be a node.
+                roles = (x for x in self._roles if x.measure is RATE or not self._is_name)
+                belongs = any(x.measure and x.measure.scale(cell) for x in roles)
+            else:
+                belongs = len(cells) > width and ":" in cell and ":" not in before
+            if belongs and STARTS_NUMBER.match(before):
+                cells[n - 1 : n + 1] = [f"{before} {cell}"]
         return cells
 
-    def load(self, most: int = MAX_ROWS, is_name: Callable[[str], object] | None = None) -> None:
-        """Read at most `most` rows. `is_name` tells a node called "Total" from a row of sums."""
+    def load(self, most: int = MAX_ROWS) -> None:
+        """Read at most `most` rows."""
         headings = self.layout.headings
-        width = len(headings)
+        width, has_units = len(headings), any(x.units_at is not None for x in self.layout.columns)
         lines = [line for line in self._head if line[0] > self.header] + list(self._rest)
         for number, cells in _records(lines, self._separator):
-            if len(cells) > width and any(self._joined(cells, width)[width:]):
+            if not has_units or len(cells) > width:
+                cells = self._joined(cells, width)
+            if any(cells[width:]):
                 raise BadLine(number, self._too_many(cells))
             if cells[:width] != headings:  # as it is where files were joined
                 self.numbers.append(number)
@@ -228,7 +256,7 @@ class Table:
         if self.rows and self.header:
             self._take_units()
         last = next(filter(None, self.rows[-1]), "") if self.rows else ""
-        if TOTAL.fullmatch(last) and not (is_name and is_name(last)):
+        if TOTAL.fullmatch(last) and not (self._is_name and self._is_name(last)):
             self.notes.append(f"the row {shown(last)} on line {self.numbers.pop()} is ignored")
             self.rows.pop()
         if not self.rows:
@@ -351,6 +379,8 @@ class Table:
 
     def _mark(self, column: Column, own: str) -> str:
         """The decimal mark for a number such as 1.500, whose mark is `own`; "" if it is unclear."""
+        if column.role.measure is PART:  # which is never a thousand
+            return own
         if (column.place, own) not in self._marks:
             cells = set(self.cells(column.place))
             marks = marks_shown(cells) or self._marks_anywhere

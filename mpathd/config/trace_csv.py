@@ -60,7 +60,8 @@ def csv_steps(text: str, notes: list[str]) -> list[Step]:
             raise BadLine(table.numbers[n], f"the time {now} is not after {then}")
         if float(times[n] - start) > MAX_TIME:
             raise BadLine(table.numbers[n], "the time is over a year after the first")
-    ends = [times[n] for n in order[1:]]
-    ends.append(2 * ends[-1] - times[order[-2]] if ends else start + 1)
+    ends = [float(times[n] - start) for n in order[1:]]
+    last = times[order[-1]]
+    ends.append(float(last - start + (last - times[order[-2]])) if ends else 1.0)
     notes += table.notes
-    return [(float(end - start), rates[n], delays[n]) for end, n in zip(ends, order, strict=True)]
+    return [(end, rates[n], delays[n]) for end, n in zip(ends, order, strict=True)]

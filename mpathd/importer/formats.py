@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown
 from mpathd.config.files import read_text
-from mpathd.config.tables import BadLine, NoTable, Table
+from mpathd.config.tables import BadLine, NoTable
 from mpathd.importer import sndlib
 from mpathd.importer.gml import read_gml
 from mpathd.importer.graphml import read_graphml
@@ -22,7 +22,8 @@ _KNOWN = "GraphML, GML, SNDlib, REPETITA or node-link JSON"
 _GML = re.compile(r"(?im)^[ \t]*graph\s*\[")
 
 
-def _parse(text: str) -> Topology | Table:
+def _parse(text: str) -> Topology | None:
+    """None if it can only be a table, which is read when the network is known."""
     first = re.search(r"(?m)^[^\S\n]*([^\s#].*)", text)
     if first is None:
         raise Malformed(f"is empty; expected {_KNOWN}")
@@ -43,30 +44,28 @@ def _parse(text: str) -> Topology | Table:
         return read_repetita(text)
     if _GML.search(text[:100_000]) or re.match(r"Creator\s", line):
         return read_gml(text)
-    try:
-        return open_table(text)
-    except NoTable:
-        number = text.count("\n", 0, first.start()) + 1
-        raise Malformed(
-            f"line {number}: {shown(line)} does not begin a {_KNOWN} file, or a table with a "
-            "header of `from`, `to` and `rate`, or a square with the same nodes above and beside it"
-        ) from None
+    return None
 
 
 @contextmanager
 def _blaming(path: Path) -> Iterator[None]:
     try:
         yield
+    except NoTable as error:
+        raise UserError(
+            f"{path}: {error}, nor the nodes above a square, nor the start of a {_KNOWN} file"
+        ) from None
     except (Malformed, BadLine) as error:
         raise UserError(f"{path}: {error}") from None
 
 
-def _read(path: Path, series: bool) -> Topology | Table:
+def _read(path: Path, series: bool) -> Topology | str:
     with _blaming(path):
         text = read_text(path, MAX_BYTES)
-        each = _parse(text)
+        if (each := _parse(text)) is None:
+            return text
         # In a measured series, some intervals have no record.
-        if isinstance(each, Table) or each.edges or each.demands or (series and each.whole):
+        if each.edges or each.demands or (series and each.whole):
             return each
         if each.whole:
             raise Malformed(
@@ -81,6 +80,10 @@ def read_topology(paths: Sequence[Path], series: bool = False) -> Topology:
     files = [(path, _read(path, series)) for path in paths]
     networks = [(path, each) for path, each in files if isinstance(each, Topology) and each.edges]
     if not networks:
+        for path, each in files:
+            if isinstance(each, str):
+                with _blaming(path):
+                    open_table(each)
         raise UserError(f"{paths[0]}: holds demands but no links; name the network's file too")
     if len(networks) > 1:
         raise UserError(f"{networks[1][0]}: is a second network; give one, and its demand files")
@@ -91,7 +94,7 @@ def read_topology(paths: Sequence[Path], series: bool = False) -> Topology:
     matrices: list[list[Demand]] = []
     for path, each in files:
         with _blaming(path):
-            if isinstance(each, Table):
+            if isinstance(each, str):
                 matrices += read_matrices(each, topology)
             elif each is not topology:
                 topology.check_ends(each.demands)

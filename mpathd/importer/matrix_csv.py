@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from mpathd.config import dates
-from mpathd.config.cells import RATE, TIME
+from mpathd.config.cells import RATE, STARTS_NUMBER, TIME
 from mpathd.config.errors import shown, suggest
 from mpathd.config.headers import Column, Role
 from mpathd.config.tables import TOTAL, BadLine, Table, plain_form
@@ -22,14 +22,15 @@ _LIKE_A_UNIT = re.compile(
 )
 
 
-def open_table(text: str) -> Table:
-    """Only the header is read, since the rest needs the network."""
-    return Table(text, (_FROM, _TO, _RATE, _TIME, dates.DATE), square=True)
+def open_table(text: str, is_node: Callable[[str], bool] = lambda _: False) -> Table:
+    """Only the header is read."""
+    return Table(text, (_FROM, _TO, _RATE, _TIME, dates.DATE), is_name=is_node)
 
 
-def read_matrices(table: Table, network: Topology) -> list[list[Demand]]:
+def read_matrices(text: str, network: Topology) -> list[list[Demand]]:
     """In the order of time. Their demands name nodes by the network's ids."""
     nodes = _Nodes(network)
+    table = open_table(text, nodes.__contains__)
     matrices = _read_list(table, nodes, network) if table[_FROM] else [_read_square(table, nodes)]
     if _RATE in table.unitless:
         network.assume("a demand without a unit is in Mbit/s")
@@ -50,7 +51,10 @@ class _Nodes:
         for name, key in (self._keys | self._labelled).items():
             self._folded.setdefault(name.casefold(), set()).add(key)
 
-    def find(self, name: str) -> str | None:
+    def __contains__(self, name: str) -> bool:
+        return self._find(name) is not None
+
+    def _find(self, name: str) -> str | None:
         if name in self._labelled or name in self._keys:
             return self._labelled.get(name, self._keys.get(name))
         found = self._folded.get(name.casefold(), ())
@@ -62,7 +66,7 @@ class _Nodes:
         for number, name in mentions:
             if name in found:
                 continue
-            if (key := self.find(name)) is not None:
+            if (key := self._find(name)) is not None:
                 found[name] = key
             elif name in self._counts:
                 raise BadLine(number, f"several nodes have the label {shown(name)}; give the id")
@@ -84,7 +88,7 @@ def _rates(table: Table, column: Column, cells: list[str] | None = None) -> list
 
 
 def _read_list(table: Table, nodes: _Nodes, network: Topology) -> list[list[Demand]]:
-    table.load(is_name=nodes.find)
+    table.load()
     source, target, rate, *_ = table.layout.columns
     named = list(zip(table.texts(source), table.texts(target), strict=True))
     ids = nodes.ids((n, x) for n, pair in zip(table.numbers, named, strict=True) for x in pair)
@@ -122,20 +126,31 @@ def _check_repeats(table: Table, pairs: list[tuple[str, str]], ranks: list[int])
 def _read_square(table: Table, nodes: _Nodes) -> list[Demand]:
     """The corner may be missing, or hold words, a unit and the direction."""
     headings, columns = table.layout
-    if nodes.find(headings[0]) is not None and table.begins_a_row(headings[0]):
-        headings.insert(0, "")
+    first, *rest = (heading.casefold() for heading in headings)
+    if headings[0] in nodes and first not in rest:
+        if table.begins_a_row(headings[0]):
+            headings.insert(0, "")
+        elif not first.isdigit():
+            problem = (
+                f"no row begins with {shown(headings[0])}; the first column must name the nodes"
+            )
+            raise BadLine(table.header, problem)
     unit, transposed = _corner(table.header, headings[0])
-    extra = {n: name for n, name in enumerate(headings) if n and nodes.find(name) is None}
-    units_at = next((n for n, name in extra.items() if name.lower() in ("unit", "units")), None)
-    places = [
-        n
-        for n in range(1, len(headings))
-        if n != units_at and not (n in extra and TOTAL.fullmatch(extra[n]))
-    ]
-    above = [(table.header, headings[n]) for n in places]
-    nodes.ids(above)  # before the rows are read, which may take long
+    places = [n for n, name in enumerate(headings) if n and name in nodes]
+    others = {n: name for n, name in enumerate(headings) if n and name not in nodes}
+    if len(others) > len(places) or any(map(STARTS_NUMBER.match, others.values())):
+        # Refused here, since the rows may take long to read.
+        nodes.ids((table.header, x) for x in others.values() if not TOTAL.fullmatch(x))
+    units_at = next((n for n, name in others.items() if name.lower() in ("unit", "units")), None)
     columns += [Column(_FROM, 0), *(Column(_RATE, n, unit, units_at=units_at) for n in places)]
-    table.load(is_name=nodes.find)
+    table.load()
+    # A column of numbers is meant for a node, unless it holds sums.
+    above = [
+        (table.header, headings[n])
+        for n in range(1, len(headings))
+        if n not in others
+        or (not TOTAL.fullmatch(others[n]) and any(map(STARTS_NUMBER.match, table.cells(n))))
+    ]
     beside = list(zip(table.numbers, table.texts(columns[0]), strict=True))
     ids = nodes.ids(above + beside)
     _check_square(table, ids, above, beside)

@@ -57,6 +57,7 @@ def read(tmp_path):
         "date,seconds,rate,delay\n" + "".join(f"1/2/24,{x}\n" for x in CLEAN.split()),
         'time,rate,delay,note\n0,20,5,"#1, and\nmore"\n0.5,2.5,30\n2,0,5\nTotal,22.5,40\n',
         "time,rate,delay\n0,20,5\ntime,rate,delay\n0.5,2.5,30\n2,0,5\n",
+        "time rate delay cell\n0 20 Mbit 5\n500 ms 2.5 30 x\n2 0 5 7\n",
         "# the rate over time\n" + CLEAN,
     ],
 )
@@ -115,9 +116,10 @@ def test_mahimahi_lines_count_in_the_millisecond_that_they_end(read, encoding):
         ("All in kbit/s\ntime,rate\n0,5\n", "line 1: names 'kbit/s', but a rate without"),
         ("time,rate_kbps\ns,Mbit/s\n0,5\n", "line 2: the unit 'Mbit/s' contradicts"),
         ('time,rate,note\n0,5,"a\n1,6,b\n', "line 2: opens a quote"),
+        ("0:00:01,5\nx,5\n", "line 2: 'x' is not a date or time"),
         ("time,rtt\n0,5\n", "line 1: the header 'time,rtt' has no column `rate`"),
         ("0,0\n1,0\n", "the mean rate is below"),
-        (b"\x1f\x8b\x08\x00", "holds NUL bytes, so it is a binary file"),
+        (b"\x1f\x8b\x08\x00", "line 1 holds a NUL, as a binary file does"),
     ],
 )
 def test_a_bad_trace_is_refused_with_its_file_and_line(read, content, complaint):

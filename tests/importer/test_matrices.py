@@ -45,6 +45,7 @@ def rates(scenario):
         "from,to,rate,unit\na,c,0.0015,Gbit/s\nc,b,250,kbit/s\n",
         "from;to;rate_kbps\na;c;1.500\nc;b;250,0\n",
         ",A,B,C\na,,,1.5\nb,,,\nc,-,0.25,\n",
+        ",a,b,c,remark\na,0,0,1.5,busy\nb,0,0,0,\nc,0,0.25,0,\n",
         "kB/s,a,b,c\na,0,0,187.5\nb,0,0,0\nc,0,31.25,0\n",
         "to \\ from (kbps),a,b,c\na,0,0,0\nb,0,0,250\nc,1500,0,0\n",
         "from/to,a,b,c\n,kbps,kbps,kbps\na,0,0,1500\nb,0,0,0\nc,0,250,0\n",
@@ -76,7 +77,12 @@ def test_every_spelling_of_a_table_reads_alike(load, content):
         ("t,from,to,rate\n" + "0:00,a,b,1\n9:00,a,b,2\n" * 2, "line 4: repeats .* `date`"),
         ("t,from,to,rate\n1/2/24,a,b,1\n2/1/24,a,b,2\n", "line 2: the date .* in two ways"),
         ("t,from,to,rate\ny,a,b,1\nx,a,c,1\ny,a,c,1\n", "line 4: 'y' may be before or after"),
-        ("1 2\n3 4\n", "line 1: '1 2' does not begin"),
+        ("a,b,c\n0,1,2\n1,0,3\n2,4,0\n", "line 1: no row begins with 'a'"),
+        (",a,b,x\na,0,1,\nb,1,0,2\n", "line 1: the network has no node 'x'"),
+        (",a,b\nx,0,1\nb,1,0\n", "line 2: the network has no node 'x'"),
+        ("to,rate\nb,1\nb,2\n", "line 1: the header 'to,rate' has no column `from`"),
+        ("a,b,1\na,c,2\n", "line 1: 'a,b,1' is not a header"),
+        ("1 2\n3 4\n", "line 1: '1 2' is not a header that names `from`, `to` and `rate`"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_line(load, text, message):
@@ -105,6 +111,7 @@ def test_a_column_of_times_makes_a_series_and_one_factor_scales_it(load):
         ("date", ["1/31/2024 9:00 PM", "2/1/2024 9:00 AM", "2/1/2024 1:00 PM"]),
         ("day", ["9 Dec 2023", "10 Dec 2023", "1 Jan 2024"]),
         ("date,time", ["2024-03-01,12:00", "2024-03-02,00:00", "2024-03-02,12:00"]),
+        ("day,time", ["Sun,2024-03-03 12:00", "Mon,2024-03-04 00:00", "Sun,2024-03-10 12:00"]),
         ("timestamp", ["20040301-2355", "20040302-0000", "20040302-0005"]),
     ],
 )
