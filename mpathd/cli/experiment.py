@@ -67,7 +67,6 @@ class Runner(NamedTuple):
 
     live: bool
     check: Callable[["Trial"], None]  # refuses what it could not finish
-    estimate: Callable[[list["Trial"]], float]  # the seconds that these runs take together
     run: Callable[["Batch", "Progress", "Store | None"], dict[str, Any]]
 
 
@@ -149,7 +148,7 @@ def conduct(
         runs = len(trials) * repeat
         with (
             _keeping(out, runs, force, resume) as store,
-            Meter(loaded.name, runs, runner.estimate(trials * repeat)) as progress,
+            Meter(loaded.name, runs) as progress,
         ):
             batch = Batch(loaded, names, sweep, repeat, live=runner.live)
             progress.expect(batch.jobs)

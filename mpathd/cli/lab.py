@@ -32,9 +32,9 @@ def run(
     resume: Resume = False,
 ) -> None:
     """Send real traffic through a scenario and compare the rates with the optimum."""
-    from mpathd.lab.run import check_trial, estimate, run_batch
+    from mpathd.lab.run import check_trial, run_batch
 
-    runner = Runner(True, check_trial, estimate, run_batch)
+    runner = Runner(True, check_trial, run_batch)
     conduct(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)
 
 

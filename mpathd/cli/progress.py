@@ -1,10 +1,14 @@
-"""How far an experiment has come, and how long it has to go, on standard error."""
+"""How far an experiment has come, on standard error.
+
+It gives no time left: start-up, the run and the optimum each take from a moment to most of the
+whole, and the pace of one says nothing of the next.
+"""
 
 import time
 from collections.abc import Sequence
 from typing import Self
 
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from mpathd.cli.output import errors
 from mpathd.cli.plain import printable
@@ -12,37 +16,31 @@ from mpathd.cli.results import note
 from mpathd.experiment.batch import DONE, KEPT, OPTIMISING, RUNNING, Job
 
 _LINE_INTERVAL = 10.0
-_TRUSTED = 0.05  # once this part is done, the pace so far says more than the first estimate
 _OPTIMUM = 0.15  # of a simulated run's time
-
-
-def roughly(seconds: float) -> str:
-    size, unit = (1, "s") if seconds < 90 else (60, "min") if seconds < 5400 else (3600, "h")
-    return f"about {max(round(seconds / size), 1)} {unit}"
 
 
 class Meter:
     """One bar on a terminal. Elsewhere a line for each step, and one every few seconds."""
 
-    def __init__(self, name: str, runs: int, estimate: float) -> None:
-        self._runs, self._estimate, self._kept = runs, estimate, 0
+    def __init__(self, name: str, runs: int) -> None:
+        self._runs, self._kept = runs, 0
         self._durations: dict[str, float] = {}
         self._parts: dict[str, float] = {}
         self._seen: set[tuple[str, str]] = set()
         self._began = self._said = time.monotonic()
-        self._heading = f"{name}: {runs} run{'s' * (runs > 1)}, {roughly(estimate)}"
+        self._heading = f"{name}: {runs} run{'s' * (runs > 1)}"
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(20),
             TaskProgressColumn(),
-            TextColumn("{task.fields[left]}", markup=False),
+            TimeElapsedColumn(),
             console=errors,
             refresh_per_second=4,
             transient=True,
             redirect_stdout=False,
             disable=not errors.is_terminal,
         )
-        self._task = self._bar.add_task(printable(self._heading), total=1, left="")
+        self._task = self._bar.add_task(printable(self._heading), total=1)
 
     def __enter__(self) -> Self:
         self._bar.start()
@@ -65,14 +63,8 @@ class Meter:
             self._parts[title] = 1 - _OPTIMUM * (1 - part)
         elif step in (RUNNING, DONE):
             self._parts[title] = 1.0 if step == DONE else (1 - _OPTIMUM) * part
-        now, to_do = time.monotonic(), self._runs - self._kept
-        done, spent = sum(self._parts.values()) / max(to_do, 1), now - self._began
-        paced = done and (done > _TRUSTED or spent > _LINE_INTERVAL)
-        whole = spent / done if paced else self._estimate * to_do / self._runs
-        left = f"{roughly(whole - spent)} left"
-        self._bar.update(
-            self._task, description=printable(f"{title}: {step}"), completed=done, left=left
-        )
+        now, done = time.monotonic(), sum(self._parts.values()) / max(self._runs - self._kept, 1)
+        self._bar.update(self._task, description=printable(f"{title}: {step}"), completed=done)
         if errors.is_terminal:
             return
         if (title, step) not in self._seen:
@@ -80,4 +72,4 @@ class Meter:
             note(f"{title}: {step}")
         if now - self._said >= _LINE_INTERVAL:
             self._said = now
-            note(f"{done:.0%} done, {left}")
+            note(f"{done:.0%} done after {now - self._began:.0f} s")

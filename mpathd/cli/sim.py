@@ -39,14 +39,10 @@ def sim(
     resume: Resume = False,
 ) -> None:
     """Run a scenario in the fluid model and compare the rates with the optimum."""
-    from mpathd.sim import cost
+    from mpathd.sim.cost import check_cost
     from mpathd.sim.simulate import check_workers, simulate_batch
 
     check_workers(jobs, scheduler)
-    runner = Runner(
-        False,
-        cost.check_cost,
-        lambda trials: cost.estimate(trials, jobs),
-        partial(simulate_batch, overhead=overhead, jobs=jobs, scheduler=scheduler),
-    )
+    run = partial(simulate_batch, overhead=overhead, jobs=jobs, scheduler=scheduler)
+    runner = Runner(False, check_cost, run)
     conduct(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)

@@ -4,7 +4,7 @@ import pickle
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 
 from mpathd.config.errors import RunError, UserError
@@ -18,18 +18,12 @@ from mpathd.lab.namespaces import require_tun
 from mpathd.lab.network import new_directory_name
 
 _STOP_TIME = 10.0
-_START_TIME = 0.6  # of one daemon
 
 
 def check_trial(trial: Trial) -> None:
     Layout(trial.scenario)  # refuses what is too large
     for law in trial.classes:
         raise UserError(f"daemons load a law from a file; put {law.__name__} in a .py file")
-
-
-def estimate(trials: Sequence[Trial]) -> float:
-    """Roughly how many seconds the runs take."""
-    return sum(x.scenario.duration + _START_TIME * (2 + len(x.scenario.nodes)) for x in trials)
 
 
 def run_batch(

@@ -115,7 +115,7 @@ def test_an_interrupted_sweep_keeps_its_runs_and_resumes(study):
             os.killpg(first.pid, signal.SIGINT)
         said = first.communicate(timeout=60)[1]
     assert first.returncode == 130
-    assert said.startswith("s: 4 runs, about") and "Traceback" not in said
+    assert said.startswith("s: 4 runs\n") and "Traceback" not in said
     assert "3 finished run(s) are kept" in said
 
     refused = subprocess.run(command, **pipes)
