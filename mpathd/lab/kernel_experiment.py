@@ -1,6 +1,7 @@
 """Plays a scenario's timeline on a network without daemons, and measures it."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 
 from mpathd.experiment.timeline import Phase, phases
@@ -10,7 +11,7 @@ from mpathd.lab.kernel_network import KernelNetwork
 from mpathd.lab.playback import Clock, Timer, change_links, initial_state, play
 from mpathd.lab.recorder import UnderlayRecorder
 from mpathd.lab.traffic import Traffic
-from mpathd.routing.paths import path_key
+from mpathd.routing.paths import PathKey, path_key
 
 
 def run_contender(network: KernelNetwork, report: Callable[[float], None]) -> Trace:
@@ -30,11 +31,14 @@ def run_contender(network: KernelNetwork, report: Callable[[float], None]) -> Tr
             trace.links[direction].queue_delay.add(now, wait)
         for hosts, before in zip(steady, counted, strict=True):
             paths, after = trace.flows[hosts.flow.name].paths, network.received(hosts)
+            arrived: Counter[PathKey] = Counter()  # lanes may share a path
             for lane, old, new in zip(hosts.lanes, before, after, strict=True):
                 if lane.path:
-                    delivered = paths.setdefault(path_key(lane.path), PathTrace()).delivered
-                    delivered.add(sampled, total := delivered.at(sampled))
-                    delivered.add(now, total + new - old)
+                    arrived[path_key(lane.path)] += new - old
+            for key, size in arrived.items():
+                delivered = paths.setdefault(key, PathTrace()).delivered
+                delivered.add(sampled, total := delivered.at(sampled))
+                delivered.add(now, total + size)
             before[:] = after
         sample_cpu(host, sampled := now)
         report(now)
@@ -61,4 +65,9 @@ def run_contender(network: KernelNetwork, report: Callable[[float], None]) -> Tr
         play(timeline, clock, begin, [Timer(watch)])
         sample(clock())
         traffic.result().add_to(trace)
+    for hosts in network.hosts:
+        if count := network.fallbacks(hosts):
+            trace.warnings.append(
+                f"{count} connection(s) of {hosts.flow.name} fell back from MPTCP to plain TCP"
+            )
     return trace

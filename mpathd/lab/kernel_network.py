@@ -34,7 +34,7 @@ from mpathd.lab.sources import Source
 from mpathd.lab.traffic import open_flow
 from mpathd.lab.transfers import Ends
 from mpathd.lab.wiring import Wiring, interface
-from mpathd.routing.paths import Path
+from mpathd.routing.paths import Path, path_key
 from mpathd.wire.constants import INNER_MTU, MAX_PATHS
 
 _FIRST_HOST = IPv4Address("10.64.0.0")
@@ -64,6 +64,18 @@ class Hosts:
     sender: str  # the namespaces' names
     receiver: str
     lanes: list[Lane] = field(default_factory=list)
+
+
+def _assign(lanes: list[Lane], paths: list[Path]) -> list[Path]:
+    """A working path for each lane, or none.
+
+    Connections open on the first lane, so that has the best path. Each other lane keeps its own if
+    it can, or takes one that is free, or else shares the best.
+    """
+    free = {path_key(path): path for path in paths[1:]}
+    kept = [free.pop(path_key(lane.path), ()) if lane.path else () for lane in lanes[1:]]
+    best, others = paths[0] if paths else (), iter(free.values())
+    return [best, *(path or next(others, best) for path in kept)]
 
 
 class KernelNetwork:
@@ -107,18 +119,15 @@ class KernelNetwork:
 
     def route(self, state: State) -> None:
         """Follow a change in the links at once, as a perfect routing protocol would."""
-        best = {} if self.controller == MPTCP else self._paths(state)
+        found = self._paths(state)
         for hosts in self.hosts:
-            for number, lane in enumerate(hosts.lanes):
-                path = next(iter(best.get(hosts.flow.name, ())), lane.path)
-                usable = bool(path) and all(state.up[way.link] for way in self._ways(path))
-                if usable and (path != lane.path or not lane.usable):
+            for lane, path in zip(
+                hosts.lanes, _assign(hosts.lanes, found[hosts.flow.name]), strict=True
+            ):
+                if path and (path != lane.path or not lane.usable):
                     lane.path = path
                     self._install(hosts, lane)
-                if self.controller == MPTCP and usable != lane.usable:
-                    with self.wiring.namespaces[hosts.receiver].entered():
-                        mptcp.announce(number + 1, lane.receiver, usable)
-                lane.usable = usable
+                lane.usable = bool(path)
 
     def open_sources(self) -> dict[str, Source | Ends]:
         return {
@@ -141,6 +150,14 @@ class KernelNetwork:
         }
         return [counts[lane.device] for lane in hosts.lanes]
 
+    def fallbacks(self, hosts: Hosts) -> int:
+        """How many of a flow's MPTCP connections became plain TCP. Both ends may count one."""
+        counts = [0]
+        for host in (hosts.sender, hosts.receiver) if self.controller == MPTCP else ():
+            with self.wiring.namespaces[host].entered():
+                counts.append(mptcp.fallbacks())
+        return max(counts)
+
     def _open_socket(self, host: str, kind: socket.SocketKind) -> socket.socket:
         protocol = socket.IPPROTO_MPTCP if self.controller == MPTCP else 0
         with self.wiring.namespaces[host].entered():
@@ -160,26 +177,16 @@ class KernelNetwork:
             # A route back changes a moment after the route there.
             for device in "all", "default":
                 self._set(node, f"ipv4/conf/{device}/rp_filter", 0)
-        timeline = phases(self.scenario)
-        whole = replace(timeline[0].state, up=(True,) * len(self.scenario.links))
+        whole = replace(phases(self.scenario)[0].state, up=(True,) * len(self.scenario.links))
         found = self._paths(whole)
         for number, hosts in enumerate(self.hosts):
             paths = found[hosts.flow.name]
-            if self.controller == MPTCP:
-                # A connection opens on the first, which must be up then.
-                transfers = self.layout.transfers.get(hosts.flow.name)
-                start = transfers[0].start if transfers else hosts.flow.start
-                up = next(phase.state.up for phase in timeline if start < phase.end)
-                paths.sort(key=lambda path: not all(up[way.link] for way in self._ways(path)))
             self._add_hosts(number, hosts, paths if self.controller == MPTCP else paths[:1])
         self.route(whole)
 
     def _add_hosts(self, number: int, hosts: Hosts, paths: list[Path]) -> None:
         for host in hosts.sender, hosts.receiver:
             self.wiring.add_node(host)
-            if self.controller == MPTCP:
-                with self.wiring.namespaces[host].entered():
-                    mptcp.enable()
         for slot, path in enumerate(paths or [()]):
             block = _FIRST_HOST + 8 * (MAX_PATHS * number + slot)
             hosts.lanes.append(lane := Lane(f"path{slot}", block, path))
@@ -189,6 +196,11 @@ class KernelNetwork:
             ):
                 port = interface(node, f"flow{number}{end}{slot}", base + 1)
                 self.wiring.join(port, interface(host, lane.device, base + 2))
+        if self.controller == MPTCP:
+            with self.wiring.namespaces[hosts.sender].entered():
+                mptcp.set_up()
+            with self.wiring.namespaces[hosts.receiver].entered():
+                mptcp.set_up([lane.receiver for lane in hosts.lanes[1:]])
 
     def _install(self, hosts: Hosts, lane: Lane) -> None:
         there = self._ways(lane.path)

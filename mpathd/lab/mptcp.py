@@ -1,9 +1,7 @@
 """Sets up the kernel's MPTCP in the caller's namespace, as `ip mptcp` would."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from pyroute2 import NetlinkError
 from pyroute2.netlink.generic.mptcp import MPTCP
@@ -13,6 +11,12 @@ from mpathd.config.errors import RunError
 _SWITCH = Path("/proc/sys/net/mptcp/enabled")
 _MOST_SUBFLOWS = 8  # the kernel's limit
 _SIGNAL = 1
+# The defaults guard against middleboxes, and so take a link's outage for one.
+_SETTINGS = {
+    "add_addr_timeout": 1,  # or a lost announcement leaves a path unused for two minutes
+    "blackhole_timeout": 0,  # or lost SYNs turn MPTCP off for an hour
+    "syn_retrans_before_tcp_fallback": 128,  # the most; or the third repeat of a SYN is plain TCP's
+}
 
 
 def require() -> None:
@@ -22,26 +26,31 @@ def require() -> None:
         )
 
 
-def enable() -> None:
-    """Allow a subflow to every address that the other end announces."""
+def set_up(announced: Sequence[str] = ()) -> None:
+    """Allow a subflow to every address that the other end announces, and announce these.
+
+    They stay announced while their paths are down: a subflow that waits comes back by itself, but
+    a connection that has lost its last one never does.
+    """
     _SWITCH.write_text("1")
-    with _path_manager() as manager:
-        manager.limits("set", subflows=_MOST_SUBFLOWS, add_addr_accepted=_MOST_SUBFLOWS)
-
-
-def announce(number: int, address: str, usable: bool) -> None:
-    """Offer an address or withdraw it, as a network manager does when its link comes and goes."""
-    with _path_manager() as manager:
-        if usable:
-            manager.endpoint("add", id=number, addr=address, flags=_SIGNAL)
-        else:
-            manager.endpoint("del", id=number)
-
-
-@contextmanager
-def _path_manager() -> Iterator[Any]:
+    for name, value in _SETTINGS.items():
+        if (setting := _SWITCH.with_name(name)).exists():  # each came with the guard that it sets
+            setting.write_text(str(value))
     try:
         with MPTCP() as manager:
-            yield manager
+            manager.limits("set", subflows=_MOST_SUBFLOWS, add_addr_accepted=_MOST_SUBFLOWS)
+            for number, address in enumerate(announced, 1):
+                manager.endpoint("add", id=number, addr=address, flags=_SIGNAL)
     except NetlinkError as error:
         raise RunError(f"mptcp: the kernel refused to set up subflows: {error}") from None
+
+
+def fallbacks() -> int:
+    """How many connections have become plain TCP."""
+    lines = Path("/proc/thread-self/net/netstat").read_text().splitlines()
+    names, counts = (line.split() for line in lines if line.startswith("MPTcpExt:"))
+    return sum(
+        int(count)
+        for name, count in zip(names, counts, strict=True)
+        if "Fallback" in name or name in ("MPCapableSYNTXDrop", "MPCapableSYNTXDisabled")
+    )

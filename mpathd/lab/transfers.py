@@ -19,7 +19,7 @@ from mpathd.wire.constants import INNER_MTU, TCP_PAYLOAD
 POLL = 0.001  # while any transfer is under way, and so the resolution of its times
 _RETRY = 0.2
 _NUMBER = struct.Struct("!I")
-_SO_MAX_PACING_RATE = 47
+_BURST = 0.05  # the seconds of its rate that a paced transfer may save up, or leave unsent
 _UNSENT = 2**18
 _ZEROS = memoryview(bytes(2**20))
 _SINK = bytearray(2**20)
@@ -41,10 +41,29 @@ class _Connection:
     socket: socket.socket
     number: int = -1  # in `ends.transfers`; a receiver learns it from the sender
     moved: int = 0
+    paced_until: float | None = None  # the time that the bytes sent so far have used up
 
     @property
     def left(self) -> int:
         return max(self.ends.transfers[self.number].size, _NUMBER.size) - self.moved
+
+    def allowed(self, now: float) -> int:
+        """The bytes to send now. The kernel's pacing will not do, since MPTCP has none."""
+        if not (rate := self.ends.flow.rate):
+            return self.left
+        since = now if self.paced_until is None else self.paced_until
+        self.paced_until = max(since, now - _burst(rate) * 8 / rate)
+        earned = int((now - self.paced_until) * rate / 8)
+        return self.left if earned >= self.left else earned - earned % TCP_PAYLOAD
+
+    def sent(self, count: int) -> None:
+        self.moved += count
+        if self.paced_until is not None and self.ends.flow.rate:
+            self.paced_until += 8 * count / self.ends.flow.rate
+
+
+def _burst(rate: float) -> int:
+    return max(round(_BURST * rate / 8), 2 * TCP_PAYLOAD)
 
 
 class Transfers:
@@ -99,11 +118,8 @@ class Transfers:
         return stop is not None and self._now >= stop
 
     def _connect(self, ends: Ends, ingress: Opener, number: int) -> None:
-        sender, self.cubic = open_sender(ingress, _UNSENT)
-        if ends.flow.rate:
-            with suppress(OSError):  # MPTCP has no pacing
-                pace = struct.pack("L", round(ends.flow.rate / 8))
-                sender.setsockopt(socket.SOL_SOCKET, _SO_MAX_PACING_RATE, pace)
+        unsent = min(_burst(ends.flow.rate), _UNSENT) if ends.flow.rate else _UNSENT
+        sender, self.cubic = open_sender(ingress, unsent)
         sender.connect_ex(ends.to)  # a failure shows at the first send
         self._senders += 1
         self._watch(
@@ -112,8 +128,9 @@ class Transfers:
 
     def _send(self, sending: _Connection) -> None:
         try:
-            head = _NUMBER.pack(sending.number)[sending.moved :]
-            sending.moved += sending.socket.sendmsg([head, _ZEROS[: sending.left - len(head)]])
+            if count := sending.allowed(self._now):
+                head = _NUMBER.pack(sending.number)[sending.moved :]
+                sending.sent(sending.socket.sendmsg([head, _ZEROS[: count - len(head)]]))
             if sending.left and not self._stopped(sending):
                 return
         except BlockingIOError:

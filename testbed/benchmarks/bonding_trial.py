@@ -25,6 +25,7 @@ Figures = dict[str, float]  # Mbit/s, ms, or a percentage
 _SENDER, _RECEIVER = "10.200.0.1", "10.200.0.2"
 _PORT, _RIVAL_PORT = 5201, 5202
 _PING_INTERVAL = 0.02
+_SET_UP = "import sys; from mpathd.lab import mptcp; mptcp.set_up(sys.argv[1:])"
 _SERVE = """
 import socket, sys
 listener = socket.socket(proto=int(sys.argv[2]))
@@ -94,11 +95,8 @@ def _start_mpathd(a: Node, b: Node, links: int, case: Case, program: Sequence[st
 
 def _set_up_mptcp(client: Node, server: Node, links: int) -> None:
     """The server announces its other addresses, and the client opens a subflow to each."""
-    for node in client, server:
-        node.sysctl("mptcp/enabled", 1)
-        node.run("ip", "mptcp", "limits", "set", "subflows", 8, "add_addr_accepted", 8)
-    for n in range(1, links):
-        server.run("ip", "mptcp", "endpoint", "add", _underlay(n, 2), "signal")
+    client.run(sys.executable, "-c", _SET_UP)
+    server.run(sys.executable, "-c", _SET_UP, *(_underlay(n, 2) for n in range(1, links)))
 
 
 def _listen(node: Node, port: int, *command: Word) -> None:
