@@ -1,7 +1,6 @@
 """The notes that flows leave for each other, on their way between simulated ingresses."""
 
 import heapq
-import json
 from collections.abc import Iterable, Mapping
 from itertools import count
 from typing import Any
@@ -10,6 +9,7 @@ import networkx as nx
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers.interface import TICK
+from mpathd.routing.linkstate.records import Section, make_record
 from mpathd.sim.emulated import crossing_time
 
 NOTE_INTERVAL = 0.1
@@ -22,11 +22,12 @@ class Exchange:
         self.failure: str | None = None
         self._links = [(link.ends, crossing_time(link)) for link in scenario.links]
         self._seen: dict[str, dict[str, Any]] = {node: {} for node in ingresses}
-        self._unsent: dict[str, dict[str, Any]] = {}
+        self._own: dict[str, dict[str, Any]] = {node: {} for node in self._seen}
+        self._flooded: dict[str, dict[str, Any]] = {}  # what each node last sent
+        self._unsent: dict[str, None] = {}  # nodes, in order
         self._under_way: list[tuple[float, int, str, dict[str, Any]]] = []
         self._order = count()
         self._next = 0.0
-        self._speakers: set[str] = set()
         self.set_links((True,) * len(scenario.links))
 
     def set_links(self, up: tuple[bool, ...]) -> None:
@@ -44,16 +45,16 @@ class Exchange:
 
     def put(self, node: str, flow: str, note: Any) -> None:
         if note is not None:
-            self._speakers.add(flow)
-            self._seen[node][flow] = note
-        if flow in self._speakers:
-            self._unsent.setdefault(node, {})[flow] = note
+            self._own[node][flow] = self._seen[node][flow] = note
+        elif self._own[node].pop(flow, None) is None:
+            return
+        self._unsent[node] = None
 
     def tick(self, now: float) -> None:
         if self._unsent and now >= self._next:
             self._next = now + NOTE_INTERVAL - TICK / 2
-            for node, notes in self._unsent.items():
-                self._flood(now, node, notes)
+            for node in self._unsent:
+                self._flood(now, node)
             self._unsent = {}
         while self._under_way and self._under_way[0][0] <= now:
             _, _, node, notes = heapq.heappop(self._under_way)
@@ -63,12 +64,15 @@ class Exchange:
                 else:
                     self._seen[node][flow] = note
 
-    def _flood(self, now: float, node: str, notes: dict[str, Any]) -> None:
+    def _flood(self, now: float, node: str) -> None:
+        """As a daemon does: all of a node's notes go in one record, or none if that is refused."""
         try:
-            copy = json.loads(json.dumps(notes, allow_nan=False))
-        except (TypeError, ValueError) as error:
-            self.failure = f"node {node}: the notes cannot be shared: {error}"
-            return
+            notes = make_record((node, Section.NOTES), 1, b"", self._own[node]).value
+        except (ValueError, TypeError, RecursionError) as error:
+            self.failure = self.failure or f"node {node}: the notes cannot be shared: {error}"
+            notes = {}
+        copy = dict.fromkeys(self._flooded.get(node, ())) | notes  # None withdraws one
+        self._flooded[node] = notes
         if node not in self._delays:
             self._delays[node] = nx.single_source_dijkstra_path_length(self._graph, node)
         for other, delay in self._delays[node].items():
