@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -35,6 +36,7 @@ class Row(Model):
     published: list[str] = []
     extra: Literal["secondary", "utility", "swing"] | None = None
     live: bool = False
+    runs: int = Field(default=1, ge=1)
     scale: float = Field(default=1.0, gt=0, allow_inf_nan=False)
 
     @property
@@ -85,21 +87,29 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if value >= 99.95 else f"{value:.1f}" if value >= 5 else f"{value:.2f}"
 
 
-def figures(row: Row, phase: Json, scale: float = 1.0) -> str:
-    """Rates and usage in Mbit/s, at the scenario's own size."""
-    rates = [flow["rate_bps"] / scale / 1e6 for flow in phase["flows"].values()]
-    usage = phase["usage_bps"] / scale / 1e6
-    listed = " / ".join(map(_number, rates))
-    text = listed if len(rates) <= MAX_LISTED else f"total {_number(sum(rates))}"
-    text += f"; {_number(usage)}"
+def _spread(values: Iterable[float], form: Callable[[float], str] = _number) -> str:
+    """The least and the most, unless they read the same."""
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys([form(ordered[0]), form(ordered[-1])]))
+
+
+def figures(row: Row, runs: list[Json], scale: float = 1.0) -> str:
+    """Rates and usage in Mbit/s, at the scenario's own size, in one phase of each run."""
+    unit = scale * 1e6
+    flows = [list(phase["flows"].values()) for phase in runs]
+    rates = [[flow["rate_bps"] / unit for flow in each] for each in flows]
+    listed = " / ".join(map(_spread, zip(*rates, strict=True)))
+    text = listed if len(rates[0]) <= MAX_LISTED else f"total {_spread(map(sum, rates))}"
+    text += f"; {_spread(phase['usage_bps'] / unit for phase in runs)}"
     if row.extra == "secondary":
-        paths = [path for flow in phase["flows"].values() for path in flow["paths"][1:]]
-        text += f"; secondary {_number(sum(path['rate_bps'] for path in paths) / scale / 1e6)}"
+        off = (sum(x["rate_bps"] for flow in each for x in flow["paths"][1:]) for each in flows)
+        text += f"; secondary {_spread(rate / unit for rate in off)}"
     if row.extra == "utility":
-        text += f"; utility {sum(math.log(0.5 + rate) for rate in rates):.2f}"
+        utilities = (sum(math.log(0.5 + rate) for rate in each) for each in rates)
+        text += f"; utility {_spread(utilities, '{:.2f}'.format)}"
     if row.extra == "swing":
-        swing = max(link["queue_delay_swing_s"] or 0.0 for link in phase["links"])
-        text += f"; swing {1e3 * swing:.1f} ms"
+        swings = (max(x["queue_delay_swing_s"] or 0.0 for x in phase["links"]) for phase in runs)
+        text += f"; swing {_spread(swings, lambda swing: f'{1e3 * swing:.1f}')} ms"
     return text
 
 
@@ -130,14 +140,18 @@ def measure(row: Row, scenario: Scenario, live: bool) -> list[str]:
         sized = scaled(scenario, row.scale)
         models = _phases(simulate(sized, law, overhead=True))
         compared = []
-        for model, real in zip(models, _phases(run_lab(sized, law)), strict=True):
+        runs = [_phases(run_lab(sized, law)) for _ in range(row.runs)]
+        for model, *real in zip(models, *runs, strict=True):
             cell = figures(row, real, row.scale)
+            cell += f" ({row.runs} runs)" if row.runs > 1 else ""
             cell += f" (capacities times {row.scale:g})" if row.scale != 1 else ""
-            cell += " (ran out of CPU)" if real["cpu"] and real["cpu"]["saturated"] else ""
-            compared.append([figures(row, model, row.scale), cell, f"{gap(real, model):.1%}"])
+            saturated = any(phase["cpu"] and phase["cpu"]["saturated"] for phase in real)
+            cell += " (ran out of CPU)" if saturated else ""
+            gaps = _spread((gap(phase, model) for phase in real), "{:.1%}".format)
+            compared.append([figures(row, [model], row.scale), cell, gaps])
     published = [*map(_escaped, row.published), *[""] * len(simulated)]
     return [
-        _line([*row.key, str(n + 1), published[n], figures(row, phase), *compared[n]])
+        _line([*row.key, str(n + 1), published[n], figures(row, [phase]), *compared[n]])
         for n, phase in enumerate(simulated)
     ]
 
