@@ -1,5 +1,6 @@
 """Runs in other processes: a pool on this machine, or the workers of a Dask scheduler."""
 
+import logging
 import os
 import signal
 import sys
@@ -7,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from multiprocessing import resource_tracker
 from pickle import PicklingError
 
@@ -98,11 +99,12 @@ def on_cluster(jobs: list[Job], overhead: bool, progress: Progress, address: str
         raise RunError(f"cannot reach the scheduler: {error}") from None
 
     def step() -> str:
-        if client.status != "running":
-            raise RunError(f"the scheduler at {address} has gone")
-        return RUNNING if client.nthreads() else "waiting for the scheduler to have workers"
+        with suppress(OSError):
+            if client.status == "running":
+                return RUNNING if client.nthreads() else "waiting for the scheduler to have workers"
+        raise RunError(f"the scheduler at {address} has gone")
 
-    with client:
+    with _unlogged("distributed.client"), client:
         pool = client.get_executor(pure=False)
         try:
             futures = {pool.submit(work, job, overhead, __version__): job for job in jobs}
@@ -112,9 +114,21 @@ def on_cluster(jobs: list[Job], overhead: bool, progress: Progress, address: str
         except UserError:
             raise
         except Exception as error:
+            step()  # a client that loses its scheduler cancels the runs
             raise RunError(
                 f"the cluster failed: {shown(error)}; its scheduler and workers need this mpathd"
             ) from None
+
+
+@contextmanager
+def _unlogged(name: str) -> Iterator[None]:
+    """Dask logs a traceback for each failure, which is raised here too and then explained."""
+    log = logging.getLogger(name)
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 def _as_finished(
