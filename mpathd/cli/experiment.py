@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -71,49 +72,78 @@ class Runner(NamedTuple):
 
 
 @contextmanager
-def _keeping(
-    out: Path | None, runs: int, force: bool, resume: bool
-) -> Iterator["Checkpoints | None"]:
-    """Where finished runs wait for the others. If those fail, says how to go on from there."""
+def _keeping(out: Path | None, runs: int) -> Iterator["Checkpoints | None"]:
+    """Where finished runs wait for the result. If that fails, says how to go on from there."""
     from mpathd.cli.results import note
     from mpathd.report.checkpoints import Checkpoints
 
     if out is None and runs == 1:
         yield None
         return
-    store = Checkpoints(out or Path(tempfile.mkdtemp(prefix="mpathd-runs-")))
-    if not resume and force:
-        store.clear()
+    store = Checkpoints(out or _temporary(), lambda text: note(f"warning: {text}", "yellow"))
     try:
-        yield store if runs > 1 or resume else None
+        yield store
     except BaseException:
-        if count := len(store.files()):
-            flags = shlex.join(["--out", str(store.directory)] * (out is None) + ["--resume"])
-            note(f"{count} finished run(s) are kept in {store.folder}; go on with {flags}")
+        safe = _rescued(store) if store.save() and out else store
+        if count := len(safe.files()):
+            flags = shlex.join(["--out", str(safe.directory)] * (safe.directory != out))
+            advice = f"go on with {flags} --resume" if flags else "go on with --resume"
+            note(f"{count} finished run(s) are kept in {safe.folder}; {advice}")
         raise
     else:
-        if out is None:
-            store.clear()
+        store.clear()
     finally:
         if out is None:
             with suppress(OSError):
                 store.directory.rmdir()
 
 
-def _check_out(out: Path | None, force: bool, resume: bool) -> None:
+def _temporary() -> Path:
+    return Path(tempfile.mkdtemp(prefix="mpathd-runs-"))
+
+
+def _rescued(store: "Checkpoints") -> "Checkpoints":
+    """A copy of the runs in a temporary folder, or `store` if that disk is full too."""
+    from mpathd.report.checkpoints import Checkpoints
+
+    with suppress(OSError):
+        spare = Checkpoints(_temporary())
+        spare.unsaved = store.kept()
+        if not spare.save():
+            return spare
+        shutil.rmtree(spare.directory)
+    return store
+
+
+def _check_out(out: Path | None, force: bool, resume: bool) -> bool:
+    """Returns whether the result and report in `out` may be replaced."""
     from mpathd.report import output
     from mpathd.report.checkpoints import Checkpoints
 
     if out is None:
         if resume:
             raise UserError("--resume needs the --out of the interrupted command")
-        return
-    output.check_output(out, force)
-    if (count := len(Checkpoints(out).files())) and not (force or resume):
+        return force
+    store = Checkpoints(out)
+    replace = force or store.made_result()
+    output.check_output(out, replace)
+    if (count := len(store.files())) and not (force or resume):
         raise UserError(
             f"{out} holds {count} finished run(s) of an interrupted command; "
             "keep them with --resume, or drop them with --force"
         )
+    return replace
+
+
+def _show(result: dict[str, Any], as_json: bool) -> None:
+    from mpathd.cli import results
+    from mpathd.report.output import to_json
+
+    if as_json:
+        sys.stdout.write(to_json(result))
+    else:
+        results.show(result)
+    results.show_warnings(result)
 
 
 def conduct(
@@ -133,37 +163,32 @@ def conduct(
     from mpathd.experiment.batch import Batch
     from mpathd.experiment.trials import check_repeat, check_size, expand, parse_sweep
     from mpathd.report import output
-    from mpathd.report.checkpoints import Checkpoints
 
     loaded = load_scenario(scenario)
     names, sweep = split_controllers(controller), parse_sweep(sweeps or [])
     with redirect_stdout(sys.stderr):  # what a user's law prints must stay out of the JSON
         trials = expand(loaded, names, sweep, scenario)
         check_repeat(len(trials), repeat)
-        _check_out(out, force, resume)
+        replace = _check_out(out, force, resume)
         for trial in trials:
             check_size(trial.scenario)
             if not trial.optional:
                 runner.check(trial)
-        runs = len(trials) * repeat
-        with (
-            _keeping(out, runs, force, resume) as store,
-            Meter(loaded.name, runs) as progress,
-        ):
-            batch = Batch(loaded, names, sweep, repeat, live=runner.live)
-            progress.expect(batch.jobs)
-            result = runner.run(batch, progress, store)
 
-    # Neither a full disk nor a closed pipe should cost the other copy of the result.
+    runs, result, store = len(trials) * repeat, None, None
     try:
-        if out is not None:
-            results.note(f"Wrote {output.write_result(out, result, force)}")
-            Checkpoints(out).clear()
+        with _keeping(out, runs) as store:
+            if store and force and not resume:
+                store.clear()
+            with redirect_stdout(sys.stderr), Meter(loaded.name, runs) as progress:
+                batch = Batch(loaded, names, sweep, repeat, live=runner.live)
+                progress.expect(batch.jobs)
+                result = runner.run(batch, progress, store)
+            if out is not None:
+                results.note(f"Wrote {output.write_result(out, result, replace)}")
     finally:
-        if as_json:
-            sys.stdout.write(output.to_json(result))
-        else:
-            results.show(result)
-        results.show_warnings(result)
+        # Neither a full disk nor a closed pipe should cost the other copy of the result.
+        for each in [result] if result else store.unsaved.values() if store else ():
+            _show(each, as_json)
     if any(each["failures"] for each in result["runs"]):
         raise typer.Exit(1)

@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -45,6 +47,21 @@ class Half(Controller):
         return [path.capacity / 2 for path in flow.paths]
 """
 DIE = "os.kill(os.getpid(), signal.SIGKILL)"
+# The command, with Ctrl-C just before the first file whose path holds argument 1 is put in place.
+CTRL_C = """
+import signal, sys
+from mpathd.cli.main import main
+
+parts = [sys.argv.pop(1)]
+
+def watch(event, arguments):
+    if event == "os.rename" and parts and parts[0] in str(arguments[1]):
+        parts.clear()
+        signal.raise_signal(signal.SIGINT)
+
+sys.addaudithook(watch)
+main()
+"""
 
 
 @pytest.fixture
@@ -124,6 +141,91 @@ def test_an_interrupted_sweep_keeps_its_runs_and_resumes(study):
     assert json.loads((folder / "out/result.json").read_text()) == serial
     assert (folder / "starts").read_text() == "x" * 5
     assert not (folder / "out/finished").exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "runs"), [("finished/", 2), ("result.json", 1), ("report.html", 2)]
+)
+def test_ctrl_c_while_a_file_is_written_loses_no_run(study, file, runs):
+    folder, serial = study
+    words = ["sim", "s.toml", "--controller", "half.py", "--repeat", str(runs), "--out", "out"]
+    pipes = {"cwd": folder, "capture_output": True, "text": True}
+    first = subprocess.run([sys.executable, "-c", CTRL_C, file, *words], **pipes)
+    assert first.returncode == 130 and "go on with --resume" in first.stderr, first.stderr
+    assert file == "finished/" or "half" in first.stdout
+
+    again = subprocess.run([MPATHD, *words, "--resume"], **pipes)
+    assert again.returncode == 0, again.stderr
+    made = json.loads((folder / "out/result.json").read_text())["runs"]
+    assert [run["phases"] for run in made] == [run["phases"] for run in serial["runs"][:runs]]
+    assert (folder / "starts").read_text() == "x" * runs
+    assert (folder / "out/report.html").exists() and not (folder / "out/finished").exists()
+
+
+def test_resume_replaces_no_result_of_other_runs(study):
+    folder, serial = study
+    mpathd.simulate(folder / "s.toml", "shortest", checkpoints=folder / "out")
+    (folder / "out/result.json").write_text(json.dumps(serial))
+    command = [MPATHD, "sim", "s.toml", "--controller", "shortest", "--out", "out", "--resume"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 2 and "result.json exists" in done.stderr
+
+
+@pytest.mark.parametrize("temporary", ["spare", "disk"])
+def test_a_full_disk_loses_no_run(study, temporary):
+    folder, serial = study
+    for name in "disk", "spare":
+        (folder / name).mkdir()
+    words = [MPATHD, "sim", "s.toml", "--controller", "half.py", "--repeat", "4", "--json"]
+    script = 'mount -t tmpfs -o size=4k tmpfs disk && exec "$@" --out disk/out'
+    done = subprocess.run(
+        ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh", *words],
+        env=os.environ | {"TMPDIR": str(folder / temporary)},
+        cwd=folder,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1 and done.stderr.count("cannot keep finished runs") == 1, done.stderr
+    assert json.loads(done.stdout) == serial
+    if temporary == "spare":
+        [kept] = (folder / "spare").iterdir()
+        assert f"go on with --out {kept} --resume" in done.stderr
+        again = subprocess.run([*words, "--out", kept, "--resume"], cwd=folder, capture_output=True)
+        assert json.loads(again.stdout) == serial and (folder / "starts").read_text() == "x" * 4
+
+
+def test_the_loss_of_the_scheduler_is_named_without_a_traceback(study):
+    folder, _ = study
+    (folder / "trap").write_text("time.sleep(600)")
+
+    def start(stack, *words, **options):
+        process = stack.enter_context(subprocess.Popen(words, cwd=folder, text=True, **options))
+        stack.callback(process.kill)
+        return process
+
+    with ExitStack() as stack:
+        dask = partial(start, stack, sys.executable, "-m", stderr=subprocess.DEVNULL)
+        common = (
+            "--host",
+            "127.0.0.1",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--scheduler-file",
+            "f",
+        )
+        scheduler = dask("distributed.cli.dask_scheduler", "--port", "0", *common)
+        dask("distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", *common)
+        file = folder / "f"
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"), "the scheduler", 120)
+        words = "sim", "s.toml", "--controller", "half.py", "--repeat", "4", "--out", "out"
+        address = json.loads(file.read_text())["address"]
+        client = start(stack, MPATHD, *words, "--scheduler", address, stderr=subprocess.PIPE)
+        wait_for(lambda: len(list(folder.glob("out/finished/*.json"))) == 2, "two runs", 120)
+        scheduler.kill()
+        said = client.communicate(timeout=120)[1]
+    assert client.returncode == 1 and "Traceback" not in said and "ERROR" not in said
+    assert "2 finished run(s) are kept" in said
+    assert said.endswith(f"mpathd: the scheduler at {address} has gone\n")
 
 
 def test_a_kept_run_is_not_used_after_an_edit(study):
