@@ -204,7 +204,12 @@ class Table:
         """Such as "# the rate over time"."""
         separator = self._separator_of(row)
         same = self._separator_of(comment), len(layout.headings)
-        return bool(layout.unused) and same != (separator, len(_cells(row, separator)))
+        has_unit = any(x.unit and x.fit != Fit.UNKNOWN_SUFFIX for x in layout.columns)
+        return (
+            bool(layout.unused)
+            and not has_unit
+            and same != (separator, len(_cells(row, separator)))
+        )
 
     def _bare(self, most: int) -> Layout:
         if not self._head:

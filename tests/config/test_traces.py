@@ -58,6 +58,7 @@ def read(tmp_path):
         'time,rate,delay,note\n0,20,5,"#1, and\nmore"\n0.5,2.5,30\n2,0,5\nTotal,22.5,40\n',
         "time,rate,delay\n0,20,5\ntime,rate,delay\n0.5,2.5,30\n2,0,5\n",
         "time rate delay cell\n0 20 Mbit 5\n500 ms 2.5 30 x\n2 0 5 7\n",
+        "# time_ms,rate,delay,note\n0,20,5\n500,2.5,30\n2000,0,5,x\n",
         "# the rate over time\n" + CLEAN,
     ],
 )
