@@ -1,5 +1,6 @@
-"""Emulated links in the fluid model, where link control is ideal: a node knows their rates."""
+"""Emulated links in the fluid model, with the outline of link control."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,10 +10,13 @@ from mpathd.config.scenario import Scenario
 from mpathd.controllers.interface import TICK
 from mpathd.experiment.supply import Supply
 from mpathd.experiment.timeline import LEAST_RATE, Direction, conditions
+from mpathd.links.control import BOOST, MOST_BOOST, USED
+from mpathd.links.delivery import MEMORY
+from mpathd.links.echoes import REACTION
 from mpathd.sim.links import Law, SimLink
 from mpathd.sim.queues import Vector
 
-_MEMORY = 0.2  # a law is told the mean rate over this long
+_LONGEST_QUEUE = 0.1  # in seconds; a law is told less than the rate, until a longer one has drained
 _LEAST_TOLD = 0.01  # of the link's mean; laws divide by the capacity
 
 
@@ -32,7 +36,10 @@ def crossing_time(link: Link) -> float:
 
 
 class VaryingLink(SimLink):
-    """`rate` is what it sends in this tick, and `capacity` what the law is told."""
+    """`rate` is what it sends in this tick, and `capacity` what the law is told.
+
+    As under link control, a fall shows by its queue, and a rise only to a sender that tries it.
+    """
 
     def __init__(
         self,
@@ -45,13 +52,35 @@ class VaryingLink(SimLink):
         """`edges` are the times at which ticks begin, and the end of the last."""
         super().__init__(direction, settings, laws)
         self._edges, self._bits = edges, np.array([supply.bits(at) for at in edges.tolist()])
-        self._mean = settings.capacity
+        self.moves, self._least = True, max(_LEAST_TOLD * settings.capacity, LEAST_RATE)
+        self._estimate, self._delivered, self._free_for = math.inf, 0.0, 0.0
+        self._recent = settings.capacity
 
-    def follow(self, tick: int) -> None:
-        bits, since = self._bits, max(0, tick + 1 - round(_MEMORY / TICK))
-        recent = float(bits[tick + 1] - bits[since]) / ((tick + 1 - since) * TICK)
-        self.configure(max(recent, _LEAST_TOLD * self._mean, LEAST_RATE), self.up)
-        self.rate = max(float(bits[tick + 1] - bits[tick]) / TICK, LEAST_RATE)
+    def follow(self, tick: int, load: float, wait: float) -> None:
+        """`load` and `wait` are the last tick's."""
+        bits, since = self._bits, max(0, tick + 1 - round(MEMORY / TICK))
+        rate = float(bits[tick + 1] - bits[tick]) / TICK
+        # What a law made of a queue that could not move says nothing of the link that is back.
+        for agent in self.agents if rate and not self._recent else ():
+            agent.rest(self.capacity)
+        self._recent = float(bits[tick + 1] - bits[since]) / ((tick + 1 - since) * TICK)
+        found = self._discover(rate, load, wait * self.capacity) if rate else self._estimate
+        self.configure(max(min(found, self._recent), self._least), self.up)
+        self.rate = max(rate, LEAST_RATE)
+
+    def _discover(self, rate: float, load: float, queued: float) -> float:
+        """The most that link control would let through. See docs/internals/links.md."""
+        loop, most = self.delay + self.delay_back + REACTION, max(self._recent, rate)
+        self._delivered += (min(load, rate) - self._delivered) * TICK / loop
+        if queued > rate * loop / 2:
+            self._estimate, self._free_for = rate, 0.0
+            return rate * (loop + _LONGEST_QUEUE) / (loop + queued / rate)  # (1)
+        self._estimate = max(self._estimate, self._delivered)
+        if load >= USED * most:
+            self._estimate = min(self._estimate, most)
+        free = USED * self._estimate <= load < rate and self._estimate < USED * most
+        self._free_for = self._free_for + TICK if free else 0.0
+        return self._estimate * min(1 + BOOST * (1 + self._free_for / loop), MOST_BOOST)  # (2)
 
     def wait_from(self, joins: float, wait: float) -> float:
         sent = float(np.interp(joins, self._edges, self._bits)) + wait * self.capacity

@@ -10,6 +10,7 @@ from mpathd.controllers.agents import Feedback, FlowAgent, PathSpec
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.routing.paths import PathKey
 from mpathd.sim import codel
+from mpathd.sim.emulated import VaryingLink
 from mpathd.sim.engine_constants import (
     AFTER_TICK,
     CODEL_TARGET,
@@ -45,6 +46,7 @@ class Lane:
         self.links = [links[n] for n in route]
         self.entry = 0  # that of its first hop
         self._fair = any(link.fair for link in self.links)
+        self.moves = any(link.moves for link in self.links)
         self.stepped_bits = 0.0
         self.forget()
 
@@ -116,6 +118,11 @@ class Lane:
         queued = sum(waits[self.entry : self.entry + len(self.links)])
         return queued + sum([link.delay + HOP_TIME / 2 for link in self.links])
 
+    def way_back(self, frame: Frame) -> float:
+        """How long an acknowledgement takes. It passes a fair queue, and waits in any other."""
+        queued = sum([frame.hops[x.opposite][0].queue_delay for x in self.links if not x.fair])
+        return queued + sum([link.delay_back + HOP_TIME / 2 for link in self.links])
+
     def feedback(self, bits: float, dt: float) -> Feedback:
         sent, self.stepped_bits = (bits - self.stepped_bits) / dt, bits
         return Feedback(sent, self.rtt, self.loss, self._marks, self.hops)
@@ -134,6 +141,7 @@ class SimFlow:
         self._passed: tuple[float, list[float]] | None = None
         self.known: dict[PathKey, Lane] = {}  # every path that the flow has at some time
         self.lanes: list[Lane] = []  # those of now, best first
+        self._moving: list[tuple[int, Lane]] = []  # those whose capacities move, by their places
         self.offer = 0.0
         self.active = False
         self.period = TICK
@@ -152,6 +160,7 @@ class SimFlow:
             self._next_probe = 0.0
             self._end_backoff()
         self.lanes, self._passed = lanes, None
+        self._moving = [(n, lane) for n, lane in enumerate(lanes) if lane.moves]
         self.agent.set_paths(specs)
 
     def is_due(self, now: float) -> bool:
@@ -166,6 +175,13 @@ class SimFlow:
             self._end_backoff()
             return
         feedback = [lane.feedback(frame.sent[lane.number], dt) for lane in self.lanes]
+        for n, lane in self._moving:
+            if lane.hops:
+                if isinstance(first := lane.links[0], VaryingLink):
+                    hop = lane.hops[0]
+                    used = hop.utilisation * hop.capacity / first.capacity
+                    lane.hops[0] = hop._replace(capacity=first.capacity, utilisation=used)
+                self.agent.paths[n].capacity = min([hop.capacity for hop in lane.hops])
         self.agent.step(now, dt, offered, self._backlog, feedback, notes, self._backed_off)
         if self._may_back_off:
             self._backoff.step(self.agent, dt)

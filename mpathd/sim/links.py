@@ -24,12 +24,13 @@ class SimLink:
     def __init__(self, direction: Direction, settings: Link, laws: Sequence[Law]) -> None:
         self.direction = direction
         self.delay, self.fair = settings.delay, settings.queue != "fifo"
-        self.delay_back = settings.delay
+        self.delay_back, self.opposite = settings.delay, 0  # the other direction's, and its number
         self.agents = [LinkAgent(law, params, settings.capacity) for law, params in laws]
         # Mass times time, by tick.
         self.mass_seconds: list[defaultdict[int, float]] = [defaultdict(float) for _ in laws]
         self.lag = 0.0  # the longest that probes have told of lately
         self.changes: deque[tuple[float, float]] = deque()  # to come: when, and to what capacity
+        self.moves = False  # whether its capacity ever changes
         self._earlier_lag = self._lag_since = 0.0
         self._busy_until = 0.0
         self._idle = True

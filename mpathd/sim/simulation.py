@@ -121,7 +121,8 @@ class Simulation(ABC):
             else:
                 link = SimLink(*common)
             back = Direction(direction.link, direction.target, direction.source)
-            link.delay_back = self._settings[self._index[back]].delay
+            link.opposite = self._index[back]
+            link.delay_back = self._settings[link.opposite].delay
             links.append(link)
         return links
 
@@ -133,6 +134,7 @@ class Simulation(ABC):
                 capacity = phase.state.capacity(link.direction)
                 if capacity != before.state.capacity(link.direction):
                     link.changes.append((acts, capacity))
+                    link.moves = True
 
     def _known_states(self) -> deque[tuple[float, State]]:
         """When the nodes learn of each change in the links."""
@@ -182,8 +184,9 @@ class Simulation(ABC):
         """Run one tick, and apply the events that the next begins with."""
         tick = self.ticks
         if self._varying:
+            loads, waits = self._fluid.load.tolist(), self._fluid.mean_wait.tolist()
             for link in self._varying:
-                link.follow(tick)
+                link.follow(tick, loads[n := self._index[link.direction]], waits[n])
             self._configure_fluid()
         self._noise.draw(tick, self._fluid)
         self._tick(tick)

@@ -113,7 +113,7 @@ def test_the_simulator_has_each_directions_rate_and_delay():
         assert flow["paths"][0]["rtt_s"] == pytest.approx(0.04, abs=0.009)
 
 
-@pytest.mark.parametrize("law, least", [("pool", 0.4), ("shortest", 0.4), ("node-primal", 0)])
+@pytest.mark.parametrize("law, least", [("pool", 0.92), ("shortest", 0.92), ("node-primal", 0)])
 def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, least):
     scenario = build({"trace": trace, "stall": "500ms", "stall_every": "4s"})
     [run] = mpathd.simulate(scenario, law)["runs"]
@@ -123,6 +123,24 @@ def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, 
     pairs = zip(link["load_bps"], link["capacity_bps"], strict=True)
     assert all(load <= 1.1 * capacity + 1100 for load, capacity in pairs)
     assert not run["failures"] and least * 16.25e6 < run["phases"][0]["throughput_bps"] <= 16.4e6
+
+
+# The daemons' Mbit/s, over the second half of 16 s.
+@pytest.mark.parametrize(
+    "mbit, step, delay, law, live",
+    [
+        ((28, 9, 20, 34, 14, 5, 24, 16), 1.5, "10ms", "pool", 16.35),
+        ((28, 9, 20, 34, 14, 5, 24, 16), 1.5, "150ms", "pool", 13.97),
+        ((2, 40), 1, "20ms", "pool", 16.54),
+        ((10, 0, 20, 5), 1, "10ms", "pool", 8.09),
+        ((28, 9, 20, 34, 14, 5, 24, 16), 1.5, "10ms", "texcp", 15.18),
+    ],
+)
+def test_a_flow_gets_as_much_of_a_trace_as_it_does_live(tmp_path, mbit, step, delay, law, live):
+    (tmp_path / "t").write_text("".join(f"{n * step},{rate}\n" for n, rate in enumerate(mbit)))
+    scenario = build({"trace": str(tmp_path / "t"), "delay": delay}, duration="16s")
+    [run] = mpathd.simulate(scenario, law, overhead=True)["runs"]
+    assert run["phases"][0]["throughput_bps"] / 1e6 == pytest.approx(live, rel=0.08)
 
 
 def test_a_link_that_is_silent_for_a_whole_phase_has_an_optimum(tmp_path):
