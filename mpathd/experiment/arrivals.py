@@ -12,6 +12,10 @@ from mpathd.config.flow import Flow
 from mpathd.config.scenario import MAX_ENTRIES, Scenario
 from mpathd.config.units import MAX_SIZE
 from mpathd.config.workload import Workload
+from mpathd.wire.constants import TCP_PAYLOAD
+
+INITIAL_WINDOW = 10 * TCP_PAYLOAD  # bytes, as in Linux (RFC 6928)
+LEAST_TIMEOUT = 0.2  # before Linux's TCP resends what nothing has acknowledged
 
 Pair = tuple[str, str]
 

@@ -7,7 +7,7 @@ from typing import Any
 import networkx as nx
 
 from mpathd.config.scenario import Scenario
-from mpathd.experiment.arrivals import arrivals
+from mpathd.experiment.arrivals import INITIAL_WINDOW, arrivals
 from mpathd.experiment.offers import widths
 from mpathd.experiment.timeline import (
     State,
@@ -40,11 +40,13 @@ def completions(scenario: Scenario, trace: Trace) -> dict[str, Json]:
 
     found: dict[str, Json] = {}
     for flow in flows:
-        rate = min(rates[flow.name], flow.rate or math.inf)
+        # The handshake's round trip, and the last byte's way.
+        latency = 2 * delays(flow.source)[flow.to] + delays(flow.to)[flow.source]
         for name, start, size in transfers[flow.name]:
             end = trace.finished.get(name, math.inf)
             took = end - start if end <= (flow.stop or scenario.duration) else None
-            ideal = delays(flow.source)[flow.to] + 8 * size / rate
+            paced = (size - INITIAL_WINDOW) / flow.rate if flow.rate else 0.0
+            ideal = latency + 8 * max(size / rates[flow.name], paced)
             found[name] = {
                 "from": flow.source,
                 "to": flow.to,

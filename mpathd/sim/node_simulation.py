@@ -14,7 +14,7 @@ from mpathd.routing.vector.router import Gains
 from mpathd.sim.hop_fluid import HopFluid
 from mpathd.sim.igp import IgpRouters
 from mpathd.sim.ingress import HOP_TIME, Lane, SimFlow
-from mpathd.sim.links import step_links
+from mpathd.sim.links import Frame, step_links
 from mpathd.sim.routers import Routers
 from mpathd.sim.simulation import Simulation
 
@@ -38,6 +38,9 @@ class RoutedLane(Lane):
 
     def transit(self, waits: list[float]) -> float:
         return waits[self.number] / 2
+
+    def way_back(self, frame: Frame) -> float:
+        return self.transit(frame.waits)
 
     def take_replies(self, now: float) -> None:
         while self._replies and self._replies[0][0] <= now:

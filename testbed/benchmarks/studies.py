@@ -10,9 +10,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
-from statistics import fmean, median
-from typing import NamedTuple
+from statistics import fmean, median, quantiles
+from typing import Any, NamedTuple
 
 import topohub
 from processor_sharing import completion_times
@@ -24,6 +25,20 @@ import mpathd
 MPATHD = Path(sys.executable).with_name("mpathd")
 MATRICES = 288
 TRAFFIC = {"load 0.3": ["--load", "0.3"], "load 1": ["--load", "1"], "greedy": ["--greedy"]}
+
+# Links as their ends, Mbit/s and part of the round trip; and a workload on them.
+SHORT: dict[str, tuple[list[tuple[str, int, float]], dict[str, Any]]] = {
+    "one link": (
+        [("ab", 20, 1)],
+        {"from": "a", "to": "b", "rate": "12Mbit", "size": "50kB"}
+        | {"distribution": "lognormal", "shape": 1.5},
+    ),
+    "a ring": (
+        [("ab", 30, 0.5), ("bc", 12, 0.5), ("cd", 30, 0.4), ("de", 30, 0.3), ("ea", 12, 0.3)],
+        {"from": ["a", "b", "e"], "to": ["c", "d"], "rate": "18Mbit"}
+        | {"cdf": [["500B", 0], ["8kB", 0.55], ["70kB", 0.9], ["400kB", 0.99], ["2MB", 1]]},
+    ),
+}
 
 
 class Cost(NamedTuple):
@@ -87,6 +102,33 @@ def sharing(bench: Bench) -> None:
             bench.verdicts.judge(figure, "within 10%", abs(fmean(found) - 1) <= 0.1)
 
 
+def short(bench: Bench) -> None:
+    """Mostly short transfers in the model and on real TCP, at two round trips. Needs the lab."""
+    for seed, rtt, (name, (links, workload)) in product(
+        range(bench.repeats), (20, 80), SHORT.items()
+    ):
+        scenario = mpathd.build_scenario(
+            name="short",
+            duration="12s",
+            seed=seed,
+            link=[
+                {"ends": list(ends), "capacity": f"{mbit}Mbit", "delay": f"{part * rtt / 2}ms"}
+                for ends, mbit, part in links
+            ],
+            workload=[{"name": "w", "stop": "8s"} | workload],
+        )
+        model, live = (
+            # One that is unfinished took at least until the end.
+            [x["completion_s"] or 12 - x["start_s"] for x in mpathd.rows(result, "transfers")]
+            for result in (mpathd.simulate(scenario, overhead=True), mpathd.run_lab(scenario))
+        )
+        for what, of in ("mean", fmean), ("95th percentile", lambda x: quantiles(x, n=20)[-1]):
+            ratio = of(model) / of(live)
+            figure = f"{name}, {rtt} ms, seed {seed}: the model's {what} is {ratio:.2f} of live"
+            figure += f" ({1e3 * of(live):.0f} ms, {len(live)} transfers)"
+            bench.verdicts.judge(figure, "within 15%", abs(ratio - 1) <= 0.15)
+
+
 def day(bench: Bench) -> None:
     """SNDlib's Abilene and its demands, each swung over a day with a phase and noise of its own."""
     network, draw = topohub.get("sndlib/abilene"), random.Random(1)
@@ -137,7 +179,9 @@ def jobs(bench: Bench) -> None:
         bench.verdicts.judge(figure, "0.6", median(ratios) <= 0.6)
 
 
-CASES: dict[str, Callable[[Bench], None]] = {f.__name__: f for f in (sharing, day, large, jobs)}
+CASES: dict[str, Callable[[Bench], None]] = {
+    f.__name__: f for f in (sharing, short, day, large, jobs)
+}
 
 
 def main() -> None:

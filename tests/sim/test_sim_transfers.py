@@ -1,10 +1,10 @@
 """Flows with a size, and workloads."""
 
-from statistics import fmean
+from statistics import fmean, quantiles
 
 import pytest
 from processor_sharing import completion_times
-from sim_scenarios import parallel, run
+from sim_scenarios import parallel, run, scenario
 
 import mpathd
 from mpathd.experiment.arrivals import arrivals
@@ -24,14 +24,57 @@ def drawn(setup):
     return [transfer for each in arrivals(setup).transfers.values() for transfer in each]
 
 
-@pytest.mark.parametrize(("size", "seconds"), [("1kB", 0.0008), ("100kB", 0.08), ("1MB", 0.8)])
-def test_a_lone_transfer_takes_its_size_over_the_rate_plus_the_delay(size, seconds):
-    result = run(parallel([10], [{"size": size, "start": "513ms"}], 2, delay="7ms"), "shortest")
+def times(result):
+    return [x["completion_s"] for x in result["transfers"].values()]
+
+
+# As Linux's CUBIC took in the lab, at 20 Mbit/s.
+@pytest.mark.parametrize(
+    ("keys", "delay", "live"),
+    [
+        ({"size": "3kB"}, "10ms", 0.033),
+        ({"size": "20kB"}, "10ms", 0.054),
+        ({"size": "400kB"}, "10ms", 0.232),
+        ({"size": "13kB"}, "40ms", 0.126),
+        ({"size": "60kB"}, "40ms", 0.287),
+        ({"size": "150kB"}, "40ms", 0.384),
+        ({"size": "2MB"}, "40ms", 1.277),
+        ({"size": "13kB", "rate": "200kbit"}, "10ms", 0.040),
+        ({"size": "30kB", "rate": "200kbit"}, "10ms", 0.689),
+    ],
+)
+def test_a_lone_transfer_takes_as_long_as_real_tcp(keys, delay, live):
+    result = run(parallel([20], [keys | {"start": "513ms"}], 2, delay=delay), overhead=True)
     [transfer] = result["transfers"].values()
-    assert transfer["start_s"] == 0.513
-    assert transfer["completion_s"] == pytest.approx(seconds + 0.007, abs=1e-4)
-    assert transfer["slowdown"] == pytest.approx(1, abs=0.01)
-    assert len(result["phases"]) == 1
+    assert (transfer["start_s"], len(result["phases"])) == (0.513, 1)
+    assert transfer["completion_s"] == pytest.approx(live, rel=0.08)
+    assert transfer["slowdown"] >= 1
+
+
+def test_the_ideal_time_has_the_handshake_but_no_slow_start():
+    link = {"capacity": "1Gbit", "delay": "30ms", "reverse": {"delay": "10ms"}}
+    flows = [{"name": x, "from": "a", "to": "b", "size": x} for x in ("1kB", "20kB")]
+    setup = scenario(duration="1s", link=[{"ends": ["a", "b"]} | link], flow=flows)
+    slowdowns = [x["slowdown"] for x in run(setup)["transfers"].values()]
+    assert slowdowns == pytest.approx([1, 110 / 70], rel=0.01)
+
+
+def test_transfers_that_queue_leave_slow_start_as_real_tcp_does():
+    """The lab's mean was 0.27 s, and its 95th percentile 0.75. Slow start alone gives 0.62."""
+    sizes = {"name": "w", "size": "50kB", "distribution": "lognormal", "shape": 1.5}
+    link = {"capacity": "20Mbit", "delay": "40ms"}
+    setup = workload(8, links=[link], rate="16Mbit", stop="6s", **sizes)
+    found = times(run(setup, overhead=True))
+    assert (fmean(found), quantiles(found, n=20)[-1]) == pytest.approx((0.274, 0.745), rel=0.08)
+
+
+@pytest.mark.parametrize("law", ["pool", "ospf"])
+def test_a_transfer_that_meets_a_stall_ends_soon_after_it(law):
+    underlay = {"rate": "20Mbit", "delay": "10ms", "stall": "300ms", "stall_every": "1s"}
+    link = {"ends": ["a", "b"], "underlay": underlay}
+    web = {"name": "w", "from": "a", "to": "b", "arrivals": 20, "size": "30kB", "stop": "2s"}
+    found = times(run(scenario(duration="3s", link=[link], workload=[web]), law))
+    assert None not in found and 0.3 < max(found) < 0.6
 
 
 @pytest.mark.parametrize("law", mpathd.controller_names())
@@ -42,10 +85,9 @@ def test_every_law_delivers_a_transfer_and_then_falls_silent(law):
 
 
 def test_what_is_lost_is_sent_again():
-    [transfer] = run(parallel([10], [{"size": "2MB"}], 3, loss=0.2), "shortest")[
-        "transfers"
-    ].values()
-    assert transfer["completion_s"] == pytest.approx(1.6 / 0.8, rel=0.05)
+    """Each ingress sends at the link's rate, so half of what they send is dropped."""
+    found = times(run(parallel([10], [{"size": "1MB"}] * 2, 3), "shortest"))
+    assert found == pytest.approx([1.6, 1.6], rel=0.05)
 
 
 def test_a_transfer_outlasts_a_link_that_fails():
@@ -59,10 +101,8 @@ def test_a_transfer_outlasts_a_link_that_fails():
 def test_a_rate_paces_a_transfer_and_a_stop_abandons_it():
     flows = [{"size": "250kB", "rate": "2Mbit"}, {"size": "1GB", "start": "1.5s", "stop": "2s"}]
     result = run(parallel([10], flows, 3), "shortest")
-    assert [x["completion_s"] for x in result["transfers"].values()] == [
-        pytest.approx(1, abs=0.01),
-        None,
-    ]
+    # All but the initial window.
+    assert times(result) == [pytest.approx(0.956, abs=0.01), None]
     assert "1 of 2 transfers did not finish" in result["warnings"][0]
     assert result["series"]["transfers_bps"][-5:] == [0] * 5
 
@@ -70,7 +110,7 @@ def test_a_rate_paces_a_transfer_and_a_stop_abandons_it():
 @pytest.mark.parametrize("load", [30, 70])
 def test_a_workload_on_one_link_is_processor_sharing(load):
     setup = workload(50, rate=f"{load}Mbit", size="5MB", distribution="exponential", stop="40s")
-    found = [x["completion_s"] for x in run(setup)["transfers"].values()]
+    found = times(run(setup))
     ideal = completion_times([(x.start, 8 * x.size) for x in drawn(setup)], 100e6)
     assert fmean(found) == pytest.approx(fmean(ideal), rel=0.1)
 
