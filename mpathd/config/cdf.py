@@ -5,8 +5,9 @@ from pathlib import Path
 
 from mpathd.config.cells import PART, SIZE
 from mpathd.config.files import read_text
-from mpathd.config.headers import Role
-from mpathd.config.tables import BadLine, Table, reporting
+from mpathd.config.headings import Role
+from mpathd.config.lines import BadLine
+from mpathd.config.tables import Table, reporting
 from mpathd.config.units import MAX_SIZE, format_size
 
 MAX_POINTS = 10_000

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from mpathd.config.cells import TIME, split
 from mpathd.config.errors import shown
-from mpathd.config.headers import Column, Role
-from mpathd.config.tables import BadLine, Table
+from mpathd.config.headings import Column, Role
+from mpathd.config.lines import BadLine
+from mpathd.config.tables import Table
 
 TIME_HEADINGS = (
     r"date[ _/-]?time|time[ _-]stamp|time[ _]of[ _]day|date|epoch|unix[ _]?time"

@@ -6,8 +6,9 @@ from itertools import pairwise
 from mpathd.config import dates
 from mpathd.config.cells import DELAY, RATE, TIME
 from mpathd.config.errors import shown
-from mpathd.config.headers import Role
-from mpathd.config.tables import MAX_ROWS, BadLine, Table
+from mpathd.config.headings import Role
+from mpathd.config.lines import BadLine
+from mpathd.config.tables import MAX_ROWS, Table
 from mpathd.config.units import MAX_TIME
 
 _SHORTEST_STEP = Decimal("1e-6")

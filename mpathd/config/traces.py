@@ -13,7 +13,8 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown, suggest
 from mpathd.config.files import read_text, shipped_folder
-from mpathd.config.tables import COMMENT, BadLine, reporting
+from mpathd.config.lines import COMMENT, BadLine
+from mpathd.config.tables import reporting
 from mpathd.config.trace_csv import Step, csv_steps
 from mpathd.config.units import MAX_TIME
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpathd.config.errors import UserError, shown
 from mpathd.config.files import read_text
-from mpathd.config.tables import BadLine, NoTable
+from mpathd.config.lines import BadLine, NoTable
 from mpathd.importer import sndlib
 from mpathd.importer.gml import read_gml
 from mpathd.importer.graphml import read_graphml

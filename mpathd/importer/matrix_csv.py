@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 from mpathd.config import dates
 from mpathd.config.cells import RATE, STARTS_NUMBER, TIME
 from mpathd.config.errors import shown, suggest
-from mpathd.config.headers import Column, Role
-from mpathd.config.tables import TOTAL, BadLine, Table, plain_form
+from mpathd.config.headings import Column, Role
+from mpathd.config.lines import BadLine, plain_form
+from mpathd.config.tables import TOTAL, Table
 from mpathd.config.units import MAX_RATE, format_rate
 from mpathd.importer.topology import Demand, Topology
 

@@ -46,6 +46,7 @@ def rates(scenario):
         "from;to;rate_kbps\na;c;1.500\nc;b;250,0\n",
         ",A,B,C\na,,,1.5\nb,,,\nc,-,0.25,\n",
         ",a,b,c,remark\na,0,0,1.5,busy\nb,0,0,0,\nc,0,0.25,0,\n",
+        "Traffic from source to target\n,a,b,c\na,0,0,1.5\nb,0,0,0\nc,0,0.25,0\n",
         "kB/s,a,b,c\na,0,0,187.5\nb,0,0,0\nc,0,31.25,0\n",
         "to \\ from (kbps),a,b,c\na,0,0,0\nb,0,0,250\nc,1500,0,0\n",
         "from/to,a,b,c\n,kbps,kbps,kbps\na,0,0,1500\nb,0,0,0\nc,0,250,0\n",
