@@ -23,6 +23,7 @@ _FORMS = {
 }
 # "MBps" and "MB/S" are left out: they are also how "Mbps" and "Mb/s" come out in capitals.
 _BYTE_RATE = re.compile(r"(.*B)/s(?:ec)?|(?i:(.*bytes?)(?:/s|/sec|ps))")
+_ONES = str.maketrans("23456789", "11111111")
 _LONGEST = 100
 
 
@@ -115,7 +116,8 @@ def _mark_of(digits: str, exponent: bool) -> str:
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks that cells such as 0,5 or 1.200,5 or 2.000.000 prove to be in use."""
-    numbers = (found for cell in cells if (found := _NUMBER.match(cell)))
+    shapes = set("\n".join(cells).translate(_ONES).split("\n"))  # far fewer than the cells
+    numbers = (found for cell in shapes if (found := _NUMBER.match(cell)))
     return {
         _mark_of(found[1], bool(found[2]))
         for found in numbers

@@ -195,7 +195,7 @@ class Table:
     @cached_property
     def _marks_anywhere(self) -> set[str]:
         places = [column.place for column in self.layout.columns if column.role.measure]
-        return marks_shown({cell for place in places for cell in self.cells(place)})
+        return marks_shown(cell for place in places for cell in self.cells(place))
 
     def _mark(self, column: Column, own: str) -> str:
         """The decimal mark for a number such as 1.500, whose mark is `own`; "" if it is unclear."""
