@@ -16,7 +16,7 @@ from mpathd.links.echoes import REACTION
 from mpathd.sim.links import Law, SimLink
 from mpathd.sim.queues import Vector
 
-_LONGEST_QUEUE = 0.1  # in seconds; a law is told less than the rate, until a longer one has drained
+_LONGEST_QUEUE = 0.2  # in seconds; a law is told less than the rate, until a longer one has drained
 _LEAST_TOLD = 0.01  # of the link's mean; laws divide by the capacity
 
 

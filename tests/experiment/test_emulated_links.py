@@ -133,7 +133,7 @@ def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, 
         ((28, 9, 20, 34, 14, 5, 24, 16), 1.5, "150ms", "pool", 13.97),
         ((2, 40), 1, "20ms", "pool", 16.54),
         ((10, 0, 20, 5), 1, "10ms", "pool", 8.09),
-        ((28, 9, 20, 34, 14, 5, 24, 16), 1.5, "10ms", "texcp", 15.18),
+        ((28, 9, 20, 34, 14, 5, 24, 16), 1.5, "10ms", "trump", 15.92),
     ],
 )
 def test_a_flow_gets_as_much_of_a_trace_as_it_does_live(tmp_path, mbit, step, delay, law, live):
