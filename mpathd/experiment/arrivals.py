@@ -16,6 +16,7 @@ from mpathd.wire.constants import TCP_PAYLOAD
 
 INITIAL_WINDOW = 10 * TCP_PAYLOAD  # bytes, as in Linux (RFC 6928)
 LEAST_TIMEOUT = 0.2  # before Linux's TCP resends what nothing has acknowledged
+SYN_TIMEOUT = 1.0
 
 Pair = tuple[str, str]
 

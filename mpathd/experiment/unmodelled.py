@@ -1,7 +1,7 @@
 """What the fluid model would get wrong by a factor, and so refuses.
 
-The model has no packets: its TCP never slows for a loss, and all its traffic splits over paths at
-will. Each bound below is where live runs begin to differ; docs/reference/simulator.md lists them.
+The model has no packets: its TCP has few answers to loss, and all its traffic splits over paths
+at will. Each bound is where live runs begin to differ. See docs/reference/simulator.md.
 """
 
 import math
@@ -17,7 +17,7 @@ from mpathd.config.underlay import Conditions
 from mpathd.config.units import format_rate, format_time
 from mpathd.controllers import registry
 from mpathd.controllers.agents import path_spec
-from mpathd.experiment.arrivals import INITIAL_WINDOW, LEAST_TIMEOUT, arrivals
+from mpathd.experiment.arrivals import INITIAL_WINDOW, LEAST_TIMEOUT, SYN_TIMEOUT, arrivals
 from mpathd.experiment.review import Refusal
 from mpathd.experiment.timeline import candidate_paths, conditions, directions, phases
 from mpathd.routing.paths import Edge, Path
@@ -26,7 +26,6 @@ from mpathd.wire.constants import PACKET_BITS
 _TOLERANCE = 1.25  # of the model's rate over the real one, and of the real time over the model's
 _BLIND = "shortest", "ecmp", "ospf"  # laws that leave congestion to TCP
 
-_SYN_TIMEOUT = 1.0
 _BRIEF = 0.01  # seconds: for a shorter transfer the bound on loss would be one that few runs meet
 _STREAMS_PER_PATH = 4  # sticky ones, which then fill the paths about as a split would
 _FAR, _FARTHER = 0.05, 3  # how much later than the nearest a path delivers, and how many times
@@ -187,7 +186,7 @@ class _Judge:
         cause = f"the `loss` of {100 * most:g}% on link {worst.name}"
         if self._sizes:
             alone = max(1.5 * min(self._rtts) + fmean(self._sizes) / self._rate, _BRIEF)
-            if (there + back) * _SYN_TIMEOUT > (_TOLERANCE - 1) * alone:
+            if (there + back) * SYN_TIMEOUT > (_TOLERANCE - 1) * alone:
                 return f"{cause} makes short TCP transfers wait for timeouts"
             if max(self._sizes) / PACKET_BITS * there < _TOLERANCE - 1:
                 return None  # most would end before their first loss

@@ -7,15 +7,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mpathd.controllers.interface import TICK
-from mpathd.experiment.arrivals import INITIAL_WINDOW, LEAST_TIMEOUT, Transfer
+from mpathd.experiment.arrivals import INITIAL_WINDOW, LEAST_TIMEOUT, SYN_TIMEOUT, Transfer
 from mpathd.sim import codel
 from mpathd.sim.fluid import Fluid
-from mpathd.sim.ingress import SimFlow
+from mpathd.sim.ingress import HOP_TIME, SimFlow
 from mpathd.sim.links import Frame
+from mpathd.sim.losses import Losses
 from mpathd.wire.constants import DATAGRAM_BITS, TCP_PAYLOAD
 
+# A full queue drops more of a burst than of lone packets. The half is fitted to live runs.
+_SYN = DATAGRAM_BITS / 2
 _LEAST_HYSTART = 16 * TCP_PAYLOAD  # bytes; a smaller window stays in slow start
 _AVOIDANCE, _BETA = 1.05, 0.7  # CUBIC's least growth in a round trip after that, and its cut
+_RECOVERY = 1.01  # about its growth after a loss
 _NEAR = TICK / 2  # at a shorter round trip windows regrow too soon to be worth their many flights
 _TAIL = 0.01  # of a transfer, up to a packet: a fluid queue never quite empties
 _SMEAR = 2 * TICK  # by which spreading a tick's bits over the tick can delay the last of them
@@ -45,13 +49,15 @@ class TransferFlow(SimFlow):
         self._service = 0.0  # what a sender that had always been there would have sent
         self._first_window = INITIAL_WINDOW * bits_per_byte
         self._pace = (self.settings.rate or math.inf) * bits_per_byte / 8
+        self._losses = Losses()
         self._waiting: list[Sender] = []  # a heap of those that await an acknowledgement
         # A heap of flights: the service at which each ends, and its bits.
         self._sending: list[tuple[float, float, Sender]] = []
         self._services_due = 0.0  # the sum of those services
         self._fresh = self._repair = 0.0  # bits sent for the first time, and waiting for another
-        # What must have arrived in all for each to be whole, and when that is expected.
-        self._landing: deque[tuple[float, float, str]] = deque()
+        # What must have arrived in all for each to be whole, when that is expected, and the
+        # bits of its last flight.
+        self._landing: deque[tuple[float, float, float, str]] = deque()
         self._delivered = self._spilt = self._heard = 0.0
         self._transit = self._rtt = self._handshake = 0.0
         # Waits are counted in round trips, so that one which spans a stall ends soon after it.
@@ -80,10 +86,13 @@ class TransferFlow(SimFlow):
         if delivered > self._delivered + 1 or self._sending:
             self._heard = now
         self._repair += spilt - self._spilt
+        self._losses.observe(delivered - self._delivered, spilt - self._spilt, self._rtt)
         self._delivered, self._spilt = delivered, spilt
         while self._landing and delivered >= self._landing[0][0]:
-            _, expected, name = self._landing.popleft()
-            self.finished[name] = min(max(expected, now - _SMEAR), now + _SMEAR + self._transit)
+            _, expected, flight, name = self._landing.popleft()
+            arrived = min(max(expected, now - _SMEAR), now + _SMEAR + self._transit)
+            # A loss among the last packets is mended a round trip later.
+            self.finished[name] = arrived + self._rtt * self._losses.chance(flight)
         if not (self._landing or self._waiting or self._sending):
             self._fresh, self._repair = min(self._fresh, delivered), 0.0
         elif now - self._heard > LEAST_TIMEOUT + 2 * self._transit:
@@ -111,7 +120,7 @@ class TransferFlow(SimFlow):
         """
         used = [lane for lane, rate in zip(self.lanes, self.agent.rates, strict=True) if rate]
         transits = [lane.transit(frame.waits) for lane in used]
-        back = min([lane.way_back(frame) for lane in used])
+        back = max(min([lane.way_back(frame) for lane in used]), HOP_TIME / 2)
         self._transit = max(transits)
         self._handshake, self._rtt = min(transits) + back, self._transit + back
 
@@ -142,9 +151,19 @@ class TransferFlow(SimFlow):
         return self._now + rounds * self._rtt
 
     def _begin_flight(self, sender: Sender, allowed: float) -> None:
-        """A window that fills the path never waits for the next, so the rest is one flight."""
+        """By now the sender knows whether its SYN, or its last flight, lost a packet."""
+        if sender.window == self._first_window:
+            if self._losses.hit("SYN", _SYN):
+                again = sender.begins + SYN_TIMEOUT / self._rtt
+                heapq.heappush(self._waiting, sender._replace(begins=again))
+                return
+        elif self._rtt > _NEAR and self._losses.hit("data", sender.window / sender.growth):
+            window = max(_BETA * sender.window, 2 * DATAGRAM_BITS)
+            sender = sender._replace(window=window, growth=_RECOVERY)
+        # A window that fills the path never waits for the next, so the rest is one flight.
         fills = sender.window > max(allowed * self._rtt, self._first_window)
-        flight = sender.unsent if fills else min(sender.window, sender.unsent)
+        whole = fills and not (self._losses and self._rtt > _NEAR)
+        flight = sender.unsent if whole else min(sender.window, sender.unsent)
         heapq.heappush(self._sending, (self._service + flight, flight, sender))
         self._services_due += self._service + flight
 
@@ -166,15 +185,16 @@ class TransferFlow(SimFlow):
             heapq.heappush(self._waiting, self._next_flight(sender, time))
         else:
             tail = min(_TAIL * flight, DATAGRAM_BITS)
-            self._landing.append((self._fresh - tail, time + self._transit, sender.name))
+            self._landing.append((self._fresh - tail, time + self._transit, flight, sender.name))
         self._heard = time
         return time
 
     def _next_flight(self, sender: Sender, ended: float) -> Sender:
         """A flight that outlasts its round trip has queued. HyStart and CoDel both answer that."""
         begins, name, unsent, window, growth = sender
-        queued, factor = self._rounds_at(ended) - begins - 1, growth
+        queued, dropped = self._rounds_at(ended) - begins - 1, False
         if queued > 0 and window > _LEAST_HYSTART * self._bits_per_byte and self._rtt > _NEAR:
-            dropped = growth == _AVOIDANCE and queued * self._rtt > codel.target(self._rtt, 0.0)
-            growth, factor = _AVOIDANCE, _BETA if dropped else _AVOIDANCE
-        return Sender(begins + 1 + max(queued, 0), name, unsent - window, factor * window, growth)
+            dropped = growth <= _AVOIDANCE and queued * self._rtt > codel.target(self._rtt, 0.0)
+            growth = min(growth, _AVOIDANCE)
+        following = _BETA * window if dropped else max(growth * window, window + DATAGRAM_BITS / 2)
+        return Sender(begins + 1 + max(queued, 0), name, unsent - window, following, growth)

@@ -5,6 +5,7 @@ from statistics import fmean, quantiles
 import pytest
 from processor_sharing import completion_times
 from sim_scenarios import parallel, run, scenario
+from studies import SHORT
 
 import mpathd
 from mpathd.experiment.arrivals import arrivals
@@ -66,6 +67,19 @@ def test_transfers_that_queue_leave_slow_start_as_real_tcp_does():
     setup = workload(8, links=[link], rate="16Mbit", stop="6s", **sizes)
     found = times(run(setup, overhead=True))
     assert (fmean(found), quantiles(found, n=20)[-1]) == pytest.approx((0.274, 0.745), rel=0.08)
+
+
+def test_transfers_slow_down_when_their_bursts_overflow_a_link():
+    """The lab's mean was 0.28 s. Senders that ignore losses give 0.22."""
+    links, web = SHORT["a ring"]
+    ring = [
+        {"ends": list(ends), "capacity": f"{mbit}Mbit", "delay": f"{40 * part}ms"}
+        for ends, mbit, part in links
+    ]
+    setup = scenario(
+        duration="12s", seed=2, link=ring, workload=[web | {"name": "w", "stop": "8s"}]
+    )
+    assert fmean(times(run(setup, overhead=True))) == pytest.approx(0.278, rel=0.1)
 
 
 @pytest.mark.parametrize("law", ["pool", "ospf"])
