@@ -33,7 +33,7 @@ _LASTING = 2.0  # seconds: a shorter transfer ends before a far path matters
 _TCP_BUFFER, _UDP_BUFFER, _AMPLE_BUFFER = 0.008, 0.002, 0.05  # link control must see a queue
 _MOST_JITTER = 0.1
 _MOST_ASYMMETRY = 64  # of the rate over that of the way back, which acknowledgements then fill
-_MOST_UDP = 0.5  # of a link
+_MOST_UDP, _MOST_UDP_BESIDE_TRANSFERS = 0.5, 0.8  # of a link
 
 
 class Crossing(NamedTuple):
@@ -221,14 +221,15 @@ class _Judge:
         return None
 
     def rivals(self, steady: dict[Edge, list[Traffic]]) -> str | None:
-        law = self._law
+        law, most = self._law, _MOST_UDP_BESIDE_TRANSFERS if self._sizes else _MOST_UDP
         for edge, link in zip(self._paths[0], self._routes[0], strict=True):
             on = steady.get(edge, []) if link.fifo else []
             loads = [min(x.wanted / len(x.paths), edge.capacity) for x in on]
-            if sum(loads) + (self._rate if self._sizes else 0.0) <= edge.capacity:
+            bursts = self._rate if sum(self._sizes) > 8 * link.there.buffer else 0.0
+            if sum(loads) + bursts <= edge.capacity:
                 continue
             udp = sum([load for x, load in zip(on, loads, strict=True) if x.flow.traffic == "udp"])
-            if udp > _MOST_UDP * edge.capacity:
+            if udp > most * edge.capacity:
                 return f"under {law}, TCP yields to the UDP that overloads link {link.name}"
             if any(x.flow.streams > self._flow.streams and x.flow.traffic == "tcp" for x in on):
                 return f"under {law}, TCP yields to a flow of more `streams` on link {link.name}"
