@@ -27,6 +27,7 @@ _TOLERANCE = 1.25  # of the model's rate over the real one, and of the real time
 _BLIND = "shortest", "ecmp", "ospf"  # laws that leave congestion to TCP
 
 _BRIEF = 0.01  # seconds: for a shorter transfer the bound on loss would be one that few runs meet
+_HEAVY_LOSS = 0.05  # there and back: even a lone transfer may well meet a timeout
 _STREAMS_PER_PATH = 4  # sticky ones, which then fill the paths about as a split would
 _FAR, _FARTHER = 0.05, 3  # how much later than the nearest a path delivers, and how many times
 _LASTING = 2.0  # seconds: a shorter transfer ends before a far path matters
@@ -75,6 +76,7 @@ def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:
     sizes = {name: [8 * x.size for x in each] for name, each in transfers.items()}
     laws = {flow.name: registry.short_name(flow.controller or controller) for flow in flows}
     outgoing = directions(scenario)
+    count, bits = sum(map(len, sizes.values())), sum(map(sum, sizes.values()))
 
     @cache
     def crossing(source: str, tag: int) -> Crossing:
@@ -114,7 +116,7 @@ def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:
             judge = _Judge(each, routes, greedy)
             causes = [judge.sticky(), judge.buffers()]
             if each.flow.traffic == "tcp":
-                causes += judge.loss(), judge.links(), judge.delays(scenario.duration)
+                causes += judge.loss(count, bits), judge.links(), judge.delays(scenario.duration)
                 causes.append(judge.rivals(steady) if each.law in _BLIND else None)
             yield from ((each.flow, cause) for cause in causes if cause)
 
@@ -126,14 +128,19 @@ def _usable(law: str, paths: list[Path]) -> list[Path]:
     return equal[:1] if law == "shortest" else equal
 
 
-def _tcp_rate(loss: float, rtt: float) -> float:
-    """One connection's bit/s: Reno's with timeouts (Padhye et al., 1998), or CUBIC's (RFC 9438).
+def _timeouts(loss: float) -> float:
+    """For each packet sent (Padhye et al., 1998)."""
+    return min(1, 3 * math.sqrt(3 * loss / 8)) * loss * (1 + 32 * loss**2)
+
+
+def _tcp_rate(loss: float, rtt: float, timeout: float) -> float:
+    """One connection's bit/s: Reno's, or CUBIC's (RFC 9438).
 
     Reno's constant is 1, as measured on Linux.
     """
     window = max(loss**-0.5, 1.05 * (rtt / loss) ** 0.75)
-    timeouts = LEAST_TIMEOUT * min(1, 3 * math.sqrt(3 * loss / 8)) * loss * (1 + 32 * loss**2)
-    return float(PACKET_BITS / (rtt / window + timeouts))
+    each = rtt / window + timeout * _timeouts(loss)
+    return PACKET_BITS / each if each else math.inf
 
 
 class _Judge:
@@ -177,20 +184,26 @@ class _Judge:
                 )
         return None
 
-    def loss(self) -> str | None:
+    def loss(self, count: int, bits: int) -> str | None:
+        """`count` and `bits` are those of all the run's transfers."""
         worst = max(self._links, key=lambda link: max(link.there.loss, link.back.loss))
         if not (most := max(worst.there.loss, worst.back.loss)):
             return None
         there = fmean([sum(x.there.loss for x in route) for route in self._routes], self._widths)
         back = fmean([sum(x.back.loss for x in route) for route in self._routes], self._widths)
         cause = f"the `loss` of {100 * most:g}% on link {worst.name}"
+        timeout = LEAST_TIMEOUT
         if self._sizes:
+            expected = count * (there + back) + bits / PACKET_BITS * _timeouts(there)
+            if rare := expected < 1 and there + back < _HEAVY_LOSS:
+                timeout = 0.0
             alone = max(1.5 * min(self._rtts) + fmean(self._sizes) / self._rate, _BRIEF)
-            if (there + back) * SYN_TIMEOUT > (_TOLERANCE - 1) * alone:
+            if not rare and (there + back) * SYN_TIMEOUT > (_TOLERANCE - 1) * alone:
                 return f"{cause} makes short TCP transfers wait for timeouts"
             if max(self._sizes) / PACKET_BITS * there < _TOLERANCE - 1:
                 return None  # most would end before their first loss
-        limit = self._flow.streams * _tcp_rate(there, max(self._rtts)) if there else math.inf
+        each = _tcp_rate(there, max(self._rtts), timeout) if there else math.inf
+        limit = self._flow.streams * each
         if _TOLERANCE * limit < self._rate:
             return f"{cause} holds TCP to about {format_rate(float(f'{limit:.2g}'))}"
         return None
