@@ -52,8 +52,8 @@ dev: venv $(VENV)/.dev
 	$(call install-packages,$(TEST_PACKAGES))
 
 demo: venv
-	$(BIN)/mpathd lab run abilene --controller shortest,pool
-	$(BIN)/mpathd lab run detour --controller ecmp,pool
+	$(BIN)/mpathd lab run abilene --controller ospf,pool
+	$(BIN)/mpathd lab run detour --controller ospf,pool
 
 papers: venv
 	$(BIN)/python testbed/benchmarks/papers.py $(ARGS)

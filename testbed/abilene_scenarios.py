@@ -74,9 +74,9 @@ def uniform() -> Matrix:
     )
 
 
-def hot_spot() -> Matrix:
+def hot_spot(seed: int = SEED) -> Matrix:
     """Each node sums ten demands. Eight send 70% of 330 Mbit/s to node 5, three the rest."""
-    draw = random.Random(SEED)
+    draw = random.Random(seed)
     others = [node for node in POSITIONS if node != HOT_SPOT]
     sources = [HOT_SPOT, *draw.sample(others, 2)]
     targets = draw.sample([node for node in others if node not in sources], 3)

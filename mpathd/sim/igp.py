@@ -33,7 +33,7 @@ class _Routing:
                 return parts
         raise UserError(
             f"ospf: a least-cost path from {shown(source)} to {shown(to)} has over {MAX_HOPS} "
-            "hops, which is more than a packet may take"
+            "hops, the limit of a path; change the costs"
         )
 
 

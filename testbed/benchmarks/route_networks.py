@@ -1,4 +1,4 @@
-"""The networks of routes.py: Topology Zoo backbones and fat trees, with greedy flows.
+"""The networks of routes.py: Topology Zoo backbones, fat trees and crowds, with greedy flows.
 
 The backbones are those of the Internet Topology Zoo (Knight et al., 2011, CC BY 4.0), as the
 TopoHub package (Jurkiewicz, 2023) ships them.
@@ -19,6 +19,7 @@ Pair = tuple[str, str]
 NODES = range(20, 76)
 LEAST_CORE = 10  # nodes with three neighbours or more
 LEAST_CYCLES = 6  # a tree leaves no choice of route
+CROWDED = 1.34  # nodes per root of the number of flows: 60 for 2,000
 FIBRE = 5e-6  # seconds per km
 
 
@@ -51,6 +52,20 @@ def fat_tree(k: int) -> Json:
         links += [(middle, f"edge{pod}.{n}"), (middle, f"core{switch}.{n}")]
     pairs = [(f"edge{p}.{n}", f"edge{(p + k // 2) % k}.{n}") for p, n in product(range(k), half)]
     return _scenario(f"fat tree, k = {k}", links, pairs)
+
+
+def crowd(flows: int, seed: int) -> Json:
+    """Flows of weights 1 to 10 start at once, on a small world with links of 10 to 1,000 Mbit/s."""
+    draw, nodes = random.Random(seed), round(CROWDED * flows**0.5)
+    graph = nx.relabel_nodes(nx.connected_watts_strogatz_graph(nodes, 4, 0.3, seed=seed), str)
+    pairs = draw.sample(list(permutations(graph, 2)), flows)
+    document = _scenario(f"crowd on {nodes} nodes", graph.edges, pairs)
+    document["duration"] = "16s"
+    for link in document["link"]:
+        link["capacity"] = f"{10 ** draw.uniform(1, 3):.0f}Mbit"
+    for flow in document["flow"]:
+        flow["weight"] = draw.randint(1, 10)
+    return document
 
 
 def _core(graph: Any) -> list[str]:

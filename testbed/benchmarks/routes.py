@@ -1,4 +1,4 @@
-"""Simulates laws on real backbones and on fat trees, against the optimum over all routes.
+"""Simulates laws on real backbones, fat trees and crowds, against the optimum over all routes.
 
 Every fourth backbone, and GEANT, is set aside for tuning. The others are the ones to report.
 """
@@ -6,17 +6,18 @@ Every fourth backbone, and GEANT, is set aside for tuning. The others are the on
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
-from statistics import mean, median
+from statistics import geometric_mean, mean, median
 from typing import NamedTuple
 
 from rig import run_benchmark
-from route_networks import Json, backbone, fat_tree, zoo
+from route_networks import Json, backbone, crowd, fat_tree, zoo
 from verdicts import Verdicts
 
 import mpathd
 
-LAWS = "pool,ecmp,texcp,node-anticipatory"
+LAWS = "pool,ospf,ecmp,texcp,node-anticipatory"
 FLOWS = 8, 20  # backbones take these in turn
+CROWDS = "100,300,1000,2000"
 
 
 class Score(NamedTuple):
@@ -49,6 +50,12 @@ def score(document: Json, law: str) -> Score:
     )
 
 
+def crowd_shares(document: Json, law: str) -> list[float]:
+    """Each flow's rate over its optimum."""
+    (run,) = mpathd.simulate(mpathd.build_scenario(**document), law)["runs"]
+    return [x["rate_bps"] / x["optimum_bps"] for x in run["phases"][0]["flows"].values()]
+
+
 def _swing(link: Json) -> float:
     """The mean step between samples of the load: a drift adds little, an oscillation much."""
     loads = link["load_bps"][3 * len(link["load_bps"]) // 4 :]
@@ -74,8 +81,7 @@ def line(document: Json, scores: dict[str, Score]) -> str:
     return " | ".join(map(str, [*cells, *(f"{s.share:.1%}" for s in others), fixed]))
 
 
-def judge(scores: list[Score]) -> None:
-    verdicts = Verdicts()
+def judge(scores: list[Score], verdicts: Verdicts) -> None:
     middle, least = median(s.share for s in scores), min(s.share for s in scores)
     verdicts.judge(f"median share {middle:.1%}", "97%", middle >= 0.97)
     verdicts.judge(f"least share {least:.1%}", "94%", least >= 0.94)
@@ -87,18 +93,26 @@ def judge(scores: list[Score]) -> None:
     verdicts.judge(f"settled within {settle:g} s", "5 s", settle <= 5)
     changes = sum(s.changes for s in scores)
     verdicts.judge(f"{changes} changes of path at rest", "0", changes == 0)
-    verdicts.finish()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--laws", default=LAWS, help="the first is judged and shown in full")
-    parser.add_argument("--tuning", action="store_true", help="run the networks set aside")
-    parser.add_argument("--distances", action="store_true", help="delays from the links' lengths")
-    options = parser.parse_args()
-    laws = options.laws.split(",")
-    real = backbones(options.tuning, options.distances)
-    documents = real + [fat_tree(k) for k in ((4, 6) if options.tuning else (8,))]
+def run_crowds(sizes: list[int], seed: int, laws: list[str], verdicts: Verdicts) -> None:
+    """The geometric mean is what the optimum maximises, but for the weights."""
+    with ProcessPoolExecutor() as workers:
+        documents = [crowd(flows, seed) for flows in sizes]
+        jobs = [(x, law, workers.submit(crowd_shares, x, law)) for x in documents for law in laws]
+        for document, law, future in jobs:
+            middle, worst = geometric_mean(shares := future.result()), min(shares)
+            text = f"{law}, {len(shares)} flows, {document['name']}: geometric mean {middle:.1%}"
+            text += f", worst flow {worst:.0%}"
+            if law == laws[0]:
+                verdicts.judge(text, "95%, and 50%", middle >= 0.95 and worst >= 0.5)
+            else:
+                print(text)
+
+
+def run_backbones(laws: list[str], tuning: bool, distances: bool, verdicts: Verdicts) -> None:
+    real = backbones(tuning, distances)
+    documents = real + [fat_tree(k) for k in ((4, 6) if tuning else (8,))]
     first = f"{laws[0]} | Worst flow | Usage per bit | Settled, s | Late changes | Swing"
     print(" | ".join(["Network | Links | Flows", first, *laws[1:], "Best on fixed paths"]))
     rows = []
@@ -111,7 +125,24 @@ def main() -> None:
         shares = [row[law].share for row in rows[: len(real)]]
         spread = f"{min(shares):.1%} to {max(shares):.1%}"
         print(f"{law} on {len(real)} backbones: median {median(shares):.1%}, from {spread}")
-    judge([row[laws[0]] for row in rows[: len(real)]])
+    judge([row[laws[0]] for row in rows[: len(real)]], verdicts)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--laws", default=LAWS, help="the first is judged and shown in full")
+    parser.add_argument("--tuning", action="store_true", help="run the networks set aside")
+    parser.add_argument("--distances", action="store_true", help="delays from the links' lengths")
+    parser.add_argument("--only", choices=["backbones", "crowds"])
+    parser.add_argument("--crowds", default=CROWDS, help="their numbers of flows")
+    parser.add_argument("--seed", type=int, default=11, help="of the crowds")
+    options = parser.parse_args()
+    laws, verdicts = options.laws.split(","), Verdicts()
+    if options.only != "crowds":
+        run_backbones(laws, options.tuning, options.distances, verdicts)
+    if options.only != "backbones":
+        run_crowds(list(map(int, options.crowds.split(","))), options.seed, laws[:2], verdicts)
+    verdicts.finish()
 
 
 if __name__ == "__main__":

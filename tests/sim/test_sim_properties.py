@@ -1,12 +1,17 @@
-"""Random valid scenarios with random events: a result or a stated refusal, under every law."""
+"""Random valid scenarios with random events: a result or a stated refusal, under every law.
+
+Also `pool` among flows that fall silent and return, and in crowds.
+"""
 
 import json
 import math
+from statistics import geometric_mean
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from sim_scenarios import bits, scenario
+from route_networks import crowd
+from sim_scenarios import M, bits, run, scenario
 
 from mpathd.controllers import registry
 from mpathd.experiment.review import Refusal
@@ -47,7 +52,8 @@ def scenarios(draw):
         optional = {"min_rate": low, "max_rate": high, "start": f"{start}ms", "stop": f"{stop}ms"}
         optional = FLOW | {key: st.just(value) for key, value in optional.items()}
         chosen = draw(st.fixed_dictionaries({}, optional=optional))
-        if extra := draw(st.sampled_from([{}, {}, {"size": draw(SIZES)}, {"rates": [high]}])):
+        series = {"rates": draw(st.permutations([high, "0bit", low]))}
+        if extra := draw(st.sampled_from([{}, {}, {"size": draw(SIZES)}, series])):
             chosen = {key: chosen[key] for key in chosen if key not in ("rate", "traffic")} | extra
         flows.append({"name": f"f{number}", "from": source, "to": target} | chosen)
 
@@ -73,16 +79,50 @@ def scenarios(draw):
 @given(data=scenarios(), overhead=st.booleans())
 def test_any_scenario_gives_a_result_or_a_refusal(law, data, overhead):
     try:
-        (run,) = simulate(scenario(**data), [law], overhead=overhead)["runs"]
+        (result,) = simulate(scenario(**data), [law], overhead=overhead)["runs"]
     except Refusal as refusal:
         assert refusal.reason.startswith("cannot run phase")
         return
-    assert run["failures"] == []
+    assert result["failures"] == []
     json.dumps(run, allow_nan=False)
-    for flow in run["series"]["flows"].values():
+    for flow in result["series"]["flows"].values():
         assert all(0 <= rate < math.inf for rate in flow["rate_bps"])
     assert all(
-        x["completion_s"] is None or x["completion_s"] > 0 for x in run["transfers"].values()
+        x["completion_s"] is None or x["completion_s"] > 0 for x in result["transfers"].values()
     )
-    for link in run["series"]["links"]:
+    for link in result["series"]["links"]:
         assert all(price is None or price >= 0 for price in link["price"])
+
+
+@settings(max_examples=settings().max_examples // 5)
+@given(
+    series=st.lists(st.lists(st.booleans(), min_size=4, max_size=4), min_size=1, max_size=3),
+    matrix=st.sampled_from([1, 0.5, 0.98, 1.04]),
+    traffic=st.sampled_from(["udp", "tcp"]),
+)
+def test_flows_that_fall_silent_find_their_paths_again(series, matrix, traffic):
+    """Each flow needs a detour. All are busy in the first two matrices and in the last six."""
+    ways = [f"{x}{n}" for n in range(len(series)) for x in "ab"]
+    links = [{"ends": [end, way], "capacity": "10Mbit"} for way in ways for end in "st"]
+    flows = [
+        {"name": f"f{n}", "from": "s", "to": "t", "traffic": traffic}
+        | {"rates": [bits(15 * M * on) for on in [True] * 2 + busy + [True] * 6]}
+        for n, busy in enumerate(series)
+    ]
+    limits = {"max_paths": 1, "search_paths": 8}
+    result = run(scenario(duration=f"{12 * matrix:.2f}s", link=links, flow=flows, **limits))
+    assert result["phases"][-1]["delivered_share"] > 0.97
+
+
+@pytest.mark.parametrize(
+    ("fewest", "most"), [(100, 150), pytest.param(500, 2000, marks=pytest.mark.long)]
+)
+# An example takes seconds or minutes, so a failure is not shrunk.
+@settings(max_examples=max(settings().max_examples // 100, 2), phases=[Phase.generate])
+@given(data=st.data())
+def test_a_crowd_that_starts_at_once_soon_has_its_fair_rates(fewest, most, data):
+    document = crowd(data.draw(st.integers(fewest, most)), data.draw(st.integers(0, 1000)))
+    (phase,) = run(scenario(**document))["phases"]
+    shares = [flow["rate_bps"] / flow["optimum_bps"] for flow in phase["flows"].values()]
+    assert geometric_mean(shares) >= 0.95
+    assert min(shares) >= 0.5
