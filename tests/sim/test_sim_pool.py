@@ -64,3 +64,20 @@ def test_headroom_is_left_unused():
     settings = {"controllers": {"pool": {"headroom": 0.1}}}
     (phase,) = run(parallel([100], [{}, {}], 5, settings=settings))["phases"]
     assert phase["throughput_bps"] == pytest.approx(90 * M, rel=0.005)
+
+
+@pytest.mark.parametrize("factor", [3, 30, 300])
+def test_flows_that_start_at_once_get_their_shares_within_three_seconds(factor):
+    """Each starts at most of the link's capacity."""
+    flows = [{"weight": 1 + n % 3} for n in range(factor)]
+    (phase,) = run(parallel([1000], flows, 6, delay="2ms"))["phases"]
+    assert rates(phase) == pytest.approx([495 / factor * f["weight"] for f in flows], rel=0.05)
+
+
+@pytest.mark.parametrize("mbit", [100, 10])
+def test_the_shares_return_within_three_seconds_when_a_link_narrows(mbit):
+    flows = [{"weight": 1 + n % 3} for n in range(12)]
+    event = {"at": "2s", "link": ["a", "b"], "capacity": f"{mbit}Mbit"}
+    phase = run(parallel([10_000], flows, 8, [event], delay="2ms"))["phases"][-1]
+    assert rates(phase) == pytest.approx([0.99 * mbit / 24 * f["weight"] for f in flows], rel=0.05)
+    assert phase["links"][0]["queue_delay_s"] < 0.01

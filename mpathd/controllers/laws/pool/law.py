@@ -187,8 +187,12 @@ def _gaps(
     else:
         n = min(roomy or range(len(paths)), key=charges.__getitem__)
         price, charge = prices[n], charges[n]
+    surplus = worth / unit - price
+    if surplus < 0:
+        # A difference would cut a flow that overpays a hundredfold little faster than twofold.
+        surplus = price * math.log(worth / unit / price)
     # The penalty only ranks the paths: a flow's total does not pay for being far away.
-    level = charge + min(worth / unit - price, MAX_GAP)
+    level = charge + min(surplus, MAX_GAP)
     return [level - charge for charge in charges]
 
 
