@@ -111,7 +111,8 @@ class FlowAgent:
         self._known: dict[Hashable, tuple[PathReport, PathReport]] = {}  # ours, and the law's
         self._lent: list[PathReport] = []
         self._absent: dict[Hashable, tuple[float, float, float]] = {}  # since, its rate, the total
-        self._now = 0.0
+        self._now = 0.0  # since the flow began: the one origin that a daemon shares with the model
+        self._began: float | None = None
         self._period = TICK  # between steps, which may come less often than `interval` asks
         self._running = False
         self._cadence = Cadence(law.settles)
@@ -179,7 +180,9 @@ class FlowAgent:
 
         `backed_off` says that `dt` was long by choice, and not because feedback is slow.
         """
-        self._now = now
+        if self._began is None:
+            self._began = now - dt
+        self._now = now - self._began
         self.demand = offered + backlog_bits / max(DRAIN_TIME, dt)
         if not self.paths or dt <= 0:
             return

@@ -78,7 +78,7 @@ class PathReport:
 class FlowReport:
     """One flow at its ingress, since the last update."""
 
-    now: float
+    now: float  # since the flow's first traffic under this instance of the law
     dt: float
     lag: float  # the longest round trip (in use, if the law searches) plus the update interval
     demand: float  # the offered rate, plus what would clear the backlog

@@ -9,6 +9,7 @@ import networkx as nx
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers.interface import TICK
+from mpathd.controllers.registry import short_name
 from mpathd.routing.linkstate.records import Section, make_record
 from mpathd.sim.emulated import crossing_time
 
@@ -18,7 +19,11 @@ NOTE_INTERVAL = 0.1
 class Exchange:
     """A note is seen at once on its own node, and elsewhere once it has been flooded."""
 
-    def __init__(self, scenario: Scenario, ingresses: Iterable[str]) -> None:
+    def __init__(
+        self, scenario: Scenario, ingresses: Iterable[str], law: str, floods: bool
+    ) -> None:
+        """A node `floods` only the notes of its own law, and not those of a flow's."""
+        self._law, self._floods = short_name(law), floods
         self.failure: str | None = None
         self._links = [(link.ends, crossing_time(link)) for link in scenario.links]
         self._seen: dict[str, dict[str, Any]] = {node: {} for node in ingresses}
@@ -51,7 +56,7 @@ class Exchange:
         self._unsent[node] = None
 
     def tick(self, now: float) -> None:
-        if self._unsent and now >= self._next:
+        if self._floods and self._unsent and now >= self._next:
             self._next = now + NOTE_INTERVAL - TICK / 2
             for node in self._unsent:
                 self._flood(now, node)
@@ -69,7 +74,8 @@ class Exchange:
         try:
             notes = make_record((node, Section.NOTES), 1, b"", self._own[node]).value
         except (ValueError, TypeError, RecursionError) as error:
-            self.failure = self.failure or f"node {node}: the notes cannot be shared: {error}"
+            text = f"node {node}: the notes of {self._law} cannot be shared: {error}"
+            self.failure = self.failure or text
             notes = {}
         copy = dict.fromkeys(self._flooded.get(node, ())) | notes  # None withdraws one
         self._flooded[node] = notes

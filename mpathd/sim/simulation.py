@@ -81,7 +81,9 @@ class Simulation(ABC):
         self._lanes: list[Lane] = []
         self._phases = deque(phases(scenario))
         self._foretell_capacities()
-        self._exchanges = [Exchange(scenario, self._ingresses(n)) for n in range(len(self._laws))]
+        self._exchanges = [
+            Exchange(scenario, self._ingresses(n), x, n == 0) for n, x in enumerate(self._names)
+        ]
         self._prepare()
         self._rates = [0.0] * len(self._lanes)
         self._begin_trace()
