@@ -52,7 +52,7 @@ class Batch:
         self.scenario = scenario
         trials = expand(scenario, controllers, sweep, source)
         check_repeat(len(trials), repeat)
-        admitted, self.skipped = admit(trials, contenders=live)
+        admitted, self.skipped = admit(trials, contenders=live, simulated=not live)
         self.jobs = [
             Job(x, reviewed) for trial, reviewed in admitted for x in repeats(trial, repeat)
         ]

@@ -16,6 +16,7 @@ from mpathd.controllers.lawfile import LawFile
 from mpathd.experiment.contenders import is_contender
 from mpathd.experiment.review import Refusal, Reviewed, review, review_contender
 from mpathd.experiment.timeline import cuts
+from mpathd.experiment.unmodelled import check_modelled
 from mpathd.experiment.variants import KEYS, variant
 
 MAX_RUNS = 256  # before repeats
@@ -156,20 +157,25 @@ def _trials(
 
 
 def admit(
-    trials: Sequence[Trial], contenders: bool = False
+    trials: Sequence[Trial], contenders: bool = False, simulated: bool = False
 ) -> tuple[list[tuple[Trial, Reviewed]], list[dict[str, str]]]:
     """The runs that can go ahead, and those that "all" leaves out. Any other refusal raises.
 
-    The kernel's `contenders` are refused too, unless the caller can run them.
+    The kernel's `contenders` are refused too, unless the caller can run them. So is what the
+    fluid model cannot predict, if the runs are `simulated`.
     """
-    admitted, skipped = [], []
+    admitted = []
+    skipped: list[dict[str, str]] = []
     for trial in trials:
         check_size(trial.scenario)
         judge = review_contender if contenders and is_contender(trial.controller) else review
         try:
-            admitted.append((trial, judge(trial.scenario, trial.controller)))
+            reviewed = judge(trial.scenario, trial.controller)
+            if simulated:
+                check_modelled(trial.scenario, trial.controller)
+            admitted.append((trial, reviewed))
         except UserError as error:
-            if not trial.optional:
+            if not trial.optional or len(skipped) + 1 == len(trials):
                 raise
             reason = error.reason if isinstance(error, Refusal) else str(error)
             skipped.append({"controller": trial.label, "reason": reason})

@@ -81,7 +81,7 @@ def test_any_scenario_gives_a_result_or_a_refusal(law, data, overhead):
     try:
         (result,) = simulate(scenario(**data), [law], overhead=overhead)["runs"]
     except Refusal as refusal:
-        assert refusal.reason.startswith("cannot run phase")
+        assert refusal.reason.startswith(("cannot run phase", "the simulator cannot predict"))
         return
     assert result["failures"] == []
     json.dumps(run, allow_nan=False)

@@ -21,7 +21,7 @@ from mpathd.lab.recorder import Recorder
 
 
 def merge_records(scenario: Scenario, records: Sequence[Path]) -> Json:
-    [job] = Batch(scenario).jobs
+    [job] = Batch(scenario, live=True).jobs
     trial = job.trial
     trace = Trace(trial.controller, "live", tunnel_efficiency(scenario))
     recorder = Recorder(Layout(scenario), trace)
