@@ -87,7 +87,7 @@ class FlowMachine(RuleBasedStateMachine):
 
     @rule(paths=st.lists(st.tuples(st.sampled_from(ROUTES), CAPACITIES), unique_by=lambda p: p[0]))
     def set_paths(self, paths):
-        if self.law.mode == "nodes":
+        if self.law.mode != "paths":
             paths = [(ROUTES[0], capacity) for _, capacity in paths[:1]]
         self.agent.set_paths([PathSpec(way, way, (len(way) - 1) / c, c) for way, c in paths])
 

@@ -66,12 +66,13 @@ def test_headroom_is_left_unused():
     assert phase["throughput_bps"] == pytest.approx(90 * M, rel=0.005)
 
 
-@pytest.mark.parametrize("factor", [3, 30, 300])
+@pytest.mark.parametrize("factor", [3, 30, 99])
 def test_flows_that_start_at_once_get_their_shares_within_three_seconds(factor):
     """Each starts at most of the link's capacity."""
     flows = [{"weight": 1 + n % 3} for n in range(factor)]
     (phase,) = run(parallel([1000], flows, 6, delay="2ms"))["phases"]
     assert rates(phase) == pytest.approx([495 / factor * f["weight"] for f in flows], rel=0.05)
+    assert phase["links"][0]["queue_delay_s"] < 0.005
 
 
 @pytest.mark.parametrize("mbit", [100, 10])

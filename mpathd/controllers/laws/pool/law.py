@@ -120,6 +120,9 @@ class Pool(Controller):
         if held:
             penalty *= 1 + DETOUR_WEIGHT * (1 - paid / unit) ** 2
         gaps = _gaps(paths, rates, caps, flow.weight / total, unit, penalty)
+        if (afforded := flow.weight / total / unit) < 1:
+            # Without the logarithm, paying a hundredfold would cut little faster than twofold.
+            gaps = [gap + math.log(afforded) + 1 - afforded for gap in gaps]
 
         room = 1.0 if app_limited else _room_to_grow(paths)
         sampling = flow.lag + SLACK - max([path.rtt for path in paths if path.rate])
@@ -187,12 +190,8 @@ def _gaps(
     else:
         n = min(roomy or range(len(paths)), key=charges.__getitem__)
         price, charge = prices[n], charges[n]
-    surplus = worth / unit - price
-    if surplus < 0:
-        # A difference would cut a flow that overpays a hundredfold little faster than twofold.
-        surplus = price * math.log(worth / unit / price)
     # The penalty only ranks the paths: a flow's total does not pay for being far away.
-    level = charge + min(surplus, MAX_GAP)
+    level = charge + min(worth / unit - price, MAX_GAP)
     return [level - charge for charge in charges]
 
 
