@@ -164,7 +164,7 @@ def test_a_path_that_returns_keeps_its_count():
     recorder = Recorder(Layout(load_scenario("diamond")), trace)
     path = {"nodes": WIDE.nodes, "links": WIDE.tags, "rtt_s": None, "price": None, "routed": False}
     for now, count in enumerate([10, 110, None, 300, 20]):
-        paths = [] if count is None else [{**path, "delivered_bytes": count}]
+        paths = [] if count is None else [{**path, "delivered_bytes": count, "sent_bytes": 0}]
         flows = [{"name": "y1", "to": "d", "paths": paths}]
         recorder.add_sample("a", now, {"links": [], "flows": flows, "routes": []})
     delivered = trace.flows["y1"].paths[WIDE].delivered

@@ -84,7 +84,7 @@ def test_any_scenario_gives_a_result_or_a_refusal(law, data, overhead):
         assert refusal.reason.startswith(("cannot run phase", "the simulator cannot predict"))
         return
     assert result["failures"] == []
-    json.dumps(run, allow_nan=False)
+    json.dumps(result, allow_nan=False)
     for flow in result["series"]["flows"].values():
         assert all(0 <= rate < math.inf for rate in flow["rate_bps"])
     assert all(

@@ -11,7 +11,9 @@ SMOOTHING = 0.1  # the load is averaged over this part of a feedback loop, and a
 BURST_BITS = 3 * PACKET_BITS  # a queue of this much, and BURST_TIME, is pacing and not overload
 BURST_TIME = 0.002
 DRAIN_LOOPS = 3.0  # a longer one is to be gone after this many feedback loops
-MAX_ERROR = 0.6  # a longer queue moves the price no faster; a larger overload does
+MAX_ERROR = 0.6  # a larger overload moves the price no faster, until it is heavy
+HEAVY = 2.0  # in capacities; a higher gain under lighter overload would make late feedback swing
+BOOST = 3.0  # the power of a heavy overload by which the gain grows
 MAX_LOAD = 4.0  # in capacities; more would only take longer to forget
 MAX_UNIT = 4.0  # in levels: the bound on a step while the mass is stale, or the load is not ours
 MAX_LEVEL = 1e12  # keeps a price finite under any overload
@@ -49,13 +51,14 @@ class PoolLink(LinkLaw):
         self._utilisation += (seen - self._utilisation) * link.dt / (link.dt + window)
         queue = max(link.queue_delay - BURST_TIME - burst, 0.0)
         excess = self._utilisation - 1 + self.params.headroom
-        return min(excess + queue / (DRAIN_LOOPS * loop), max(excess, MAX_ERROR))
+        most = max(MAX_ERROR, self._utilisation - HEAVY)
+        return min(excess + queue / (DRAIN_LOOPS * loop), most)
 
     def _unit(self, link: LinkReport) -> float:
-        """(2) The change of price that would move all the load, or a whole capacity if more."""
+        """(2) The change of price that would move a whole capacity of traffic."""
         # Mass comes in lumps, one with each probe.
         self._mass += (link.mass - self._mass) * link.dt / (link.dt + link.lag)
         most = MAX_UNIT * (self._level + 1)
-        # The mass grows with the load. Without the load here, overload would slow the price down.
-        moved = link.capacity * max(link.capacity, link.load)
+        # Overload inflates the mass, which also counts traffic that was dropped on the way here.
+        moved: float = link.capacity**2 * max(link.load / (HEAVY * link.capacity), 1.0) ** BOOST
         return most if self._mass * most <= moved else moved / self._mass
