@@ -11,9 +11,8 @@ SMOOTHING = 0.1  # the load is averaged over this part of a feedback loop, and a
 BURST_BITS = 3 * PACKET_BITS  # a queue of this much, and BURST_TIME, is pacing and not overload
 BURST_TIME = 0.002
 DRAIN_LOOPS = 3.0  # a longer one is to be gone after this many feedback loops
-MAX_ERROR = 0.6  # a larger overload moves the price no faster, until it is heavy
-HEAVY = 2.0  # in capacities; a higher gain under lighter overload would make late feedback swing
-BOOST = 3.0  # the power of a heavy overload by which the gain grows
+MAX_ERROR = 0.6  # a larger overload moves the price no faster, unless it is heavy
+HEAVY = 1.5  # in capacities; the load beyond this counts in full
 MAX_LOAD = 4.0  # in capacities; more would only take longer to forget
 MAX_UNIT = 4.0  # in levels: the bound on a step while the mass is stale, or the load is not ours
 MAX_LEVEL = 1e12  # keeps a price finite under any overload
@@ -55,10 +54,11 @@ class PoolLink(LinkLaw):
         return min(excess + queue / (DRAIN_LOOPS * loop), most)
 
     def _unit(self, link: LinkReport) -> float:
-        """(2) The change of price that would move a whole capacity of traffic."""
+        """(2) The change of price that would move a whole capacity, or an overload, of traffic."""
         # Mass comes in lumps, one with each probe.
         self._mass += (link.mass - self._mass) * link.dt / (link.dt + link.lag)
         most = MAX_UNIT * (self._level + 1)
-        # Overload inflates the mass, which also counts traffic that was dropped on the way here.
-        moved: float = link.capacity**2 * max(link.load / (HEAVY * link.capacity), 1.0) ** BOOST
+        # The mass grows with an overload, which would slow the price down. A light one is left
+        # out, or late feedback would swing more.
+        moved = link.capacity * max(link.capacity, ROOMY * link.load)
         return most if self._mass * most <= moved else moved / self._mass
