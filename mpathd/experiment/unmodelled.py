@@ -19,12 +19,15 @@ from mpathd.controllers import registry
 from mpathd.controllers.agents import path_spec
 from mpathd.experiment.arrivals import INITIAL_WINDOW, LEAST_TIMEOUT, SYN_TIMEOUT, arrivals
 from mpathd.experiment.review import Refusal
-from mpathd.experiment.timeline import candidate_paths, conditions, directions, phases
+from mpathd.experiment.timeline import candidate_paths, conditions, directions, phases, supplies
 from mpathd.routing.paths import Edge, Path
 from mpathd.wire.constants import PACKET_BITS
 
 _TOLERANCE = 1.25  # of the model's rate over the real one, and of the real time over the model's
 _BLIND = "shortest", "ecmp", "ospf"  # laws that leave congestion to TCP
+_THROWN = "mirto", "texcp", "texcp-sp", "trump"  # laws whose rates hang on link control's details
+_MOST_SWING, _LEAST_MEAN = 20, 1.5e6  # of a varying link's rate, under those
+_SWING_STEP = 0.5  # seconds; a shorter dip only fills the queue
 
 _BRIEF = 0.01  # seconds: for a shorter transfer the bound on loss would be one that few runs meet
 _HEAVY_LOSS = 0.05  # there and back: even a lone transfer may well meet a timeout
@@ -45,6 +48,7 @@ class Crossing(NamedTuple):
     back: Conditions
     emulated: bool
     fifo: bool
+    rates: Sequence[float]  # in each _SWING_STEP, if they vary
 
 
 class Traffic(NamedTuple):
@@ -75,7 +79,7 @@ def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:
     flows, transfers = arrivals(scenario)
     sizes = {name: [8 * x.size for x in each] for name, each in transfers.items()}
     laws = {flow.name: registry.short_name(flow.controller or controller) for flow in flows}
-    outgoing = directions(scenario)
+    outgoing, supply = directions(scenario), supplies(scenario)
     count, bits = sum(map(len, sizes.values())), sum(map(sum, sizes.values()))
 
     @cache
@@ -83,7 +87,10 @@ def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:
         way = outgoing[source][tag]
         link, back = scenario.links[way.link], way._replace(source=way.target, target=source)
         ways = conditions(scenario, way), conditions(scenario, back)
-        return Crossing(f"{source}-{way.target}", *ways, bool(link.underlay), link.queue == "fifo")
+        steps = [n * _SWING_STEP for n in range(math.ceil(scenario.duration / _SWING_STEP) + 1)]
+        rates = list(supply[way].means(steps)) if ways[0].varies else []
+        name = f"{source}-{way.target}"
+        return Crossing(name, *ways, bool(link.underlay), link.queue == "fifo", rates)
 
     for phase in phases(scenario):
         wanted = phase.state.offered | {
@@ -114,7 +121,7 @@ def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:
         for each in traffic:
             routes = [[crossing(edge.source, edge.tag) for edge in path] for path in each.paths]
             judge = _Judge(each, routes, greedy)
-            causes = [judge.sticky(), judge.buffers()]
+            causes = [judge.sticky(), judge.buffers(), judge.swings()]
             if each.flow.traffic == "tcp":
                 causes += judge.loss(count, bits), judge.links(), judge.delays(scenario.duration)
                 causes.append(judge.rivals(steady) if each.law in _BLIND else None)
@@ -184,6 +191,16 @@ class _Judge:
                 )
         return None
 
+    def swings(self) -> str | None:
+        for link in self._links if self._law in _THROWN else ():
+            if link.rates and self._wanted > (least := min(link.rates)):
+                if max(link.rates) >= _MOST_SWING * least:
+                    return f"under {self._law}, link {link.name} swings {_MOST_SWING}-fold or stops"
+                if fmean(link.rates) < _LEAST_MEAN:
+                    mean = format_rate(_LEAST_MEAN)
+                    return f"under {self._law}, link {link.name} varies, and averages under {mean}"
+        return None
+
     def loss(self, count: int, bits: int) -> str | None:
         """`count` and `bits` are those of all the run's transfers."""
         worst = max(self._links, key=lambda link: max(link.there.loss, link.back.loss))
@@ -221,6 +238,8 @@ class _Judge:
     def delays(self, duration: float) -> str | None:
         flow, nearest, rtt = self._flow, min(self._delays), min(self._rtts)
         far = max(nearest + _FAR, _FARTHER * nearest)
+        if self._law in _BLIND:
+            far = nearest + 0.99 * _FAR  # nothing gives TCP a window that covers the difference
         near = sum([x for x, delay in zip(self._widths, self._delays, strict=True) if delay <= far])
         lasts = not self._sizes or fmean(self._sizes) > _LASTING * near
         if self._rate > _TOLERANCE * near and lasts:

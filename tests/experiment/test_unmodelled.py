@@ -43,6 +43,14 @@ def build(links, *flows, **keys):
         ([emulated(jitter="200ms")], [{}], "pool", "`jitter`"),
         ([link(reverse={"capacity": "100kbit"})], [{}], "pool", "`reverse`"),
         ([link(10, 5), link(10, 100)], [{}], "pool", "as unequal as 5ms and 100ms"),
+        ([link(ms=100), link(ms=150)], [{}], "ecmp", "as unequal as 100ms and 150ms"),
+        ([emulated(stall="1s", stall_every="3s")], [UDP], "mirto", "swings 20-fold or stops"),
+        (
+            [emulated(rate="1Mbit", stall="0.1s", stall_every="3s")],
+            [UDP],
+            "trump",
+            "averages under",
+        ),
         ([link(ms=500)], [{}], "pool", "slow start"),
         ([link()], [{}, UDP], "shortest", "flow f0: under shortest, TCP yields to the UDP"),
         ([link()], [{"streams": 8}, {}], "ecmp", "flow f1: .* more `streams`"),
@@ -59,6 +67,8 @@ def test_what_the_model_gets_wrong_is_refused_by_name_but_may_run_live(links, fl
     "links, flows, law",
     [
         ([link(loss=0.0005)], [{}, WEB], "pool"),
+        ([emulated(stall="1s", stall_every="3s")], [UDP], "pool"),
+        ([emulated(stall="0.1s", stall_every="3s")], [UDP], "mirto"),
         ([link(loss=0.1)], [UDP], "pool"),
         ([link(loss=0.005)], [{"streams": 8}], "pool"),
         ([link(loss=0.005)], [{}] * 8, "pool"),
