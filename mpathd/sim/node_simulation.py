@@ -81,6 +81,10 @@ class NodeSimulation(Simulation):
         ends = np.array([(node[flow.to], node[flow.source]) for flow in flows], dtype=np.intp)
         self._cells = ends.reshape(-1, 2)[fluid.flow_of].T, fluid.link_of  # there, and back
         self._back = fluid.shares
+        entries = zip(fluid.flow_of.tolist(), fluid.link_of.tolist(), strict=True)
+        self._sampled = {
+            (self._links[link].direction.source, flows[n].to): None for n, link in entries
+        }
         self._outgoing: dict[str, list[int]] = {name: [] for name in node}
         for (name, _), number in self._numbers.items():
             self._outgoing[name].append(number)
@@ -140,13 +144,12 @@ class NodeSimulation(Simulation):
         for flow, bits in zip(self._flows, self._fluid.delivered.tolist(), strict=True):
             if flow.name in trace.flows:
                 trace.flows[flow.name].delivered.add(now, bits * self._efficiency / 8)
-        for destination in dict.fromkeys(flow.settings.to for flow in self._flows):
-            for node in self._rows:
-                for hop in self._network.next_hops(node, destination):
-                    route = trace.routes.setdefault(RouteKey(node, destination), {})
-                    direction = self._links[self._numbers[node, hop.tag]].direction
-                    if (record := route.get(direction)) is None:
-                        record = route[direction] = NextHopTrace()
-                    record.share.add(now, hop.share)
-                    record.price.add(now, hop.price)
-                    record.blocked.add(now, hop.blocked)
+        for node, destination in self._sampled:
+            for hop in self._network.next_hops(node, destination):
+                route = trace.routes.setdefault(RouteKey(node, destination), {})
+                direction = self._links[self._numbers[node, hop.tag]].direction
+                if (record := route.get(direction)) is None:
+                    record = route[direction] = NextHopTrace()
+                record.share.add(now, hop.share)
+                record.price.add(now, hop.price)
+                record.blocked.add(now, hop.blocked)
