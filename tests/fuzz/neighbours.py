@@ -73,7 +73,7 @@ class Datagrams:
             Section.FACTS: [["10.200.0.1/32"], ["10.1.0.0/16", "fd00::/64"], "pool", "paths"],
             Section.NOTES: {"flow": [1.5, {"x": None}]},
             Section.LINKS: [
-                [0, "a", pair.link.neighbour.session.link, 1e8, 1500, True, True, True]
+                [0, "a", pair.link.neighbour.session.link, 1e8, 1500, True, True, True, 10.0]
             ],
         }
         records = [

@@ -52,7 +52,7 @@ def scenarios(draw):
         optional = {"min_rate": low, "max_rate": high, "start": f"{start}ms", "stop": f"{stop}ms"}
         optional = FLOW | {key: st.just(value) for key, value in optional.items()}
         chosen = draw(st.fixed_dictionaries({}, optional=optional))
-        series = {"rates": draw(st.permutations([high, "0bit", low]))}
+        series = {"rates": draw(st.permutations([high, "0bit", low]))[: milliseconds // 100]}
         if extra := draw(st.sampled_from([{}, {}, {"size": draw(SIZES)}, series])):
             chosen = {key: chosen[key] for key in chosen if key not in ("rate", "traffic")} | extra
         flows.append({"name": f"f{number}", "from": source, "to": target} | chosen)
