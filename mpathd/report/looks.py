@@ -16,7 +16,7 @@ _BUILT_IN = {
     "pool": (_BLUE, _SOLID),
     "shortest": (_RED, _DOTTED),
     "ecmp": (_ORANGE, _LONG),
-    "ospf": (_RED, _LONG),
+    "ospf": (_GREY, _MIXED),
     "texcp": (_GREEN, _MIXED),
     "texcp-sp": (_GREEN, _DOTTED),
     "mirto": (_PINK, _LONG),

@@ -51,13 +51,13 @@ _HEAD = Html(
 )
 _STYLE = Html("""
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-  max-width: 980px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+  max-width: 1040px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h1 { margin-bottom: .1em } h2 { margin: 1.6em 0 .5em; border-bottom: 1px solid #ccc }
 a { color: #005a8f } figure { margin: 1.2em 0 1.8em } svg { max-width: 100%; height: auto }
 figcaption code { display: inline-block }
 figcaption, .aside { color: #555; font-size: 13px }
 .wide { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-size: 14px }
-th, td { padding: .2em .6em; text-align: right; white-space: nowrap;
+th, td { padding: .2em .45em; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #e4e4e4; font-variant-numeric: tabular-nums }
 th { border-color: #888; white-space: normal; overflow-wrap: normal; vertical-align: bottom }
 th:first-child, td:first-child { text-align: left; white-space: normal;
