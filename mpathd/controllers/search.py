@@ -23,6 +23,7 @@ DROP_AFTER = 2.0  # seconds without a rate; a found path then goes, to save its 
 
 # How much cheaper a path must be to be taken. Each found path that is given up raises this, as in
 # route flap damping, until the bid moves by more than UPSET. So at rest the changes stop.
+# A path that was taken before that move does not count: it was right for the prices of its time.
 GAIN = 0.04
 DAMPING = 1.5
 MOST_GAIN = 0.3
@@ -42,7 +43,7 @@ class PathSearch:
         # What probes saw on a link, when, and the advertisement that they thereby overrule.
         self._probed: dict[Edge, tuple[LinkPrice, float, Prices]] = {}
         self._taken_at: dict[Path, float] = {}
-        self._due = self._calm_bid = 0.0
+        self._due = self._calm_bid = self._calm_since = 0.0
         self._least_gain = GAIN
 
     def found(self, path: Path) -> bool:
@@ -78,7 +79,7 @@ class PathSearch:
         ]
         bid = agent.bid()
         if abs(bid - self._calm_bid) > UPSET * self._calm_bid:
-            self._calm_bid, self._least_gain = bid, GAIN
+            self._calm_bid, self._calm_since, self._least_gain = bid, now, GAIN
 
         gain, victim, lost = self._least_gain, None, 0.0
         if len(kept) + 1 >= self._limit:
@@ -96,7 +97,7 @@ class PathSearch:
         elif better:
             kept.append(better)  # it would only be found again
         for path in self.paths[1:]:
-            if path not in kept and self.found(path):
+            if path not in kept and self.found(path) and self._taken_at[path] > self._calm_since:
                 self._least_gain = min(self._least_gain * DAMPING, MOST_GAIN)
         return self._choose(kept)
 
