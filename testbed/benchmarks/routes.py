@@ -5,6 +5,7 @@ Every fourth backbone, and GEANT, is set aside for tuning. The others are the on
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import pairwise
 from statistics import geometric_mean, mean, median
 from typing import NamedTuple
@@ -95,19 +96,16 @@ def judge(scores: list[Score], verdicts: Verdicts) -> None:
     verdicts.judge(f"{changes} changes of path at rest", "0", changes == 0)
 
 
-def run_crowds(sizes: list[int], seed: int, laws: list[str], verdicts: Verdicts) -> None:
+def run_crowds(sizes: list[int], seed: int, law: str, verdicts: Verdicts) -> None:
     """The geometric mean is what the optimum maximises, but for the weights."""
+    documents = [crowd(flows, seed) for flows in sizes]
     with ProcessPoolExecutor() as workers:
-        documents = [crowd(flows, seed) for flows in sizes]
-        jobs = [(x, law, workers.submit(crowd_shares, x, law)) for x in documents for law in laws]
-        for document, law, future in jobs:
-            middle, worst = geometric_mean(shares := future.result()), min(shares)
-            text = f"{law}, {len(shares)} flows, {document['name']}: geometric mean {middle:.1%}"
-            text += f", worst flow {worst:.0%}"
-            if law == laws[0]:
-                verdicts.judge(text, "95%, and 50%", middle >= 0.95 and worst >= 0.5)
-            else:
-                print(text)
+        found = workers.map(partial(crowd_shares, law=law), documents)
+        for document, shares in zip(documents, found, strict=True):
+            middle, worst = geometric_mean(shares) if all(shares) else 0.0, min(shares)
+            text = f"{len(shares)} flows, {document['name']}: geometric mean {middle:.1%}"
+            met = middle >= 0.95 and worst >= 0.5
+            verdicts.judge(f"{text}, worst flow {worst:.0%}", "95%, and 50%", met)
 
 
 def run_backbones(laws: list[str], tuning: bool, distances: bool, verdicts: Verdicts) -> None:
@@ -130,7 +128,7 @@ def run_backbones(laws: list[str], tuning: bool, distances: bool, verdicts: Verd
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--laws", default=LAWS, help="the first is judged and shown in full")
+    parser.add_argument("--laws", default=LAWS, help="the first is judged, and runs the crowds")
     parser.add_argument("--tuning", action="store_true", help="run the networks set aside")
     parser.add_argument("--distances", action="store_true", help="delays from the links' lengths")
     parser.add_argument("--only", choices=["backbones", "crowds"])
@@ -141,7 +139,7 @@ def main() -> None:
     if options.only != "crowds":
         run_backbones(laws, options.tuning, options.distances, verdicts)
     if options.only != "backbones":
-        run_crowds(list(map(int, options.crowds.split(","))), options.seed, laws[:2], verdicts)
+        run_crowds(list(map(int, options.crowds.split(","))), options.seed, laws[0], verdicts)
     verdicts.finish()
 
 
