@@ -1,5 +1,6 @@
 import os
 import shutil
+import zlib
 from pathlib import Path
 
 import pytest
@@ -35,8 +36,9 @@ def sources(tmp_path_factory):
 @pytest.fixture(scope="session")
 def dependency_wheels(sources):
     """Wheels of the dependencies and setuptools. One of mpathd among them may be out of date."""
+    wanted = zlib.crc32((ROOT / "pyproject.toml").read_bytes())  # a new dependency needs new wheels
     return _given("MPATHD_TEST_WHEELS") or kept(
-        ROOT / "build/wheels", lambda folder: pip_wheel(folder, sources, "setuptools")
+        ROOT / f"build/wheels/{wanted:08x}", lambda folder: pip_wheel(folder, sources, "setuptools")
     )
 
 
