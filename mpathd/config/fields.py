@@ -13,6 +13,7 @@ from mpathd.wire.constants import MAX_HOPS, MAX_PATHS
 FORMAT = 1
 MAX_NAME = 64
 MAX_CLASSES = 1000
+LEAST_COST, MOST_COST = 1e-15, 1e10
 
 
 class Model(BaseModel):
@@ -77,7 +78,7 @@ Buffer = Annotated[Time, within(1e-4, 10, format_time)]
 TransferSize = Annotated[Size, within(1, MAX_SIZE, format_size)]
 Loss = Annotated[float, Field(strict=True, ge=0, le=1, allow_inf_nan=False)]
 Weight = Annotated[float, Field(strict=True, ge=1e-6, le=1e6, allow_inf_nan=False)]
-Cost = Annotated[float, Field(strict=True, ge=1e-15, le=1e10, allow_inf_nan=False)]
+Cost = Annotated[float, Field(strict=True, ge=LEAST_COST, le=MOST_COST, allow_inf_nan=False)]
 Queue = Literal["fifo", "fq"]
 PathCount = Annotated[int, Field(strict=True, ge=1, le=MAX_PATHS)]
 Paths = Annotated[

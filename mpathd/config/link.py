@@ -103,9 +103,6 @@ class Link(LinkDefaults):
             return self
         return self.model_copy(update={k: v for k, v in self.reverse if v is not None})
 
-    def cost_from(self, node: str) -> float | None:
-        return (node != self.ends[0] and self.reverse and self.reverse.cost) or self.cost
-
     @property
     def has_one_rate(self) -> bool:
         """Only such a rate can be set during a run."""

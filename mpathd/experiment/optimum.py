@@ -117,13 +117,9 @@ def _fair_rates(demands: list[Demand], columns: Columns, minimums: Vector) -> Ve
     """
     solution = _generate(demands, columns, lambda program: program.fair_rates(minimums))
     weights = np.array([demand.weight for demand in demands])
-    rates, light, weights = (
-        solution.rates,
-        weights < _LIGHT * weights.mean(),
-        weights / weights.mean(),
-    )
-    unsettled = set()
-    for n in np.flatnonzero(light).tolist():
+    weights = weights / weights.mean()  # as the solver had them, and so the unit of its prices
+    rates, unsettled = solution.rates, set()
+    for n in np.flatnonzero(weights < _LIGHT).tolist():
         price = min(map(solution.price, demands[n].paths))
         if price * max(min(edge.capacity for edge in path) for path in demands[n].paths) < _LIGHT:
             unsettled.add(n)

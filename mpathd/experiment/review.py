@@ -78,7 +78,7 @@ def _review(
     if law.mode != "paths" and (pinned := [flow.name for flow in scenario.flows if flow.paths]):
         warnings.append(f"routes hop by hop, and ignores the paths of {_some(pinned)}")
 
-    costs = [link.cost_from(node) for link in scenario.links for node in link.ends]
+    costs = [link.leaving(node).cost for link in scenario.links for node in link.ends]
     if any(costs) and not all(costs):
         warnings.append("some links have no `cost`, and so cost 1 / capacity, which is next to 0")
 

@@ -171,7 +171,7 @@ def edges(scenario: Scenario, state: State) -> list[Edge]:
     """Both directions of every link that is up."""
     links = scenario.links
     return [
-        Edge(*d[1:], tag, state.capacity(d), INNER_MTU, False, links[d.link].cost_from(d.source))
+        Edge(*d[1:], tag, state.capacity(d), INNER_MTU, False, links[d.link].leaving(d.source).cost)
         for outgoing in directions(scenario).values()
         for tag, d in enumerate(outgoing)
         if state.up[d.link]

@@ -16,11 +16,10 @@ from mpathd.config.scenario import Scenario
 from mpathd.config.underlay import Conditions
 from mpathd.config.units import format_rate, format_time
 from mpathd.controllers import registry
-from mpathd.controllers.agents import path_spec
 from mpathd.experiment.arrivals import INITIAL_WINDOW, LEAST_TIMEOUT, SYN_TIMEOUT, arrivals
 from mpathd.experiment.review import Refusal
 from mpathd.experiment.timeline import candidate_paths, conditions, directions, phases, supplies
-from mpathd.routing.paths import Edge, Path
+from mpathd.routing.paths import Edge, Path, cost
 from mpathd.wire.constants import PACKET_BITS
 
 _TOLERANCE = 1.25  # of the model's rate over the real one, and of the real time over the model's
@@ -131,7 +130,7 @@ def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:
 def _usable(law: str, paths: list[Path]) -> list[Path]:
     if law not in _BLIND:
         return paths
-    equal = [x for x in paths if math.isclose(path_spec(x).cost, path_spec(paths[0]).cost)]
+    equal = [x for x in paths if math.isclose(cost(x), cost(paths[0]))]
     return equal[:1] if law == "shortest" else equal
 
 

@@ -4,13 +4,13 @@ import math
 import re
 
 from mpathd.config.errors import UserError, listed, shown, suggest
+from mpathd.config.fields import LEAST_COST, MOST_COST
 from mpathd.importer.topology import Edge, Topology
 
 NONE = "none"
 _SURE = re.compile(r"(?:igp|ospf|is-?is)(?:[ _-]?(?:weight|metric|cost))?|(?:link[ _-]?)?metric")
 # These may also be a length or a price. Shortest paths add those up all the same.
 _LIKELY = [re.compile(rf"(?:link[ _-]?|routing[ _-]?)?{word}") for word in ("weight", "cost")]
-_LEAST, _MOST = 1e-15, 1e10
 _UNMISSED = {"id", "key", "label", "name", "dist"}  # names, and what gives the delay
 
 
@@ -26,7 +26,7 @@ def _flaw(ways: list[Edge], key: str) -> str:
     for way in ways:
         if key not in way.others:
             return f"{way.place}: the link has no {shown(key)}"
-        if not _LEAST <= _number(value := way.others[key]) <= _MOST:
+        if not LEAST_COST <= _number(value := way.others[key]) <= MOST_COST:
             return (
                 f"{way.place}: the {shown(key)} {shown(value)} is no weight above 0 and up to 1e10"
             )
