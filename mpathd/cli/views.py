@@ -83,7 +83,7 @@ def _links(result: Json) -> None:
         )
     _notes(
         (
-            f"{link['name']}: a backup, {'on standby' if link['standby'] else 'needed now'}"
+            f"{link['name']}: a backup, {'dormant' if link['standby'] else 'needed now'}"
             for link in links
             if link["backup"]
         ),

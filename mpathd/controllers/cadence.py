@@ -11,7 +11,7 @@ MOVED = 0.04  # of the flow's rate, against its recent mean
 PRICE_MOVED = 0.3  # likewise, of the price that it pays
 MEMORY = 0.5  # of those means
 HOLD = 1.5  # how long a hurry outlasts the movement
-RESERVE = 4.0  # seconds of hurry that can be saved up
+BUDGET = 4.0  # seconds of hurry that can be saved up
 REFILL = 0.2  # so a flow that never calms down hurries for this part of the time
 
 
@@ -23,7 +23,7 @@ class Cadence:
         self._calm = self._hurried = TICK
         self._mean: list[float] = []
         self._price = self._hurry = 0.0
-        self._reserve = RESERVE
+        self._budget = BUDGET
 
     @property
     def interval(self) -> float:
@@ -37,7 +37,7 @@ class Cadence:
         )
         self._mean = []
         if running:
-            self._hurry = min(HOLD, self._reserve)
+            self._hurry = min(HOLD, self._budget)
 
     def observe(self, paths: Sequence[PathReport], dt: float) -> None:
         """Take note of the rates and prices after a step."""
@@ -45,7 +45,7 @@ class Cadence:
             return
         spent = min(dt, self._hurry)
         self._hurry -= spent
-        self._reserve = min(self._reserve - spent + REFILL * dt, RESERVE)
+        self._budget = min(self._budget - spent + REFILL * dt, BUDGET)
         rates = [path.rate for path in paths]
         price = sum([path.price * path.rate for path in paths]) / sum(rates)
         pairs = list(zip(rates, self._mean or rates, strict=True))
@@ -54,6 +54,6 @@ class Cadence:
         moved |= abs(price - self._price) > PRICE_MOVED * max(abs(price), abs(self._price))
         self._price += (price - self._price) * dt / (dt + MEMORY)
         # A hurry too short to finish anything would only disturb the links' gains.
-        if moved and (self._hurry > 0 or self._reserve >= HOLD):
-            self._hurry = min(HOLD, self._reserve)
+        if moved and (self._hurry > 0 or self._budget >= HOLD):
+            self._hurry = min(HOLD, self._budget)
         self._mean = [mean + (rate - mean) * dt / (dt + MEMORY) for rate, mean in pairs]

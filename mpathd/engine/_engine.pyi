@@ -30,7 +30,7 @@ class Core:
         stalls: bool,
         encrypt: bool,
         backup: bool,
-        asleep: bool,
+        dormant: bool,
         /,
     ) -> None: ...
     def remove_link(self, tag: int, /) -> None: ...

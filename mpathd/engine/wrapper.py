@@ -129,20 +129,20 @@ class Engine:
         stalls: bool = False,
         encrypt: bool = False,
         backup: bool = False,
-        asleep: bool = False,
+        dormant: bool = False,
     ) -> None:
         """Add a link, or change one without disturbing its packets.
 
         `rate` is the shaper's. Probes report `capacity`, which defaults to it.
         `heartbeat` is the present interval, and silences are judged by `idle_heartbeat`.
         With `stalls`, an unusual silence is reported before `dead_after`.
-        Heartbeats tell the peer of `backup`, and are rare while both ends are `asleep`.
+        Heartbeats tell the peer of `backup`, and are rare while both ends are `dormant`.
         """
         reported = capacity or rate or UNSHAPED
         self._core.set_link(
             tag, (rate or 0) / 8, reported / 8, _ns(delay), loss, fair, _ns(buffer), ipv6,
             _ns(heartbeat), copy_dscp, _ns(idle_heartbeat), _ns(dead_after), stalls,
-            encrypt, backup, asleep,
+            encrypt, backup, dormant,
         )  # fmt: skip
 
     def set_window(self, tag: int, window: float | None, pause: float = 0.0) -> None:

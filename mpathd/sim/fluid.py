@@ -88,14 +88,14 @@ class Fluid:
         self._link_up = np.array(up, dtype=np.float64)
         self._up = self._link_up[self._link_of]
         self._queues.backlog *= self._up
-        self.reserve(np.zeros(len(capacities)))
+        self.set_background(np.zeros(len(capacities)))
 
-    def reserve(self, rates: Vector) -> None:
+    def set_background(self, rates: Vector) -> None:
         """Set aside part of each link for traffic that is not in a lane."""
-        self._reserved = np.minimum(rates, (1 - _LEAST_FOR_DATA) * self._capacity)
+        self._background = np.minimum(rates, (1 - _LEAST_FOR_DATA) * self._capacity)
         buffers = np.where(self._sizes, self._sizes, self._buffers * self._capacity)
         buffers = np.maximum(buffers, TWO_PACKETS)
-        self._queues.configure(self._capacity - self._reserved, buffers)
+        self._queues.configure(self._capacity - self._background, buffers)
 
     def tick(self, rates: Vector) -> None:
         """Send each lane's rate for one tick."""
@@ -108,9 +108,9 @@ class Fluid:
         self.lost += self._losses(rates, came, drops) * TICK
         self.spilt += np.add.reduceat(drops + left * (1 - self._survival), self.first) * TICK
         out = queues.total(left)
-        self.carried += (out + self._reserved) * TICK
+        self.carried += (out + self._background) * TICK
         self.data = queues.total(came)
-        self.load = self.data + self._reserved
+        self.load = self.data + self._background
         self.dropped = queues.total(drops)
         before, self.waits = self.waits, queues.waits()
         if self._wait_scale is not None:

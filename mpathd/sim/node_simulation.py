@@ -118,7 +118,9 @@ class NodeSimulation(Simulation):
         self._step_flows(tick, frame._replace(waits=rtts.tolist()), {})
         if self._efficiency < 1:
             probes = np.array([x.active * self._probe_bits(0) / x.period for x in self._flows])
-            fluid.reserve(fluid.spread(fluid.shares, probes) + fluid.spread(back, probes, True))
+            fluid.set_background(
+                fluid.spread(fluid.shares, probes) + fluid.spread(back, probes, True)
+            )
         fluid.tick(np.array(self._rates))
 
     def _copy_splits(self) -> None:

@@ -102,7 +102,7 @@ class PathSimulation(Simulation):
                 rate = self._probe_bits(len(lane.route)) / flow.period
                 for link in lane.links:
                     loads[link.direction.link] += rate
-        self._fluid.reserve(np.array([loads[x.direction.link] * x.up for x in self._links]))
+        self._fluid.set_background(np.array([loads[x.direction.link] * x.up for x in self._links]))
 
     def _drop_frames(self, tick: int) -> None:
         lanes = (lane for flow in (*self._steady, *self._carrying) for lane in flow.lanes)

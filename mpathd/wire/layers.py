@@ -150,7 +150,7 @@ class Heartbeat(Packet):
     name = "mpathd heartbeat"
     fields_desc = [
         *_first_byte(HEARTBEAT),
-        FlagsField("flags", 0, 8, ["hears", "hurry", "echo", "asleep", "backup"]),
+        FlagsField("flags", 0, 8, ["hears", "hurry", "echo", "dormant", "backup"]),
         ShortField("pace", 0),
         XLongField("cookie", 0),
         IntField("sent_at", 0),

@@ -29,8 +29,8 @@ def test_the_first_round_of_handshakes_tries_both_versions_and_the_next_all_the_
 
 def test_a_clear_link_tries_the_other_version_second_and_stays_where_it_is_heard(monkeypatch):
     there = endpoint(monkeypatch, encrypt=False)
-    assert there.go_home(0.0, answered=False) and there.remote == GOOD
-    assert not there.go_home(0.5, answered=False) and not there.go_home(9.0, answered=True)
+    assert there.fall_back(0.0, answered=False) and there.remote == GOOD
+    assert not there.fall_back(0.5, answered=False) and not there.fall_back(9.0, answered=True)
 
 
 def test_an_old_kernels_refusal_of_a_device_names_the_capability():

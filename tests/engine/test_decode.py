@@ -242,9 +242,9 @@ def test_a_heartbeat_flag_without_a_name_is_shown_by_its_number(decode, tmp_path
 
 def test_both_tools_name_the_flags_of_backup_links(decode, tmp_path):
     path = pcap(tmp_path / "c", [bytes([0x34, flags]) + bytes(38) for flags in (0x09, 0x10)])
-    assert [row["flags"] for row in decode(path, "--json")[1]] == [["hears", "asleep"], ["backup"]]
+    assert [row["flags"] for row in decode(path, "--json")[1]] == [["hears", "dormant"], ["backup"]]
     seen = tshark("\n".join(decode("--lua")[1]), path.read_bytes())
-    assert [text in ("1", "True") for text in seen["mpathd.asleep"]] == [True, False]
+    assert [text in ("1", "True") for text in seen["mpathd.dormant"]] == [True, False]
     assert [text in ("1", "True") for text in seen["mpathd.backup"]] == [False, True]
 
 

@@ -74,11 +74,11 @@ class Endpoint:
     def __init__(self, ends: Ends, known: Sequence[IPAddress] = ()) -> None:
         """`known` is where a host name last led."""
         if isinstance(ends.remote, str):
-            homes = [x for x in known if not ends.local or x.version == ends.local.version]
+            candidates = [x for x in known if not ends.local or x.version == ends.local.version]
         else:
-            homes = [ends.remote] if ends.remote else []
-        self.homes = deque(homes)  # what `remote` stands for
-        self.remote = homes[0] if homes else None
+            candidates = [ends.remote] if ends.remote else []
+        self.candidates = deque(candidates)  # what `remote` stands for
+        self.remote = candidates[0] if candidates else None
         self.port = ends.port
         self.local = ends.local
         self.spare = False  # the socket has a port of its own, as the node's seemed blocked
@@ -142,10 +142,12 @@ class Endpoint:
                 take(origin, spare.recv(ETHERNET_MTU))
 
         with suppress(OSError, IndexError):
-            home = random.choice(self.homes)
-            spare = port.connect(ends.local, home, ends.port, ends.device, spare=True)
-            asyncio.get_running_loop().add_reader(spare, read, spare, Origin(home, None, ends.port))
-            self._trial = Way(home, ends.port, spare)
+            candidate = random.choice(self.candidates)
+            spare = port.connect(ends.local, candidate, ends.port, ends.device, spare=True)
+            asyncio.get_running_loop().add_reader(
+                spare, read, spare, Origin(candidate, None, ends.port)
+            )
+            self._trial = Way(candidate, ends.port, spare)
 
     def end_trial(self) -> None:
         if self._trial and self._trial.by:
@@ -154,26 +156,26 @@ class Endpoint:
         self._trial = None
 
     def race(self) -> list[Way]:
-        """The ways to call a peer that does not answer: its homes, the present way, and a trial."""
-        homes = [Way(home, self._ends.port) for home in self.homes][:RACED]
-        self.homes.rotate(-RACED if len(self.homes) > RACED else -1)
-        return list(dict.fromkeys([*homes, *filter(None, [self.way, self._trial])]))
+        """How to call a peer that does not answer: each candidate, the present way, a trial."""
+        candidates = [Way(candidate, self._ends.port) for candidate in self.candidates][:RACED]
+        self.candidates.rotate(-RACED if len(self.candidates) > RACED else -1)
+        return list(dict.fromkeys([*candidates, *filter(None, [self.way, self._trial])]))
 
-    def go_home(self, now: float, answered: bool) -> bool:
+    def fall_back(self, now: float, answered: bool) -> bool:
         """Turn to where the file says that the peer is. Returns whether that is a move.
 
         A clear link has no handshakes to race, so it tries the addresses in turn.
         """
-        home = self.remote in self.homes and self.port == self._ends.port
-        if home and (self._ends.encrypt or answered or now < self._next_turn):
+        configured = self.remote in self.candidates and self.port == self._ends.port
+        if configured and (self._ends.encrypt or answered or now < self._next_turn):
             return False
-        if home:
-            self.homes.rotate(-1)
+        if configured:
+            self.candidates.rotate(-1)
             self._turns += 1
-        rounds = self._turns // max(len(self.homes), 1)
+        rounds = self._turns // max(len(self.candidates), 1)
         self._next_turn = now + min(_FIRST_STAY * (1 + rounds), _LONGEST_STAY)
         before, self.spare = (self.remote, self.port), False
-        self.remote, self.port = self.homes[0] if self.homes else None, self._ends.port
+        self.remote, self.port = self.candidates[0] if self.candidates else None, self._ends.port
         return before != (self.remote, self.port)
 
     def look_up(self, now: float, mark: int, done: Callable[[bool], None]) -> None:
@@ -192,8 +194,8 @@ class Endpoint:
                 self.unresolved = problem
             else:
                 self.unresolved = None
-                if set(outcome) != set(self.homes):
-                    self.homes, self._turns = deque(outcome), 0
+                if set(outcome) != set(self.candidates):
+                    self.candidates, self._turns = deque(outcome), 0
             done(self.unresolved is None)
 
         self._next_lookup = math.inf

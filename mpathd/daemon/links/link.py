@@ -180,7 +180,7 @@ class Link:
             stalls=config.discover,
             encrypt=self.ends.encrypt,
             backup=config.backup,
-            asleep=self.dormant,
+            dormant=self.dormant,
         )
         self._engine.set_window(self.tag, self.quality.control.window)
 
@@ -207,7 +207,7 @@ class Link:
     def set_dormant(self, dormant: bool) -> None:
         if dormant != self.dormant:
             self.dormant = dormant
-            log.info("backup link %r is %s", self.name, "on standby" if dormant else "needed")
+            log.info("backup link %r is %s", self.name, "dormant" if dormant else "needed")
             self._shape()
 
     def observe(self, sample: LinkSample, now: float) -> bool:

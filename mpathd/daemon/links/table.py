@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _RETRY = 1.0
 _LEAST_STAY = 0.1  # at one address, as each move makes a socket
-_HOMESICK = 2.0  # down for this long after a move, a link tries its `remote` again
+_ROAMING_TIMEOUT = 2.0  # down for this long after a move, a link tries its `remote` again
 _UNCONFIRMED = 10.0  # an accepted link with no key is kept this long after its last handshake
 _SPARE_AFTER = 3.0, 5.0  # the range of the wait before each new source port, so that ends differ
 _DORMANT = 4  # how many more such waits a backup makes, as it calls seldom
@@ -70,7 +70,7 @@ class Links:
         return {
             address: link.ends.peer
             for link in self
-            for address in (link.endpoint.remote, link.caller, *link.endpoint.homes)
+            for address in (link.endpoint.remote, link.caller, *link.endpoint.candidates)
             if address
         }
 
@@ -188,7 +188,9 @@ class Links:
     def _looked_up(self, link: Link, found: bool) -> None:
         self.counts["lookups_failed"] += not found
         if found:
-            self._state.memory.hosts[str(link.ends.remote)] = sorted(link.endpoint.homes, key=str)
+            self._state.memory.hosts[str(link.ends.remote)] = sorted(
+                link.endpoint.candidates, key=str
+            )
             self.on_move()
         self.retry.soon()
 
@@ -232,7 +234,7 @@ class Links:
             if link.claim and not sample.keyed and now > link.answered_at + _UNCONFIRMED:
                 self._retire(link, now)
                 return
-        elif now > max(there.moved_at, link.down_since) + _HOMESICK and there.go_home(
+        elif now > max(there.moved_at, link.down_since) + _ROAMING_TIMEOUT and there.fall_back(
             now, sample.hears
         ):
             self.move(link)

@@ -20,8 +20,8 @@
 /* Quick heartbeats keep a lossy link from passing for a dead one. */
 #define HURRIED_INTERVAL (10 * MS)
 #define HURRY_TIME (2 * SECOND)
-#define DOZING_INTERVAL (10 * SECOND) /* well within the 30 s for which a NAT keeps a mapping */
-#define GOOD_NIGHT_BEATS 5            /* at the usual pace, so that the peer surely hears one */
+#define SUPPRESSED_INTERVAL (10 * SECOND) /* well within the 30 s that a NAT keeps a mapping */
+#define DORMANCY_NOTICES 5                /* at the usual pace, so that the peer surely hears one */
 #define MISSED_BEATS 2
 #define WAKING_TIME (500 * MS) /* for a radio to leave its idle state */
 
@@ -60,8 +60,8 @@ static void end_silence(const struct engine *e, struct link *l) {
     h->silence = 0;
 }
 
-static bool sleepy(const struct link *l) {
-    return l->set.liveness.asleep && l->heartbeat.missed < MISSED_BEATS;
+static bool may_suppress(const struct link *l) {
+    return l->set.liveness.dormant && l->heartbeat.missed < MISSED_BEATS;
 }
 
 static void send_heartbeat(struct engine *e, struct link *l) {
@@ -74,7 +74,7 @@ static void send_heartbeat(struct engine *e, struct link *l) {
     /* Our heartbeats are measured only as often as the peer's echo them. */
     bool hurry = suspect(l) || l->set.heartbeat <= HURRIED_INTERVAL;
     b[H_FLAGS] = (h->hears ? B_HEARS : 0) | (hurry ? B_HURRY : 0);
-    b[H_FLAGS] |= (sleepy(l) ? B_ASLEEP : 0) | (l->set.liveness.backup ? B_BACKUP : 0);
+    b[H_FLAGS] |= (may_suppress(l) ? B_DORMANT : 0) | (l->set.liveness.backup ? B_BACKUP : 0);
     put16(b + B_PACE, l->thin.pace / MS);
     put32(b + B_TIME, microseconds(e->now));
     uint64_t sent = l->count.tx_bytes - l->count.tx_probe_bytes;
@@ -119,22 +119,22 @@ static void schedule(struct engine *e, struct link *l) {
     if (l->up && e->now < h->hurry_until)
         h->interval = MIN(h->interval, HURRIED_INTERVAL);
     h->interval = paced(l, h->interval);
-    if (h->dozing ? h->dozed >= GOOD_NIGHT_BEATS : !l->up && l->set.liveness.asleep)
-        h->interval = DOZING_INTERVAL;
+    if (h->suppressed ? h->suppressed_beats >= DORMANCY_NOTICES : !l->up && l->set.liveness.dormant)
+        h->interval = SUPPRESSED_INTERVAL;
     timer_by(e, &h->timer, on_grid(e->now + 1, h->interval));
 }
 
 void heartbeat_settle(struct engine *e, struct link *l) {
     struct heartbeat *h = &l->heartbeat;
-    bool dozing = l->up && sleepy(l) && h->peer_asleep;
-    if (dozing != h->dozing) {
-        h->dozing = dozing;
-        h->dozed = 0;
+    bool suppressed = l->up && may_suppress(l) && h->peer_dormant;
+    if (suppressed != h->suppressed) {
+        h->suppressed = suppressed;
+        h->suppressed_beats = 0;
         h->peer_hurries = false;
         h->silence = 0;
         h->awake_by = e->now + l->count.rtt + WAKING_TIME;
     }
-    if (h->interval == DOZING_INTERVAL)
+    if (h->interval == SUPPRESSED_INTERVAL)
         schedule(e, l);
 }
 
@@ -144,13 +144,13 @@ static void due(struct engine *e, struct timer *timer) {
     if (h->received) {
         end_silence(e, l);
         h->missed = 0;
-    } else if (h->dozing) {
-        h->missed += h->dozed >= GOOD_NIGHT_BEATS;
+    } else if (h->suppressed) {
+        h->missed += h->suppressed_beats >= DORMANCY_NOTICES;
     } else if (e->now >= h->awake_by) {
         h->silence += h->interval;
     }
     h->received = false;
-    h->dozed += h->dozing;
+    h->suppressed_beats += h->suppressed;
     if (h->silence >= MAX(l->set.liveness.dead, 2 * OVERDUE_BEATS * thin_pace(&l->thin)))
         h->hears = h->heard = false;
     else if (suspect(l))
@@ -167,7 +167,7 @@ void heartbeat_set_cookie(struct engine *e, struct link *l, uint64_t cookie) {
         return;
     l->cookie = cookie;
     h->hears = h->heard = h->received = h->theirs.known = h->ours.known = false;
-    h->dozing = h->peer_asleep = false;
+    h->suppressed = h->peer_dormant = false;
     h->silence = h->interval = h->logged = h->missed = 0;
     h->timer.fire = due;
     update_state(e, l);
@@ -220,7 +220,7 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     h->hears = true;
     h->heard = b[H_FLAGS] & B_HEARS;
     thin_hear(e, &l->thin, get16(b + B_PACE) * MS);
-    h->peer_asleep = b[H_FLAGS] & B_ASLEEP;
+    h->peer_dormant = b[H_FLAGS] & B_DORMANT;
     if (h->peer_backup != !!(b[H_FLAGS] & B_BACKUP)) {
         h->peer_backup = !h->peer_backup;
         engine_notify(e);

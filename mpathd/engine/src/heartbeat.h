@@ -12,7 +12,7 @@ struct liveness {
     ns dead;     /* the silence that takes the link down */
     bool stalls; /* a shorter one is reported as a stall */
     bool backup; /* this end's file says so */
-    bool asleep; /* this end has no use for the link at present */
+    bool dormant; /* this end has no use for the link at present */
 };
 
 struct echo_record { /* the link's counts after an echo */
@@ -25,11 +25,11 @@ struct heartbeat {
     bool received;     /* anything, since our last heartbeat */
     bool peer_hurries; /* so its next heartbeat is due soon */
     bool stalled;
-    bool peer_backup, peer_asleep;
-    bool dozing;      /* both ends are asleep, so heartbeats are rare */
-    unsigned dozed;   /* heartbeats sent since then */
+    bool peer_backup, peer_dormant;
+    bool suppressed;           /* both ends are dormant, so heartbeats are rare */
+    unsigned suppressed_beats; /* heartbeats sent since then */
     unsigned missed;  /* rare ones in a row, in whose time nothing came */
-    ns awake_by;      /* until then, the peer may not know that dozing has ended */
+    ns awake_by;               /* until then, the peer may not know that this has ended */
     ns silence, hurry_until, interval;
     ns longest_silence, longest_at; /* of those that the link came back from */
     struct timer timer;

@@ -17,7 +17,7 @@
 
 #define SLAB_PACKETS 128
 /* Heartbeats and control messages must get a buffer even when data has taken all it may. */
-#define RESERVE 4096
+#define CONTROL_PACKETS 4096
 
 struct slab {
     struct slab *next;
@@ -39,10 +39,10 @@ static bool grow(struct pool *pool) {
     return true;
 }
 
-/* Data asks for headroom; the engine's own datagrams start at 0 and may use the reserve. */
+/* Data asks for headroom; the engine's own datagrams start at 0 and may use the last CONTROL_PACKETS. */
 struct packet *packet_new(struct engine *e, unsigned start, unsigned length) {
     struct pool *pool = &e->pool;
-    if (pool->used >= MAX_PACKETS - (start ? RESERVE : 0) || (!pool->free && !grow(pool))) {
+    if (pool->used >= MAX_PACKETS - (start ? CONTROL_PACKETS : 0) || (!pool->free && !grow(pool))) {
         e->drops.no_memory++;
         return NULL;
     }

@@ -5,7 +5,7 @@ static unsigned bit(const uint8_t *address, unsigned i) {
     return address[i / 8] >> (7 - i % 8) & 1;
 }
 
-static bool reserve(struct routes *r, uint32_t more) {
+static bool make_room(struct routes *r, uint32_t more) {
     if (r->used + more <= r->size)
         return true;
     uint32_t size = 2 * (r->used + more);
@@ -19,7 +19,7 @@ static bool reserve(struct routes *r, uint32_t more) {
 }
 
 bool routes_add(struct routes *r, const struct prefix *prefix, uint32_t egress) {
-    if (!reserve(r, prefix->bits + 2))
+    if (!make_room(r, prefix->bits + 2))
         return false;
     r->used = MAX(r->used, 2);
     struct branch *b = &r->branches[prefix->size == 16];

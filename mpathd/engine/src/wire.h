@@ -108,7 +108,7 @@ enum {
     B_HELD = 36,
     HEARTBEAT_SIZE = 40,
 };
-enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04, B_ASLEEP = 0x08, B_BACKUP = 0x10 };
+enum { B_HEARS = 0x01, B_HURRY = 0x02, B_ECHO = 0x04, B_DORMANT = 0x08, B_BACKUP = 0x10 };
 
 /* Padding gives short paths one header size, so that their packets share a GSO batch. */
 static inline unsigned header_size(unsigned hops) {

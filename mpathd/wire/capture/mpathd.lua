@@ -51,7 +51,7 @@ local f = {
     hears = flag("hears", "Hears its peer", 0x01),
     hurry = flag("hurry", "Asks for quicker beats", 0x02),
     echo = flag("echo", "Echo is valid", 0x04),
-    asleep = flag("asleep", "Has no use for this backup link", 0x08),
+    dormant = flag("dormant", "Has no use for this backup link", 0x08),
     backup = flag("backup", "Marks the link as backup", 0x10),
     pace = uint("pace", "Least time between heartbeats, ms", 2).field,
     mtu_probe = flag("mtu_probe", "MTU probe", 0x01),
@@ -253,7 +253,7 @@ local function show(tvb, tree, kind)
     tree:add(f.type, tvb(0, 1))
     tree:add(f.cookie, tvb(4, 8))
     if kind == HEARTBEAT then
-        for _, field in ipairs({ f.hears, f.hurry, f.echo, f.asleep, f.backup }) do
+        for _, field in ipairs({ f.hears, f.hurry, f.echo, f.dormant, f.backup }) do
             tree:add(field, tvb(1, 1))
         end
         tree:add(f.pace, tvb(2, 2))

@@ -11,7 +11,7 @@ from mpathd.controllers.laws.pool.params import AT_LIMIT
 from mpathd.wire.constants import PACKET_BITS
 
 GREEDY = 3.0  # a demand this many times the allowance comes from a sender that does not adapt
-VAST = 100.0  # a path this much wider than the flow will not notice it
+AMPLE_RATIO = 100.0  # a path this much wider than the flow will not notice it
 DRIFT = 2e-4  # how fast a path's least round trip is let rise, in seconds a second
 FIRST_FLIGHT = 10 * PACKET_BITS  # TCP's initial window, by whose arrival paths are compared
 SOONER = 0.9  # a path must take this part of the time, or less, to come before a better-ranked one
@@ -19,7 +19,7 @@ LIGHT = 0.25  # a flow below this part of the best path is not split at all
 FITS = 0.95  # a flow below this part of the best path needs no other
 SPILL = 0.5  # the part of a free path's unused capacity that may be taken in one feedback loop
 MOVING = 1.0  # for this long after a change of capacity, a rate below it is no sign of rivals
-HIDDEN = 4.0  # how much more TCP is taken to want than the excess that it shows
+EXCESS_GAIN = 4.0  # how much more TCP is taken to want than the excess that it shows
 LOCAL_STEP = 0.5  # the least part of a feedback loop that one step is, on a path of one hop
 TRIAL = 0.2  # of the allowance in one feedback loop, for a sender that shows no excess
 NOTICEABLE = 0.002  # a smaller difference in delay is lost among the pacer's bursts
@@ -95,7 +95,7 @@ def overflow(
         if (early and (far or full or best.price == 0)) or (needless and path.sent < _unused(best)):
             shut.add(n)
             rates[first], rates[n] = min(rates[first] + rates[n], caps[first]), 0.0
-        elif later and path.capacity > VAST * sum(rates) and not pressed:
+        elif later and path.capacity > AMPLE_RATIO * sum(rates) and not pressed:
             rates[n] = min(rates[n], path.rate)  # the law would move to it for being unmeasured
     if pressed:
         return rates
@@ -113,9 +113,9 @@ def _spill(
     fill = best.state["fill"] = (1 - step) * best.state.get("fill", 0.0) + step * busiest
     # What waits here is TCP's spare window, which another path would turn over each round trip.
     spare = flow.backlog / (_rtt(best) + TICK) - NOTICEABLE / TICK * allowed
-    unmet = HIDDEN * max(flow.demand - allowed, spare)
+    unmet = EXCESS_GAIN * max(flow.demand - allowed, spare)
     full = rates[order[0]] >= AT_LIMIT * caps[order[0]]
-    if best.capacity > VAST * allowed:
+    if best.capacity > AMPLE_RATIO * allowed:
         full = True
         unmet = allowed  # a link of unknown capacity is only ever measured once it is loaded
     for n in order:

@@ -51,10 +51,10 @@ METHOD(set_link) {
     unsigned char tag;
     double rate, capacity, loss;
     long long delay, buffer, heartbeat, interval, dead;
-    int fair, ipv6, copy_dscp, stalls, encrypt, backup, asleep;
+    int fair, ipv6, copy_dscp, stalls, encrypt, backup, dormant;
     if (!PyArg_ParseTuple(args, "bddLdpLpLpLLpppp", &tag, &rate, &capacity, &delay, &loss, &fair,
                           &buffer, &ipv6, &heartbeat, &copy_dscp, &interval, &dead, &stalls,
-                          &encrypt, &backup, &asleep))
+                          &encrypt, &backup, &dormant))
         return NULL;
     if (tag >= MAX_LINKS || !(rate == 0 || (rate >= 1 && rate < MOST_RATE)) || !(capacity >= 1) ||
         delay < 0 || buffer < 0 || heartbeat < MS || interval < MS || dead < MS ||
@@ -62,7 +62,7 @@ METHOD(set_link) {
         return invalid("link settings");
     struct link_settings settings = {
         rate, capacity, delay, buffer, heartbeat, loss, fair, ipv6, copy_dscp, encrypt,
-        {interval, dead, stalls, backup, asleep}};
+        {interval, dead, stalls, backup, dormant}};
     bool done = link_set(io_enter(self->io), tag, &settings);
     io_leave(self->io);
     return done ? none() : PyErr_NoMemory();

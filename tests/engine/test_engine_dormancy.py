@@ -11,7 +11,7 @@ def sleeping(*names, delay=0.03):
     net.join("a", "b", delay)
     net.run(0.5)
     for name in names:
-        net[name].set_link(TAG, asleep=True, backup=name == "a")
+        net[name].set_link(TAG, dormant=True, backup=name == "a")
     net.run(1)
     return net
 
@@ -39,7 +39,7 @@ def test_waking_takes_no_link_down(delay):
     net = sleeping(delay=delay)
     net.run(2)
     for name in "ab":
-        net[name].set_link(TAG, asleep=True)
+        net[name].set_link(TAG, dormant=True)
     net.run(33)
     net["a"].set_link(TAG)
     assert min(beats(net, 2)) >= 40
