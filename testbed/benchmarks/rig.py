@@ -41,6 +41,7 @@ Word = str | int | float | Path
 
 MPATHD = (sys.executable, "-m", "mpathd")
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+PATIENCE = 60.0  # seconds; only a fault takes so long, even on a busy host
 _PATH = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
 
 _RECEIVE = """
@@ -58,7 +59,7 @@ with socket.create_connection((sys.argv[1], sys.argv[2])) as connection:
 """
 
 
-def wait_for(condition: Callable[[], object], what: str, timeout: float = 20.0) -> None:
+def wait_for(condition: Callable[[], object], what: str, timeout: float = PATIENCE) -> None:
     deadline = time.monotonic() + timeout
     while not condition():
         if time.monotonic() > deadline:
@@ -94,6 +95,7 @@ class Node:
         self.log = folder / f"{name}.log"
         self.state = folder / f"{name}.state"
         self.daemon: subprocess.Popen[str] | None = None
+        self._starting = False
         self._place = folder, namespace, enter
         self._prefix = [*enter, f"--net={namespace}", "setpriv", "--pdeathsig", "KILL"]
         self._cleanup = cleanup
@@ -104,6 +106,8 @@ class Node:
 
     def start(self, *command: Word, **options: Any) -> subprocess.Popen[str]:
         """Start a command, which ends with the rig at the latest. `options` go to Popen."""
+        if "mpathd" in command:
+            self.wait_for_daemon()
         pipes: Json = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         process = subprocess.Popen(
             [*self._prefix, *map(str, command)],
@@ -117,7 +121,7 @@ class Node:
         return process
 
     def run(
-        self, *command: Word, check: bool = True, timeout: float = 30.0
+        self, *command: Word, check: bool = True, timeout: float = PATIENCE
     ) -> subprocess.CompletedProcess[str]:
         process = self.start(*command)
         try:
@@ -139,25 +143,50 @@ class Node:
         self.config.write_text(tomli_w.dumps(base | settings))
 
     def start_daemon(self, program: Sequence[str] = MPATHD, /, **settings: Any) -> None:
-        """Write the node file and run it, without waiting."""
+        """Write the node file and launch it."""
         self.configure(**settings)
+        self.launch(program)
+
+    def launch(self, program: Sequence[str] = MPATHD) -> None:
+        """Run the node file. So that daemons start side by side, only the first question waits."""
+        self._starting = False
         with self.log.open("a") as log:
             self.daemon = self.start(*program, "run", "-c", self.config, stdout=log, stderr=log)
+        self._starting = True
+
+    def wait_for_daemon(self) -> None:
+        """Wait for a new daemon's first answer. `call` and every mpathd command do so."""
+
+        def answers() -> bool:
+            with suppress(RunError), Client(self.socket, PATIENCE) as client:
+                return bool(client.call("status"))
+            self._require_daemon()
+            return False
+
+        if self._starting:
+            self._starting = False
+            wait_for(answers, f"the daemon of {self.name} to answer")
+
+    def _require_daemon(self) -> None:
+        if self.daemon and (status := self.daemon.poll()) is not None:
+            log = self.log.read_text()
+            raise RunError(f"the daemon of {self.name} ended with status {status}: {log}")
 
     def call(self, command: str, **arguments: Any) -> Json:
-        with Client(self.socket) as client:
+        self.wait_for_daemon()
+        self._require_daemon()
+        with Client(self.socket, PATIENCE) as client:
             return client.call(command, **arguments)
+
+    def cli(self, *words: Word, check: bool = True) -> subprocess.CompletedProcess[str]:
+        """Run an mpathd command that asks this node's daemon."""
+        return self.run(*MPATHD, *words, "--socket", self.socket, check=check)
 
     def wait_for_paths(self, to: str, count: int = 1) -> None:
         """Wait until the daemon has routes to node `to`, and `count` paths that are not down."""
 
         def ready() -> bool:
-            if self.daemon is None or self.daemon.poll() is not None:
-                raise RunError(f"the daemon of {self.name} ended: {self.log.read_text()}")
-            try:
-                routes, flows = self.call("routes")["routes"], self.call("flows")["flows"]
-            except RunError:
-                return False
+            routes, flows = self.call("routes")["routes"], self.call("flows")["flows"]
             installed = [route["installed"] for route in routes if route["node"] == to]
             paths = [path for flow in flows if flow["to"] == to for path in flow["paths"]]
             alive = sum(path["state"] != "down" for path in paths)
@@ -168,6 +197,9 @@ class Node:
     def ping(self, address: str, *options: Word) -> bool:
         command = ("ping", "-n", "-c1", "-W1", *options, address)
         return self.run(*command, check=False).returncode == 0
+
+    def wait_for_reply(self, address: str, *options: Word) -> None:
+        wait_for(lambda: self.ping(address, *options), f"a reply from {address} to {self.name}")
 
     def iperf(self, server: "Node", address: str, seconds: int, *options: Word) -> float:
         """Send CUBIC traffic to `server` at `address`; return the bit/s that it received."""
@@ -182,7 +214,9 @@ class Node:
             raise RunError(f"{self.name}: iperf3: {result['error']}")
         return float(result["end"]["sum_received"]["bits_per_second"])
 
-    def send_file(self, file: Path, receiver: "Node", address: str, timeout: float = 30.0) -> str:
+    def send_file(
+        self, file: Path, receiver: "Node", address: str, timeout: float = PATIENCE
+    ) -> str:
         """Send a file over one TCP connection; return the SHA-256 of what arrived."""
         listener = receiver.start(sys.executable, "-Sc", _RECEIVE, address)
         assert listener.stdout is not None

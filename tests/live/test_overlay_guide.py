@@ -16,9 +16,8 @@ from rig import MPATHD, Rig, wait_for
 def shell(machine, line):
     """What the page keeps in /etc is in the machine's own folder."""
     if line.startswith("systemctl enable --now"):
-        with machine.log.open("a") as log:
-            command = *MPATHD, "run", "-c", machine.config
-            machine.daemon = machine.start(*command, stdout=log, stderr=log)
+        machine.launch()
+        machine.wait_for_daemon()  # as systemctl does
     if re.match("systemctl enable|systemd/install", line):
         return ""
     line = re.sub(r"/etc/(mpathd/|sysctl\.d/)?", "./", line)

@@ -1,5 +1,5 @@
 import pytest
-from rig import Rig
+from rig import MPATHD, Rig
 
 from mpathd.config.errors import RunError
 
@@ -14,6 +14,16 @@ def test_a_bridge_joins_a_new_namespace_to_that_of_a_process(stem, length):
         assert a.ping(f"{stem}2")
         with open(f"/proc/{process.pid}/net/dev") as interfaces:
             assert "veth2" in interfaces.read()
+
+
+def test_a_daemon_is_asked_only_once_it_answers_and_one_that_ends_says_why():
+    with Rig() as rig:
+        a, b = rig.node("a"), rig.node("b")
+        a.start_daemon(("sh", "-c", 'sleep 1; exec "$@"', "sh", *MPATHD))
+        b.start_daemon(colour="red")
+        assert "0 of 0 up" in a.cli("status").stdout
+        with pytest.raises(RunError, match="(?s)daemon of b ended with status 2: .*colour"):
+            b.call("status")
 
 
 def test_a_refused_request_is_reported_and_the_rig_carries_on():

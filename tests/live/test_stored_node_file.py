@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from rig import MPATHD, Rig, wait_for
+from rig import Rig
 
 STORED = Path(__file__).parents[1] / "stored/65785be"
 
@@ -16,8 +16,7 @@ def test_the_node_file_means_what_it_did():
         shutil.copy(STORED / "node.toml", a.config)
         for n in 1, 2:
             rig.connect(a, f"10.0.{n}.1/24", b, f"10.0.{n}.2/24")
-        with a.log.open("a") as log:
-            a.daemon = a.start(*MPATHD, "run", "-c", a.config, stdout=log, stderr=log)
+        a.launch()
         b.start_daemon(
             key_file="key.txt",
             addresses=["10.200.0.2/32"],
@@ -26,7 +25,7 @@ def test_the_node_file_means_what_it_did():
         )
         a.wait_for_paths("b", 2)
         b.wait_for_paths("a", 2)
-        wait_for(lambda: a.ping("10.200.0.2"), "an echo from b")
+        a.wait_for_reply("10.200.0.2")
 
         status, links, flows = (a.call(name) for name in ("status", "links", "flows"))
         assert (status["interface"], status["mtu"]) == ("overlay0", 1400)
