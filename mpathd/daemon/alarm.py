@@ -2,8 +2,12 @@
 
 import asyncio
 import math
-import time
 from collections.abc import Callable
+
+
+def clock() -> float:
+    """The node's time. It is the event loop's, so a virtual loop makes all of it virtual."""
+    return asyncio.get_running_loop().time()
 
 
 class Alarm:
@@ -34,7 +38,7 @@ class Alarm:
                 self._timer.cancel()
             self._when, self._timer = math.inf, None
             try:
-                self._action(time.monotonic())
+                self._action(clock())
             except Exception:
                 self._rung.set()
                 raise

@@ -5,19 +5,18 @@ back or this daemon stops. A crash changes nothing of that, since the kernel doe
 """
 
 import asyncio
-import time
 from collections.abc import Callable, Iterable, Mapping
 from ipaddress import ip_address
 
 from mpathd.config.errors import listed, shown, suggest
 from mpathd.config.network import IPAddress, IPNetwork, default_routes
 from mpathd.config.node import NodeConfig
+from mpathd.daemon.alarm import clock
 from mpathd.daemon.host import firewall, leftovers, resolver
 from mpathd.daemon.host.dns_relay import DnsRelay
-from mpathd.daemon.host.exit import Exit, ExitRoutes
-from mpathd.daemon.host.kernel import Kernel
+from mpathd.daemon.host.exit import Exit
 from mpathd.daemon.host.placement import Wanted, supernets
-from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.host.resources import Resources
 from mpathd.daemon.routes import NOBODY, RouteTable, announcement, build_table, engine_routes
 from mpathd.daemon.state import Announcement, State
 from mpathd.engine.wrapper import Engine
@@ -27,33 +26,24 @@ _LONGEST_PAUSE = 1.0
 
 
 class Fib:
-    def __init__(
-        self,
-        config: NodeConfig,
-        engine: Engine,
-        port: UdpPort,
-        kernel: Kernel,
-        exits: ExitRoutes,
-        state: State,
-    ) -> None:
+    def __init__(self, config: NodeConfig, engine: Engine, host: Resources, state: State) -> None:
         self.table = RouteTable()
         self.installed: dict[IPNetwork, str | None] = {}  # None, or why the kernel refused
-        self.relay = DnsRelay(kernel.interface)
+        self.relay = DnsRelay(host.tun.name)
         self.stale = asyncio.Event()
         self.neighbours: Callable[[], Mapping[IPAddress, str]] = dict
         self.on_sync: Callable[[], None] = lambda: None
         self._config = config
         self._engine = engine
-        self._port = port
-        self._kernel = kernel
-        self._exits = exits
+        self._port, self._kernel, self._exits = host.port, host.kernel, host.exits
+        self._find_leftovers = host.find_leftovers
         self._state = state
         self._memory = state.memory
         self._heard: dict[str, tuple[list[str], list[str]]] | None = None
         self._reachable: dict[str, Announcement] = {}
         self._has_exit = True  # a crash may have left one
         self._placement_warnings: list[str] = []
-        exits.on_damage = self.stale.set
+        host.exits.on_damage = self.stale.set
 
     async def check(self, config: NodeConfig) -> None:
         """Raises RunError if the host cannot do what the settings ask."""
@@ -62,7 +52,7 @@ class Fib:
 
     async def start(self) -> None:
         """Take over what the last run left, with no gap."""
-        port, found = self._port.port, await leftovers.find()
+        port, found = self._port.port, await self._find_leftovers()
         earlier = self._memory.port
         moved = [earlier] if earlier in found and not leftovers.runs(earlier) else []
         left = {route.network for x in (port, *moved) if x in found for route in found[x].routes}
@@ -109,7 +99,7 @@ class Fib:
     async def run(self) -> None:
         while True:
             await self.stale.wait()
-            began = time.monotonic()
+            began = clock()
             try:
                 await self._sync()
             except Exception:
@@ -117,7 +107,7 @@ class Fib:
                 raise
             self.on_sync()
             # A pass may read the kernel's main table, so changes are let gather in between.
-            await asyncio.sleep(min(2 * (time.monotonic() - began), _LONGEST_PAUSE))
+            await asyncio.sleep(min(2 * (clock() - began), _LONGEST_PAUSE))
 
     async def _sync(self) -> None:
         self.stale.clear()

@@ -22,6 +22,7 @@ from mpathd.daemon.host import memory
 from mpathd.daemon.host.exit import ExitRoutes
 from mpathd.daemon.host.kernel import Kernel
 from mpathd.daemon.host.notify import Notifier, engine_answer
+from mpathd.daemon.host.resources import Resources
 from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.host.tun import open_tun, require_privileges
 from mpathd.daemon.node import Node
@@ -127,7 +128,7 @@ async def _start(
     engine = stack.enter_context(closing(Engine(config.name)))
     kernel = Kernel(tun.name, faults, config.port)
     exits = ExitRoutes(tun.name, config.port)
-    node = Node(settings, engine, channel, port, tun, kernel, exits, faults)
+    node = Node(settings, engine, channel, Resources(port, tun, kernel, exits), faults)
 
     explicit = "metrics" in config.model_fields_set
     metrics = MetricsServer(config.metrics, explicit, partial(views.snapshot, node), faults)

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import os
-import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 
@@ -12,17 +11,13 @@ from mpathd.config.errors import RunError, UserError
 from mpathd.config.node import NodeConfig
 from mpathd.controllers import backoff
 from mpathd.controllers.interface import TICK
-from mpathd.daemon.alarm import Alarm
+from mpathd.daemon.alarm import Alarm, clock
 from mpathd.daemon.channel import Channel
 from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.fib import Fib
 from mpathd.daemon.flows.notes import Notes
 from mpathd.daemon.flows.table import Flows
-from mpathd.daemon.host import sysctls
-from mpathd.daemon.host.exit import ExitRoutes
-from mpathd.daemon.host.kernel import Kernel
-from mpathd.daemon.host.sockets import UdpPort
-from mpathd.daemon.host.tun import Tun
+from mpathd.daemon.host.resources import Resources
 from mpathd.daemon.links import mtu
 from mpathd.daemon.links.adverts import Adverts
 from mpathd.daemon.links.handshakes import Handshakes
@@ -46,30 +41,22 @@ _WATCH_INTERVAL = 0.1
 
 class Node:
     def __init__(
-        self,
-        settings: Settings,
-        engine: Engine,
-        channel: Channel,
-        port: UdpPort,
-        tun: Tun,
-        kernel: Kernel,
-        exits: ExitRoutes,
-        faults: Faults,
+        self, settings: Settings, engine: Engine, channel: Channel, host: Resources, faults: Faults
     ) -> None:
         config = settings.config
         self.settings = settings
         self.engine = engine
         self.channel = channel
-        self.tun = tun
+        self.tun = host.tun
         self.faults = faults
-        self.started = time.monotonic()
+        self.started = clock()
         self.start_warnings: list[str] = []
-        self.mesh = Mesh(config.name, settings.keys)
+        self.mesh = Mesh(config.name, settings.keys, random=host.random.randbytes)
         self.state = State(config)
-        self.fib = Fib(config, engine, port, kernel, exits, self.state)
-        self.links = Links(engine, self.mesh, port, config.offloads, faults, self.state)
-        self.handshakes = Handshakes(engine, self.mesh, self.links, port)
-        self.adverts = Adverts(self.mesh, self.links)
+        self.fib = Fib(config, engine, host, self.state)
+        self.links = Links(engine, self.mesh, host, config.offloads, faults, self.state)
+        self.handshakes = Handshakes(engine, self.mesh, self.links, host)
+        self.adverts = Adverts(self.mesh, self.links, host.random)
         self.prices = Prices(engine, faults, adverts=self.adverts)
         self._mtus = mtu.Mtus(self.mesh, self.links, faults)
         self._notes = Notes(config.name)
@@ -80,8 +67,7 @@ class Node:
         self.vector.on_reach = self.flows.invalidate
         self.flows.on_wake = self._keep_ticking
         self.fib.neighbours = self.links.neighbours
-        self._port = port
-        self._kernel = kernel
+        self._host = host
         self._ticker = Alarm(self._tick)
         self._stepper = Alarm(self._step)
         self._pump = Alarm(self._run_mesh)
@@ -105,9 +91,9 @@ class Node:
     async def start(self) -> None:
         config = self.settings.config
         await self._check(config)
-        self._kernel.on_change = self._kernel_changed
-        await self._kernel.configure(config.addresses, config.mtu)
-        for catch_all in self._port.catch_alls:
+        self._host.kernel.on_change = self._kernel_changed
+        await self._host.kernel.configure(config.addresses, config.mtu)
+        for catch_all in self._host.port.catch_alls:
             self.engine.add_catch_all(catch_all.fileno())
         control = self.channel.engine_end.fileno()
         self.engine.start(self.tun.fd, control, tso=self.tun.tso, uso=self.tun.uso)
@@ -164,10 +150,10 @@ class Node:
             *self._refused_reload,
             *self.settings.exposures(),
             *self.links.warnings(self.settings.config),
-            *sysctls.warnings(self.tun.name, self.settings.config),
+            *self._host.sysctl_warnings(self.tun.name, self.settings.config),
             *self.mesh.warnings(),
             *self.vector.warnings(),
-            *self.handshakes.warnings(time.monotonic()),
+            *self.handshakes.warnings(clock()),
             *self.fib.warnings(),
             *filter(None, [self.state.warning]),
             *self.prices.warnings,
@@ -188,9 +174,9 @@ class Node:
             # The kernel alone can still refuse, so it goes first.
             if (old.addresses, old.mtu) != (new.addresses, new.mtu):
                 try:
-                    await self._kernel.configure(new.addresses, new.mtu)
+                    await self._host.kernel.configure(new.addresses, new.mtu)
                 except UserError:
-                    await self._kernel.configure(old.addresses, old.mtu)
+                    await self._host.kernel.configure(old.addresses, old.mtu)
                     raise
                 finally:
                     self.fib.stale.set()
@@ -206,7 +192,7 @@ class Node:
         await self.fib.check(config)
 
     def _apply(self, settings: Settings) -> None:
-        now = time.monotonic()
+        now = clock()
         self.mesh.set_keys(settings.keys)
         self.links.configure(settings.config, now)
         self.links.read(now)
@@ -225,11 +211,11 @@ class Node:
             self._receive_handshake(Origin.unpack(message), message[ORIGIN.size :])
         else:
             self._pump.soon()
-            self.mesh.receive(tag, message, time.monotonic())
+            self.mesh.receive(tag, message, clock())
 
     def _receive_handshake(self, origin: Origin, datagram: bytes) -> None:
         self._pump.soon()
-        self.handshakes.receive(origin, datagram, time.monotonic())
+        self.handshakes.receive(origin, datagram, clock())
 
     def _link_moved(self) -> None:
         self.fib.stale.set()  # no route may cover the new address

@@ -18,7 +18,7 @@ from mpathd.config.errors import shown
 from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
 from mpathd.daemon.host.resolver import resolve
-from mpathd.daemon.host.sockets import UdpPort, is_own
+from mpathd.daemon.host.sockets import UdpPort
 from mpathd.daemon.links.endpoint import RACED, Ends
 from mpathd.doctor.encrypted import EncryptedTrial
 from mpathd.doctor.findings import Finding, answered, link_fault, link_mtu
@@ -122,14 +122,14 @@ def _calls(
     ends = Ends.of(link, config)
     if ends.remote is None:
         return
-    homes = resolve(ends.lookup(port.mark)) if isinstance(ends.remote, str) else [ends.remote]
-    if isinstance(homes, str):
-        yield problems.unresolved(str(ends.remote), homes)
+    candidates = resolve(ends.lookup(port.mark)) if isinstance(ends.remote, str) else [ends.remote]
+    if isinstance(candidates, str):
+        yield problems.unresolved(str(ends.remote), candidates)
         return
-    for remote in homes[:RACED]:
+    for remote in candidates[:RACED]:
         try:
             # A link's socket binds to any address, and over IPv6 even sends from one not ours.
-            if ends.local and not is_own(ends.local):
+            if ends.local and not port.is_own(ends.local):
                 raise OSError(errno.EADDRNOTAVAIL, os.strerror(errno.EADDRNOTAVAIL))
             udp = stack.enter_context(port.connect(ends.local, remote, ends.port, ends.device))
         except OSError as error:
@@ -140,7 +140,7 @@ def _calls(
             if ends.encrypt
             else Trial(config.name, tag, link.peer, keys)
         )
-        trial.problem = ends.unrouted(remote, port.mark) or trial.problem
+        trial.problem = ends.unrouted(remote, port) or trial.problem
         yield _Call(udp, trial, link, remote, ends.port)
 
 

@@ -1,7 +1,7 @@
 """When an encrypted link starts a handshake."""
 
 import math
-import random
+from random import Random
 
 REKEY_AFTER = 120.0  # the engine erases a key after 180 s
 _SPREAD = 20.0  # so that the two ends seldom start at once
@@ -13,7 +13,7 @@ _LONGEST_RTT = 0.5  # a longer one is likely a stall that has ended
 
 
 class Rekeying:
-    def __init__(self) -> None:
+    def __init__(self, random: Random) -> None:
         self.outdated = False  # the keys, or what an offer says, changed since the last one
         self._lifetime = REKEY_AFTER + random.uniform(0, _SPREAD)
         self._tries = 0

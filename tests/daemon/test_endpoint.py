@@ -18,7 +18,7 @@ def endpoint(monkeypatch, encrypt):
     found = [(0, 0, 0, "", (address, 0)) for address in (*DEAD, "fe80::1", str(GOOD))]
     monkeypatch.setattr("socket.getaddrinfo", lambda *_: found)
     ends = Ends("b", None, "b.example", 4745, None, encrypt)
-    return Endpoint(ends, resolver.resolve(ends.lookup(0)))
+    return Endpoint(ends, resolver.resolve(ends.lookup(0)), host=None)
 
 
 def test_the_first_round_of_handshakes_tries_both_versions_and_the_next_all_the_rest(monkeypatch):

@@ -2,6 +2,7 @@
 
 import hmac
 import math
+from random import Random
 
 import pytest
 
@@ -91,7 +92,7 @@ def test_a_slow_answer_outlasts_retries_and_a_forged_one():
 
 @pytest.mark.parametrize(("dormant", "longest"), [(False, 1.0), (True, 10.0)])
 def test_a_link_that_is_down_retries_ever_more_slowly(dormant, longest):
-    link, now, waits = Rekeying(), 0.0, []
+    link, now, waits = Rekeying(Random(1)), 0.0, []
     assert link.due(-math.inf, False, dormant) <= now
     for _ in range(2000):
         link.sent(now)
@@ -101,7 +102,7 @@ def test_a_link_that_is_down_retries_ever_more_slowly(dormant, longest):
 
 
 def test_keys_are_renewed_well_before_they_expire_and_soon_after_a_rotation():
-    link = Rekeying()
+    link = Rekeying(Random(1))
     link.completed(10.0, 0.5)
     assert 130 <= link.due(10.0, True, False) <= 150
     assert link.due(10.0, False, False) == 13.0  # time enough to come up
@@ -117,7 +118,7 @@ def test_every_later_response_counts_and_no_earlier_one():
 
 
 def test_a_response_that_a_stall_held_back_puts_off_no_retry_for_long():
-    link = Rekeying()
+    link = Rekeying(Random(1))
     link.completed(10.0, 6.0)
     assert link.due(10.0, False, False) == 13.0
 

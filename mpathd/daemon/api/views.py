@@ -2,13 +2,13 @@
 
 import math
 import os
-import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 from mpathd import __version__
 from mpathd.daemon import logs
+from mpathd.daemon.alarm import clock
 from mpathd.daemon.api import reasons
 from mpathd.daemon.flows.classes import AUTOMATIC
 from mpathd.daemon.flows.flow import Flow
@@ -33,7 +33,7 @@ _DOWN_PATH: Json = {
 
 
 def status(node: Node) -> Json:
-    now, config = time.monotonic(), node.settings.config
+    now, config = clock(), node.settings.config
     node.read_links(now)
     drops = Counter(node.engine.drops())
     drops.update({f"control_{reason}": count for reason, count in node.mesh.drops.items()})
@@ -83,7 +83,7 @@ def status(node: Node) -> Json:
 
 
 def links(node: Node) -> Json:
-    now = time.monotonic()
+    now = clock()
     node.read_links(now)
     return {"links": [_link(node, link, now) for link in node.links]}
 
@@ -134,7 +134,7 @@ def _link(node: Node, link: Link, now: float) -> Json:
 
 
 def flows(node: Node) -> Json:
-    now = time.monotonic()
+    now = clock()
     chosen = sorted(node.flows, key=lambda flow: flow.name)
     samples = node.engine.flows(flow.number for flow in chosen)
     return {"flows": [_flow(node, *pair, now) for pair in zip(chosen, samples, strict=True)]}
@@ -246,7 +246,7 @@ def _splits(node: Node) -> dict[str, list[Json]]:
 
 def _next_hops(node: Node) -> dict[str, list[Json]]:
     """By egress: how its automatic flow leaves this node, or else the shortest path's link."""
-    now, config = time.monotonic(), node.settings.config
+    now, config = clock(), node.settings.config
     shares: dict[str, dict[int, Any]] = {
         to: {edges[0].tag: None} for to, edges in node.mesh.graph().next_hops(config.name).items()
     }

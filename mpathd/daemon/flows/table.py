@@ -1,7 +1,6 @@
 """The flows that enter here: when they open and close, their paths, and whose turn it is."""
 
 import logging
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import pairwise
@@ -9,7 +8,7 @@ from itertools import pairwise
 from mpathd.config.errors import shown
 from mpathd.controllers import backoff
 from mpathd.controllers.interface import STEPS_PER_SECOND, TICK
-from mpathd.daemon.alarm import Alarm
+from mpathd.daemon.alarm import Alarm, clock
 from mpathd.daemon.faults import RESTART_DELAY, Faults
 from mpathd.daemon.flows.classes import AUTOMATIC, Classes
 from mpathd.daemon.flows.flow import Discovered, Flow
@@ -313,7 +312,7 @@ class Flows:
         self._reroute(now)
 
     def _reroute(self, now: float) -> None:
-        deadline = time.monotonic() + _SLICE
+        deadline = clock() + _SLICE
         while self._stale:
             number = next(iter(self._stale))
             if number not in self.active and now < self._idle_due:
@@ -324,7 +323,7 @@ class Flows:
                 self._route(flow)
             except Exception:
                 self._fall(flow.identity, now)
-            if time.monotonic() > deadline:
+            if clock() > deadline:
                 self.reroute.soon()
                 break
 

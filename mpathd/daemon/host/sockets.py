@@ -8,7 +8,7 @@ from weakref import WeakSet
 
 from mpathd.config.errors import RunError
 from mpathd.config.network import IPAddress
-from mpathd.daemon.host.netlink import FAMILIES
+from mpathd.daemon.host.netlink import FAMILIES, route_to
 from mpathd.engine.wrapper import SO_RCVBUFFORCE, SO_SNDBUFFORCE
 
 BUFFER_BYTES = 4 << 20
@@ -96,6 +96,18 @@ class UdpPort:
         catch_all = self.catch_alls[0 if remote.version == 4 else -1]
         catch_all.sendmsg([data], [option], 0, (str(remote), port))
 
+    def reaches(self, remote: IPAddress, device: str) -> bool:
+        return bool(route_to(remote, device, self.mark))
+
+    def is_own(self, address: IPAddress) -> bool:
+        """Whether one of this host's interfaces has the address."""
+        try:
+            with udp_socket(address.version) as udp:
+                udp.bind((str(address), 0))
+        except OSError:
+            return False
+        return not address.is_unspecified
+
     def close(self) -> None:
         """Close the catch-alls. The port is free once the links' sockets are closed too."""
         while self.catch_alls:
@@ -122,16 +134,6 @@ class UdpPort:
             raise
         self.port = catch_all.getsockname()[1]
         self.catch_alls.append(catch_all)
-
-
-def is_own(address: IPAddress) -> bool:
-    """Whether one of this host's interfaces has the address."""
-    try:
-        with udp_socket(address.version) as udp:
-            udp.bind((str(address), 0))
-    except OSError:
-        return False
-    return not address.is_unspecified
 
 
 def udp_socket(version: int, device: str | None = None, mark: int = 0) -> socket.socket:

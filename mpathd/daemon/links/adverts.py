@@ -1,8 +1,8 @@
 """Tells the mesh this node's link prices, and gathers the others', for the laws that search."""
 
 import math
-import secrets
 from collections.abc import Iterable
+from random import Random
 from typing import Any
 
 from mpathd.daemon.links.table import Links
@@ -15,17 +15,18 @@ from mpathd.wire.names import name_id
 
 
 class Adverts:
-    def __init__(self, mesh: Mesh, links: Links) -> None:
+    def __init__(self, mesh: Mesh, links: Links, random: Random) -> None:
         self.sent = 0  # messages
         self._mesh = mesh
         self._links = links
+        self._random = random
         self._laws: dict[int, tuple[Advertiser, PriceFlood]] = {}  # by `name_id`
 
     def configure(self, laws: Iterable[str]) -> None:
         origin = name_id(self._mesh.name)
         self._laws = {
             law: self._laws.get(law)
-            or (Advertiser(), PriceFlood(origin, secrets.randbelow(SEQUENCES)))
+            or (Advertiser(), PriceFlood(origin, self._random.randrange(SEQUENCES)))
             for law in map(name_id, laws)
         }
 

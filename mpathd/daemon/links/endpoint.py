@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-import random
 import socket
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -14,9 +13,9 @@ from typing import NamedTuple
 
 from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
-from mpathd.daemon.host import netlink
-from mpathd.daemon.host.resolver import Lookup, Outcome, resolve_later
-from mpathd.daemon.host.sockets import UdpPort, explain, is_own
+from mpathd.daemon.host.resolver import Lookup, Outcome
+from mpathd.daemon.host.resources import Resources
+from mpathd.daemon.host.sockets import UdpPort, explain
 from mpathd.engine.samples import Origin
 from mpathd.wire import problems
 from mpathd.wire.constants import ETHERNET_MTU
@@ -55,9 +54,9 @@ class Ends(NamedTuple):
             str(self.remote), self.local.version if self.local else None, self.device, mark
         )
 
-    def unrouted(self, remote: IPAddress, mark: int) -> Problem | None:
+    def unrouted(self, remote: IPAddress, port: UdpPort) -> Problem | None:
         """IPv4 takes an address that a device has no route to for a neighbour, and never says."""
-        if self.device and not netlink.route_to(remote, self.device, mark):
+        if self.device and not port.reaches(remote, self.device):
             return problems.unrouted(remote, self.device)
         return None
 
@@ -71,7 +70,7 @@ class Way(NamedTuple):
 
 
 class Endpoint:
-    def __init__(self, ends: Ends, known: Sequence[IPAddress] = ()) -> None:
+    def __init__(self, ends: Ends, known: Sequence[IPAddress], host: Resources) -> None:
         """`known` is where a host name last led."""
         if isinstance(ends.remote, str):
             candidates = [x for x in known if not ends.local or x.version == ends.local.version]
@@ -88,6 +87,7 @@ class Endpoint:
         self.unresolved: Problem | None = None
         self.moved_at = -math.inf
         self._ends = ends
+        self._host = host
         self.socket: socket.socket | None = None
         self._trial: Way | None = None  # a spare port that has yet to get an answer
         self._proved: socket.socket | None = None  # one that has, for `connect`
@@ -108,7 +108,9 @@ class Endpoint:
     @property
     def stranded(self) -> bool:
         """Whether the address that the kernel chose for the socket is gone."""
-        return self.suspect and not self._source and not (self.local and is_own(self.local))
+        if not self.suspect or self._source:
+            return False
+        return not (self.local and self._host.port.is_own(self.local))
 
     def follow(self, origin: Origin, now: float) -> bool:
         """Returns whether that is a move. A listener answers from the address that was called."""
@@ -132,21 +134,20 @@ class Endpoint:
         self.moved_at = now
         return True
 
-    def start_trial(self, port: UdpPort, take: Callable[[Origin, bytes], None]) -> None:
+    def start_trial(self, take: Callable[[Origin, bytes], None]) -> None:
         """Call from a new port too. It carries only handshakes, or the peer might follow it."""
         self.end_trial()
-        ends = self._ends
+        ends, port = self._ends, self._host.port
 
         def read(spare: socket.socket, origin: Origin) -> None:
             with suppress(OSError):
                 take(origin, spare.recv(ETHERNET_MTU))
 
         with suppress(OSError, IndexError):
-            candidate = random.choice(self.candidates)
+            candidate = self._host.random.choice(self.candidates)
             spare = port.connect(ends.local, candidate, ends.port, ends.device, spare=True)
-            asyncio.get_running_loop().add_reader(
-                spare, read, spare, Origin(candidate, None, ends.port)
-            )
+            origin = Origin(candidate, None, ends.port)
+            asyncio.get_running_loop().add_reader(spare, read, spare, origin)
             self._trial = Way(candidate, ends.port, spare)
 
     def end_trial(self) -> None:
@@ -178,7 +179,7 @@ class Endpoint:
         self.remote, self.port = self.candidates[0] if self.candidates else None, self._ends.port
         return before != (self.remote, self.port)
 
-    def look_up(self, now: float, mark: int, done: Callable[[bool], None]) -> None:
+    def look_up(self, now: float, done: Callable[[bool], None]) -> None:
         """Resolve any host name, if it is time. `done` is told whether that succeeded."""
         name = self._ends.remote
         if not isinstance(name, str) or now < self._next_lookup:
@@ -199,7 +200,7 @@ class Endpoint:
             done(self.unresolved is None)
 
         self._next_lookup = math.inf
-        resolve_later(self._ends.lookup(mark), take)
+        self._host.resolve_later(self._ends.lookup(self._host.port.mark), take)
 
     def hurry(self) -> None:
         """Start the waits between lookups, and at each address, from their shortest."""
@@ -207,7 +208,7 @@ class Endpoint:
         if self._next_lookup < math.inf:
             self._next_lookup = -math.inf
 
-    def connect(self, port: UdpPort, give: Callable[[int | None], None]) -> None:
+    def connect(self, give: Callable[[int | None], None]) -> None:
         """Make the socket afresh, since a connected one keeps the source address it first got."""
         proved, self._proved = self._proved, None
         if self.socket:
@@ -217,14 +218,14 @@ class Endpoint:
             self.local = self._ends.local
             give(None)
             return
-        device = self._ends.device
+        device, port = self._ends.device, self._host.port
         try:
             self.socket = proved or port.connect(
                 self._source, self.remote, self.port, device, self.spare
             )
             give(self.socket.fileno())
             self.local = self._source or ip_address(self.socket.getsockname()[0])
-            self.unrouted = self._ends.unrouted(self.remote, port.mark)
+            self.unrouted = self._ends.unrouted(self.remote, port)
         except OSError as error:
             give(None)
             self.error = problems.unreachable(self.remote, self._source or device, explain(error))

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 from mpathd.config.errors import shown
 from mpathd.config.network import IPAddress
-from mpathd.daemon.host.sockets import UdpPort, explain
+from mpathd.daemon.host.resources import Resources
+from mpathd.daemon.host.sockets import explain
 from mpathd.daemon.links.endpoint import Way
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.links.table import Links
@@ -32,7 +33,7 @@ _RACE_TIME = 1.0  # the first response settles a link's way for this long
 
 
 class Handshakes:
-    def __init__(self, engine: Engine, mesh: Mesh, links: Links, port: UdpPort) -> None:
+    def __init__(self, engine: Engine, mesh: Mesh, links: Links, host: Resources) -> None:
         self.drops: Counter[str] = Counter()
         self.completed = 0
         self.namesakes = Namesakes()
@@ -40,18 +41,18 @@ class Handshakes:
         self._engine = engine
         self._mesh = mesh
         self._links = links
-        self._port = port
+        self._port, self._random = host.port, host.random
         self._keying: Keying | None = None
-        self._known: set[Link] = set()
+        self._known: list[Link] = []
 
     def configure(self, keys: Sequence[bytes]) -> None:
         """Call after every change of the keys or of the set of links."""
-        encrypted = {link for link in self._links if link.ends.encrypt}
+        encrypted = [link for link in self._links if link.ends.encrypt]
         if encrypted and self._keying is None:
             # A node with only clear links is spared the memory that `cryptography` takes.
             from mpathd.links.keying import Keying
 
-            self._keying = Keying(self._mesh.name, keys)
+            self._keying = Keying(self._mesh.name, keys, self._random.randbytes)
         if self._keying is None:
             return
         changed, self._keying.keys = keys != self._keying.keys, keys

@@ -14,7 +14,8 @@ from mpathd.config.node import (
     LONGEST_STALL_WITH_BACKUP,
     LinkConfig,
 )
-from mpathd.daemon.host.sockets import UdpPort, explain
+from mpathd.daemon.host.resources import Resources
+from mpathd.daemon.host.sockets import explain
 from mpathd.daemon.links.endpoint import Endpoint, Ends
 from mpathd.daemon.window import SPAN, Window
 from mpathd.engine.samples import LinkSample
@@ -50,7 +51,8 @@ class Link:
         config: LinkConfig,
         engine: Engine,
         mesh: Mesh,
-        known: Sequence[IPAddress] = (),
+        known: Sequence[IPAddress],
+        host: Resources,
     ) -> None:
         self.tag = tag
         self.name = name
@@ -59,14 +61,14 @@ class Link:
         self.up = False
         self.down_since = -math.inf
         self.dormant = False  # it is a backup that is not needed
-        self.endpoint = Endpoint(ends, known)
+        self.endpoint = Endpoint(ends, known, host)
         self.moves = 0  # those of the engine's count that have been followed
         self.claim: bytes | None = None  # the peer's identifier for it, from the last handshake
         self.suffix = ""  # for the listener's name of it, as in `Offer`
         self.caller: IPAddress | None = None  # of the last handshake that this end answered
         self.keyed_at = self.answered_at = -math.inf
         self.spare_due = math.inf  # while it is down: when to try another source port
-        self.rekeying = Rekeying()
+        self.rekeying = Rekeying(host.random)
         self.loss: float | None = None
         self.window: Window[LinkSample] = Window()
         self._confirmed = (0.0, 0, 0)  # when `loss` was worked out, and the counters then
@@ -184,10 +186,10 @@ class Link:
         )
         self._engine.set_window(self.tag, self.quality.control.window)
 
-    def connect(self, port: UdpPort, offloads: bool) -> None:
+    def connect(self, offloads: bool) -> None:
         there, before = self.endpoint, self.endpoint.error
         self._shape()  # the peer may have moved to the other IP version
-        there.connect(port, partial(self._engine.set_socket, self.tag, offloads=offloads))
+        there.connect(partial(self._engine.set_socket, self.tag, offloads=offloads))
         if there.error and there.error != before:
             log.warning("link %r: %s", self.name, there.error.text)
 

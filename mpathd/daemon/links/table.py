@@ -3,7 +3,6 @@
 import errno
 import logging
 import math
-import random
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,7 +12,7 @@ from mpathd.config.network import IPAddress
 from mpathd.config.node import LinkConfig, NodeConfig
 from mpathd.daemon.alarm import Alarm
 from mpathd.daemon.faults import Faults
-from mpathd.daemon.host.sockets import UdpPort
+from mpathd.daemon.host.resources import Resources
 from mpathd.daemon.links.endpoint import Ends
 from mpathd.daemon.links.link import Link
 from mpathd.daemon.state import State
@@ -38,7 +37,7 @@ class Links:
         self,
         engine: Engine,
         mesh: Mesh,
-        port: UdpPort,
+        host: Resources,
         offloads: bool,
         faults: Faults,
         state: State,
@@ -51,7 +50,7 @@ class Links:
         self.on_handshake: Callable[[Origin, bytes], None] = lambda *_: None  # at a spare port
         self._engine = engine
         self._mesh = mesh
-        self._port = port
+        self._host = host
         self._offloads = offloads
         self._faults = faults
         self._state = state
@@ -174,7 +173,7 @@ class Links:
 
     def _open(self, tag: int, name: str, ends: Ends, config: LinkConfig, now: float) -> Link:
         known = self._state.memory.hosts.get(str(ends.remote), ())
-        link = Link(tag, name, ends, config, self._engine, self._mesh, known)
+        link = Link(tag, name, ends, config, self._engine, self._mesh, known, self._host)
         self.reopen(link)
         self._look_up(link, now)
         self._mesh.add_link(
@@ -183,7 +182,7 @@ class Links:
         return link
 
     def _look_up(self, link: Link, now: float) -> None:
-        link.endpoint.look_up(now, self._port.mark, partial(self._looked_up, link))
+        link.endpoint.look_up(now, partial(self._looked_up, link))
 
     def _looked_up(self, link: Link, found: bool) -> None:
         self.counts["lookups_failed"] += not found
@@ -212,7 +211,7 @@ class Links:
         self.on_move()
 
     def reopen(self, link: Link) -> None:
-        link.connect(self._port, self._offloads)
+        link.connect(self._offloads)
 
     def _reconnect(self, now: float) -> None:
         for sample in self._engine.links():
@@ -249,9 +248,10 @@ class Links:
     def _try_spare_port(self, link: Link, now: float) -> None:
         """A box on the way may drop one UDP flow for good, and pass the next."""
         if now >= link.spare_due:
-            link.endpoint.start_trial(self._port, self.on_handshake)
+            link.endpoint.start_trial(self.on_handshake)
         if not now < link.spare_due < math.inf:
-            link.spare_due = now + random.uniform(*_SPARE_AFTER) * (1 + _DORMANT * link.dormant)
+            wait = self._host.random.uniform(*_SPARE_AFTER)
+            link.spare_due = now + wait * (1 + _DORMANT * link.dormant)
 
     def _retire(self, link: Link, now: float) -> None:
         """A listener's last link is opened afresh by `configure`, to wait for its peer."""

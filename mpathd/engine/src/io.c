@@ -167,7 +167,7 @@ static void lock(struct io *io) {
     pthread_mutex_lock(&io->turnstile);
     pthread_mutex_lock(&io->lock);
     pthread_mutex_unlock(&io->turnstile);
-    if (!io->virtual_time)
+    if (!io->collector)
         update_time(io);
 }
 
@@ -279,7 +279,7 @@ int io_init(struct io *io, uint32_t node, uint64_t seed) {
 }
 
 int io_start(struct io *io, int tun, int control) {
-    if (io->buffers || io->virtual_time)
+    if (io->buffers || io->collector)
         return EALREADY;
     struct buffers *b = io->buffers = calloc(1, sizeof *b);
     if (!b)

@@ -10,7 +10,8 @@ struct io {
     struct engine engine;
     pthread_mutex_t lock, turnstile;
     pthread_t thread;
-    bool running, stopping, virtual_time;
+    bool running, stopping;
+    void *collector; /* in virtual time, where the output goes */
     int poll, wake, alarm, news, tun, control, catch_alls[2], failure;
     uint64_t iterations; /* of the thread's loop */
     ns alarm_at, sleeps_until;

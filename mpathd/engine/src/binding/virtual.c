@@ -14,40 +14,34 @@
 
 enum kind { ON_LINK, ON_TUN, ON_CONTROL, ON_NEWS };
 
-/* The interpreter's lock is held throughout, so one variable serves every engine. */
-static PyObject *collecting;
-
-static bool collect(enum kind kind, int tag, const void *bytes, size_t length, int traffic_class) {
-    return collecting && !PyErr_Occurred() &&
-           append(collecting, Py_BuildValue("iiNi", kind, tag,
-                                            PyBytes_FromStringAndSize(bytes, (Py_ssize_t)length),
-                                            traffic_class));
+static bool collect(struct engine *e, enum kind kind, int tag, const void *bytes, size_t length,
+                    int traffic_class) {
+    Core *core = OWNER(e, struct io, engine)->collector;
+    return !PyErr_Occurred() &&
+           append(core->outputs,
+                  Py_BuildValue("iiNi", kind, tag,
+                                PyBytes_FromStringAndSize(bytes, (Py_ssize_t)length),
+                                traffic_class));
 }
 
 static void send_packets(struct engine *e, struct link *l, struct packet *p) {
-    (void)e;
     for (; p; p = p->next)
-        collect(ON_LINK, l->tag, data(p), p->length, p->traffic_class);
+        collect(e, ON_LINK, l->tag, data(p), p->length, p->traffic_class);
 }
 
 static bool write_tun(struct engine *e, const struct iovec *parts, int count) {
-    (void)e;
     static uint8_t frame[sizeof(struct vnet) + UINT16_MAX];
     size_t length = 0;
     for (int i = 0; i < count; length += parts[i++].iov_len)
         memcpy(frame + length, parts[i].iov_base, parts[i].iov_len);
-    return collect(ON_TUN, 0, frame, length, 0);
+    return collect(e, ON_TUN, 0, frame, length, 0);
 }
 
 static bool pass_control(struct engine *e, uint8_t tag, const uint8_t *message, size_t length) {
-    (void)e;
-    return collect(ON_CONTROL, tag, message, length, 0);
+    return collect(e, ON_CONTROL, tag, message, length, 0);
 }
 
-static void notify(struct engine *e) {
-    (void)e;
-    collect(ON_NEWS, 0, NULL, 0, 0);
-}
+static void notify(struct engine *e) { collect(e, ON_NEWS, 0, NULL, 0, 0); }
 
 static const struct sink COLLECTOR = {send_packets, write_tun, pass_control, notify};
 
@@ -56,16 +50,16 @@ METHOD(make_virtual) {
         return PyErr_Format(PyExc_RuntimeError, "the engine has already started");
     if (!(self->outputs = PyList_New(0)))
         return NULL;
-    self->io->virtual_time = true;
+    self->io->collector = self;
     self->io->engine.now = 0;
     self->io->engine.sink = &COLLECTOR;
     return none();
 }
 
 static struct engine *begin(Core *self) {
-    if (!(collecting = self->outputs))
+    if (!self->outputs)
         PyErr_Format(PyExc_RuntimeError, "the engine is not in virtual time");
-    return collecting ? &self->io->engine : NULL;
+    return self->outputs ? &self->io->engine : NULL;
 }
 
 METHOD(feed) {
@@ -93,7 +87,6 @@ METHOD(feed) {
         segment_input(e, copy + 1, length);
     else if (e)
         control_send(e, copy, 1 + length);
-    collecting = NULL;
     free(copy);
     return PyErr_Occurred() ? NULL : none();
 }
@@ -105,7 +98,6 @@ METHOD(advance) {
         return NULL;
     e->now = MAX(e->now, now);
     engine_run(e);
-    collecting = NULL;
     PyObject *outputs = self->outputs, *fresh = PyErr_Occurred() ? NULL : PyList_New(0);
     if (!fresh)
         return NULL;
