@@ -115,8 +115,9 @@ lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy mpathd
-	$(BIN)/mypy testbed/benchmarks
+	$(BIN)/mypy testbed/benchmarks tools
 	$(BIN)/lint-imports
+	$(BIN)/python tools/check_stages.py
 
 # Python does not free everything at exit, so leak reports would be about the interpreter.
 sanitize: dev $(SANITIZED) $(SANITIZED_EMULATOR)

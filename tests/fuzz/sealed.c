@@ -6,8 +6,8 @@
 #include "admit.h"
 #include "aead.h"
 #include "link.h"
-#include "seal.h"
 #include "sink.h"
+#include "transmit.h"
 
 enum { SOCKET = 0x03, AUTHENTIC = 0x04, REKEY = 0x08, BEGIN = 0x10, PAD = 0x20, DAMAGE = 0x40 };
 #define COOKIE 0x0123456789abcdefu
@@ -46,7 +46,7 @@ static void take(struct engine *e, struct step step, unsigned number) {
     if (step.flags & REKEY) {
         struct keypair *k = keys_add(e, &l->keys, number, PEER_INDEX, KEY, KEY, number % 2);
         if (step.flags & BEGIN)
-            seal_begin(e, l, k);
+            transmit_keepalive(e, l, k);
     }
     /* Of exactly its size, so that the sanitizer sees any read past the end. */
     size_t length = MIN(step.length + (step.flags & PAD ? 1400 : 0), MAX_DATAGRAM + 40);

@@ -16,10 +16,11 @@ void admit(struct engine *e, struct link *l, const uint8_t *datagram, size_t len
     if (e->encrypted_links && first >> 4 == SEALED_VERSION) {
         if (l && !l->set.encrypt)
             l->peer_version = SEALED_VERSION;
-        if (wire_type(datagram) == SEALED)
-            seal_input(e, datagram, length, outer, origin);
-        else
+        uint8_t opened[MAX_DATAGRAM];
+        if (wire_type(datagram) != SEALED)
             control_receive_handshake(e, l, datagram, length, origin);
+        else if ((l = seal_open(e, datagram, length, origin, opened)))
+            forward_input(e, l, opened, length - SEAL_OVERHEAD, outer);
     } else if (!l) {
         e->drops.stranger++;
         /* It may be a client that does not encrypt, or has another version. Python tells. */

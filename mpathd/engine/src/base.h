@@ -22,5 +22,13 @@ static inline uint32_t mix(uint64_t a, uint64_t b) {
     return (uint32_t)(((x ^ (x >> 29)) * 0xbf58476d1ce4e5b9u) >> 32);
 }
 
+/* SplitMix64. Nothing here needs to be unguessable: cookies come from Python. */
+static inline uint64_t random_next(uint64_t *state) {
+    uint64_t x = *state += 0x9e3779b97f4a7c15u;
+    x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9u;
+    x = (x ^ (x >> 27)) * 0x94d049bb133111ebu;
+    return x ^ (x >> 31);
+}
+
 /* How far a is beyond b, for numbers that wrap. */
 static inline int32_t ahead(uint32_t a, uint32_t b) { return (int32_t)(a - b); }

@@ -70,5 +70,5 @@ void control_send(struct engine *e, const uint8_t *tagged, size_t length) {
     if (p->length + l->overhead > LEAST_MTU)
         header[H_FLAGS] = C_MTU_PROBE;
     memcpy(header + SHORT_HEADER, tagged + 1, length - 1);
-    link_express(e, l, p);
+    shaper_bypass(e, l, p);
 }

@@ -4,9 +4,7 @@
 #include "coalesce.h"
 #include "flow.h"
 #include "link.h"
-#include "packet.h"
 #include "routed.h"
-#include "sink.h"
 #include "stream.h"
 #include "timer.h"
 #include "wire.h"
@@ -14,7 +12,7 @@
 void engine_init(struct engine *e, uint32_t node, uint64_t seed) {
     e->node = node;
     e->random = seed;
-    e->hash_seed = (uint32_t)engine_random(e);
+    e->hash_seed = (uint32_t)random_next(&e->random);
 }
 
 void engine_destroy(struct engine *e) {
@@ -38,18 +36,3 @@ void engine_run(struct engine *e) {
 }
 
 ns engine_deadline(const struct engine *e) { return e->dirty ? e->now : timers_next(e); }
-
-void engine_notify(struct engine *e) {
-    if (e->notified || !e->sink)
-        return;
-    e->notified = true;
-    e->sink->notify(e);
-}
-
-/* SplitMix64. Nothing here needs to be unguessable: cookies come from Python. */
-uint64_t engine_random(struct engine *e) {
-    uint64_t x = e->random += 0x9e3779b97f4a7c15u;
-    x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9u;
-    x = (x ^ (x >> 27)) * 0x94d049bb133111ebu;
-    return x ^ (x >> 31);
-}

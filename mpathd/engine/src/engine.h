@@ -1,9 +1,20 @@
-/* The engine's state. Its stages, in the order that a packet meets them, each have a header:
+/* The engine's state. A packet meets the stages in this order:
  *
- *   TUN > segment > classify > flow (queue, pace) > split > link > shaper > seal > UDP
- *   UDP > admit > seal > forward > link ... | stream > reorder > coalesce > TUN
+ *   TUN > segment > classify > flow (queue, pace) > split > shaper > transmit > seal > UDP
+ *   UDP > admit (seal) > forward > shaper ... | stream > reorder > coalesce > TUN
  *
- * Stages take buffers and `now`. Only io.c and udp.c make system calls, behind `struct sink`.
+ * Each file calls only those after it in this list, which `make lint` checks:
+ *
+ *   Python:   binding/module binding/thread binding/virtual binding/set binding/get binding/crypto
+ *   Drivers:  io engine
+ *   Input:    admit forward control segment classify
+ *   Ingress:  flow probe split mtu routed
+ *   Egress:   stream transit reorder coalesce
+ *   Link:     link heartbeat thin shaper gate meter price transmit fragment ecn seal keys aead udp
+ *   Tools:    acks fair routes ip checksum packet timer
+ *
+ * A stage wakes an earlier one by a timer, or by marking a link dirty. Stages take buffers and
+ * `now`. Only io.c and udp.c make system calls, behind `struct sink`.
  */
 #pragma once
 #include "control.h"
@@ -56,5 +67,3 @@ void engine_init(struct engine *, uint32_t node, uint64_t seed);
 void engine_destroy(struct engine *);
 void engine_run(struct engine *); /* ends a batch: timers, then all output */
 ns engine_deadline(const struct engine *);
-void engine_notify(struct engine *); /* wakes Python, once until it has looked */
-uint64_t engine_random(struct engine *);

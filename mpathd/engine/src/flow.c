@@ -4,12 +4,12 @@
 #include <math.h>
 
 #include "acks.h"
-#include "engine.h"
 #include "fair.h"
 #include "ip.h"
 #include "packet.h"
 #include "path.h"
 #include "probe.h"
+#include "sink.h"
 #include "split.h"
 #include "timer.h"
 #include "wire.h"
@@ -54,11 +54,11 @@ struct flow *flow_open(struct engine *e, uint32_t class_id, uint32_t egress) {
         e->next_flow = (e->next_flow + 1) % MAX_FLOWS;
     f->number = e->next_flow;
     e->next_flow = (e->next_flow + 1) % MAX_FLOWS;
-    f->id = f->number + MAX_FLOWS * (engine_random(e) % 16);
+    f->id = f->number + MAX_FLOWS * (random_next(&e->random) % 16);
     f->class_id = class_id;
     f->egress = egress;
-    f->sequence[0] = (uint32_t)engine_random(e);
-    f->sequence[1] = (uint32_t)engine_random(e);
+    f->sequence[0] = (uint32_t)random_next(&e->random);
+    f->sequence[1] = (uint32_t)random_next(&e->random);
     f->last_offer = LONG_AGO;
     f->interval = TICK;
     f->pacer.fire = pace;
@@ -109,10 +109,6 @@ void flow_changed(struct engine *e, struct flow *f) {
     probe_schedule(e, f);
 }
 
-bool flow_active(const struct engine *e, const struct flow *f) {
-    return f->queue.bytes || e->now - f->last_offer < IDLE_AFTER;
-}
-
 /* LEAST_QUEUE is for bursts: a slow flow that kept it full would drain long after it has stopped.
  * Returns whether the queue is full. The oldest packets stay, or CoDel would see no wait.
  */
@@ -130,11 +126,11 @@ static bool trim(struct engine *e, struct flow *f, struct bucket *b, double most
 }
 
 void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct packet *p) {
-    bool woke = !flow_active(e, f), empty = !f->queue.bytes;
+    bool woke = !flow_active(f, e->now), empty = !f->queue.bytes;
     f->last_offer = e->now;
     if (woke) {
         f->activated = true;
-        engine_notify(e);
+        sink_notify(e);
         probe_schedule(e, f);
     }
     if (empty)
@@ -245,7 +241,7 @@ static void pace(struct engine *e, struct timer *timer) {
         /* A backed-off flow states no lag. Its law must see a queue before CoDel acts on it. */
         if (!f->lag && waited > CODEL_TARGET && b->bytes > 2 * MAX_DATAGRAM) {
             f->activated = true;
-            engine_notify(e);
+            sink_notify(e);
         }
         bool stale = waited > (f->reserve ? LONGEST_RESERVED_WAIT : LONGEST_WAIT);
         if (stale || codel_signals(e->now, f, b, waited)) {

@@ -35,4 +35,7 @@ void flow_close(struct engine *, struct flow *);
 void flow_set_path(struct engine *, struct flow *, unsigned slot, const uint8_t *, unsigned hops);
 void flow_changed(struct engine *, struct flow *);
 void flow_enqueue(struct engine *, struct flow *, uint32_t connection, struct packet *);
-bool flow_active(const struct engine *, const struct flow *);
+
+static inline bool flow_active(const struct flow *f, ns now) {
+    return f->queue.bytes || now - f->last_offer < IDLE_AFTER;
+}

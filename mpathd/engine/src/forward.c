@@ -40,9 +40,9 @@ static void switch_packet(struct engine *e, struct link *from, struct packet *p)
         uint8_t tag = header[H_TAGS + hop];
         header[H_HOP] = hop;
         if (type == REPLY && e->links[tag] && e->links[tag]->up)
-            link_express(e, e->links[tag], p);
+            shaper_bypass(e, e->links[tag], p);
         else
-            link_enqueue(e, tag, p);
+            shaper_enqueue(e, tag, p);
     } else if (type == DATA) {
         stream_input(e, p);
     } else if (type == PROBE) {

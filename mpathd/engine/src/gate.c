@@ -5,14 +5,12 @@
 
 #include "engine.h"
 #include "link.h"
-#include "shaper.h"
 #include "wire.h"
 
 /* Bulk waits at its ingress, where each connection has a queue. This much more passes, so that
  * sparse packets and probes need not wait behind it.
  */
 #define SPARSE_ROOM 1.25
-#define MOST_QUEUED (20 * MS) /* a slow link's window has room for far more */
 
 static double in_flight(const struct link *l) {
     uint32_t sent = (uint32_t)(l->count.tx_bytes - l->count.tx_probe_bytes);
@@ -20,7 +18,7 @@ static double in_flight(const struct link *l) {
 }
 
 static bool shut(const struct engine *e, const struct link *l) {
-    return e->now < l->gate.shut_until || heartbeat_overdue(l);
+    return e->now < l->gate.shut_until || link_overdue(l);
 }
 
 bool gate_passes(const struct engine *e, const struct link *l) {
@@ -28,8 +26,7 @@ bool gate_passes(const struct engine *e, const struct link *l) {
     return !shut(e, l) && (!window || in_flight(l) < SPARSE_ROOM * window + 2 * FULL_PACKET);
 }
 
-bool gate_admits(const struct engine *e, const struct link *l) {
+bool gate_has_room(const struct engine *e, const struct link *l) {
     double window = l->gate.window;
-    return !shut(e, l) && (!window || (in_flight(l) + l->shaper.queue.bytes < window &&
-                                       shaper_delay(e, l) < MOST_QUEUED));
+    return !shut(e, l) && (!window || in_flight(l) + l->shaper.queue.bytes < window);
 }

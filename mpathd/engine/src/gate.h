@@ -10,5 +10,5 @@ struct gate {
     ns shut_until;
 };
 
-bool gate_passes(const struct engine *, const struct link *); /* from the link's queue */
-bool gate_admits(const struct engine *, const struct link *); /* from this node's flows */
+bool gate_passes(const struct engine *, const struct link *);   /* a packet from the link's queue */
+bool gate_has_room(const struct engine *, const struct link *); /* for more than is in that queue */

@@ -3,18 +3,17 @@
 
 #include <math.h>
 
-#include "engine.h"
 #include "flow.h"
 #include "link.h"
 #include "packet.h"
 #include "shaper.h"
+#include "sink.h"
 #include "thin.h"
 #include "timer.h"
 #include "wire.h"
 
 /* Silence is counted in our own heartbeats, so that our pauses are not blamed on the peer. */
 #define SUSPECT_BEATS 2
-#define OVERDUE_BEATS 4
 #define STALL_BEATS 2                /* quick ones */
 #define SILENCE_MEMORY (20 * SECOND) /* a half-life */
 /* Quick heartbeats keep a lossy link from passing for a dead one. */
@@ -28,14 +27,9 @@
 static uint32_t microseconds(ns time) { return (uint32_t)(time / US); }
 
 static ns paced(const struct link *l, ns interval) { return MAX(interval, thin_pace(&l->thin)); }
-static ns idle_interval(const struct link *l) { return paced(l, l->set.liveness.interval); }
 
 static bool suspect(const struct link *l) {
-    return l->heartbeat.silence >= SUSPECT_BEATS * idle_interval(l);
-}
-
-bool heartbeat_overdue(const struct link *l) {
-    return l->heartbeat.silence >= OVERDUE_BEATS * idle_interval(l);
+    return l->heartbeat.silence >= SUSPECT_BEATS * link_idle_interval(l);
 }
 
 static ns usual_silence(const struct engine *e, const struct heartbeat *h) {
@@ -47,14 +41,13 @@ static bool stalls(const struct engine *e, const struct link *l) {
     const struct heartbeat *h = &l->heartbeat;
     ns quick = paced(l, HURRIED_INTERVAL);
     ns limit = MAX(STALL_BEATS * quick, 2 * usual_silence(e, h) + quick);
-    return l->set.liveness.stalls &&
-           (heartbeat_overdue(l) || (h->peer_hurries && h->silence >= limit));
+    return l->set.liveness.stalls && (link_overdue(l) || (h->peer_hurries && h->silence >= limit));
 }
 
 static void end_silence(const struct engine *e, struct link *l) {
     struct heartbeat *h = &l->heartbeat;
     if (l->up && h->peer_hurries && h->silence && h->silence > usual_silence(e, h)) {
-        h->longest_silence = MIN(h->silence, OVERDUE_BEATS * idle_interval(l));
+        h->longest_silence = MIN(h->silence, OVERDUE_BEATS * link_idle_interval(l));
         h->longest_at = e->now;
     }
     h->silence = 0;
@@ -87,14 +80,14 @@ static void send_heartbeat(struct engine *e, struct link *l) {
         put32(b + B_RECEIVED, h->theirs.received);
         put32(b + B_HELD, microseconds(e->now) - h->theirs.arrival);
     }
-    link_express(e, l, p);
+    shaper_bypass(e, l, p);
 }
 
 static void update_state(struct engine *e, struct link *l) {
     struct heartbeat *h = &l->heartbeat;
     bool up = h->hears && h->heard, stalled = up && h->silence && stalls(e, l);
     if (stalled != h->stalled)
-        engine_notify(e);
+        sink_notify(e);
     h->stalled = stalled;
     if (up == l->up)
         return;
@@ -110,7 +103,7 @@ static void update_state(struct engine *e, struct link *l) {
         l->thin = (struct thin){0}; /* it may come back over another route */
         shaper_flush(e, l);
     }
-    engine_notify(e);
+    sink_notify(e);
 }
 
 static void schedule(struct engine *e, struct link *l) {
@@ -193,8 +186,8 @@ static void take_echo(struct engine *e, struct link *l, const uint8_t *b) {
         l->count.confirmed_time += US * MAX((int32_t)(echo.arrival - h->ours.arrival), 0);
         /* Nothing reads an idle link unless it is told to. */
         bool lost = echo.sent - h->ours.sent > echo.received - h->ours.received;
-        if (lost && l->set.heartbeat > HURRIED_INTERVAL && !link_active(e, l))
-            engine_notify(e);
+        if (lost && l->set.heartbeat > HURRIED_INTERVAL && !link_active(l, e->now))
+            sink_notify(e);
     }
     h->ours = echo;
     const struct link_counts *c = &l->count;
@@ -223,7 +216,7 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     h->peer_dormant = b[H_FLAGS] & B_DORMANT;
     if (h->peer_backup != !!(b[H_FLAGS] & B_BACKUP)) {
         h->peer_backup = !h->peer_backup;
-        engine_notify(e);
+        sink_notify(e);
     }
     end_silence(e, l);
     h->peer_hurries = obeys || b[H_FLAGS] & B_HURRY;

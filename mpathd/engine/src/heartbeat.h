@@ -6,6 +6,7 @@ struct engine;
 struct link;
 
 #define ECHO_LOG 64
+#define OVERDUE_BEATS 4
 
 struct liveness {
     ns interval; /* between the heartbeats of an idle link */
@@ -43,5 +44,4 @@ struct heartbeat {
 
 void heartbeat_set_cookie(struct engine *, struct link *, uint64_t cookie);
 void heartbeat_settle(struct engine *, struct link *); /* after a change of settings */
-bool heartbeat_overdue(const struct link *); /* too silent to be sent anything more */
 void heartbeat_receive(struct engine *, struct link *, const uint8_t *);

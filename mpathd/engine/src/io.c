@@ -120,7 +120,7 @@ static void read_tun(struct io *io, int reads) {
         if (length < 0 && errno == EBADFD) {
             io->failure = errno;
             epoll_ctl(io->poll, EPOLL_CTL_DEL, io->tun, NULL);
-            engine_notify(&io->engine);
+            sink_notify(&io->engine);
         }
         if (length <= 0)
             return;

@@ -1,7 +1,7 @@
 /* Old keys stay beside new ones, so that a change of keys loses nothing that is on its way. */
 #include "keys.h"
 
-#include "engine.h"
+#include "sink.h"
 #include "wire.h"
 
 static void erase(struct engine *e, struct keys *keys, struct keypair **slot) {
@@ -10,7 +10,7 @@ static void erase(struct engine *e, struct keys *keys, struct keypair **slot) {
         return;
     if (k == keys->sending) {
         keys->sending = NULL;
-        engine_notify(e);
+        sink_notify(e);
     }
     if (k == keys->heard)
         keys->heard = NULL;
@@ -78,7 +78,7 @@ struct keypair *keys_find(const struct keys *keys, uint32_t own_index) {
 void keys_confirm(struct engine *e, struct keys *keys, struct keypair *k) {
     if (!keys->sending || k->number > keys->sending->number) {
         keys->sending = k;
-        engine_notify(e);
+        sink_notify(e);
     }
 }
 
@@ -87,7 +87,7 @@ void keys_age(struct engine *e, struct keys *keys, ns time) {
         if (keys->slots[i])
             keys->slots[i]->made -= time;
     expire(e, &keys->expiry);
-    engine_notify(e);
+    sink_notify(e);
 }
 
 void keys_destroy(struct engine *e, struct keys *keys) {

@@ -1,26 +1,14 @@
-/* The sending side of a link. Stages: shape (shaper.c), fragment, emulate loss and delay,
- * seal, send.
- */
+/* A link's life, and its turn at the end of a batch. */
 #include "link.h"
 
-#include "ecn.h"
 #include "engine.h"
 #include "fragment.h"
-#include "meter.h"
+#include "heartbeat.h"
 #include "packet.h"
-#include "seal.h"
 #include "shaper.h"
-#include "sink.h"
 #include "timer.h"
+#include "transmit.h"
 #include "wire.h"
-
-void link_mark_dirty(struct engine *e, struct link *l) {
-    if (!l->dirty) {
-        l->dirty = true;
-        l->next_dirty = e->dirty;
-        e->dirty = l;
-    }
-}
 
 static void delay_due(struct engine *e, struct timer *t) {
     link_mark_dirty(e, OWNER(t, struct link, delay_line.timer));
@@ -76,70 +64,6 @@ void link_remove(struct engine *e, struct link *l) {
     free(l);
 }
 
-bool link_active(const struct engine *e, const struct link *l) {
-    return e->now - l->last_data < IDLE_AFTER;
-}
-
-void link_enqueue(struct engine *e, uint8_t tag, struct packet *p) {
-    struct link *l = e->links[tag];
-    if (!l || !l->up) {
-        l ? (l->count.drops++, DROP(e, p, link_down)) : DROP(e, p, no_link);
-        return;
-    }
-    if (wire_type(data(p)) != PROBE) {
-        if (!link_active(e, l)) {
-            meter_update(e, l);
-            engine_notify(e);
-        }
-        l->last_data = e->now;
-    }
-    shaper_enqueue(e, l, p);
-}
-
-void link_transmit(struct engine *e, struct link *l, struct packet *p) {
-    put64(data(p) + H_COOKIE, l->cookie);
-    if (wire_type(data(p)) != FRAGMENT)
-        p->traffic_class = ecn_encapsulate(l, data(p));
-    /* Control messages stay whole, since some of them are there to test the MTU. */
-    if (p->cost > l->mtu && wire_type(data(p)) != CONTROL) {
-        l->fragments.id++;
-        shaper_charge(l, 2 * SHORT_HEADER + l->overhead);
-        for (int second = 0; second < 2; second++) {
-            struct packet *half = fragment_cut(e, l, p, second);
-            if (half)
-                link_transmit(e, l, half);
-        }
-        packet_free(e, p);
-        return;
-    }
-    /* Virtual links pass a GSO frame whole, whatever their MTU. */
-    p->alone = wire_type(data(p)) == CONTROL;
-    l->count.tx_packets++;
-    l->count.tx_bytes += p->cost;
-    if (wire_is_mtu_probe(data(p)))
-        l->count.tx_probe_bytes += p->cost;
-    if (l->set.loss && (engine_random(e) >> 11) * 0x1p-53 < l->set.loss) {
-        DROP(e, p, emulated_loss);
-    } else if (l->set.delay || l->delay_line.packets.head) {
-        p->time = e->now + l->set.delay;
-        queue_push(&l->delay_line.packets, p);
-    } else {
-        queue_push(&l->outbox, p);
-    }
-}
-
-/* Heartbeats, control messages and replies skip the queue, so that overload cannot hide them. */
-void link_express(struct engine *e, struct link *l, struct packet *p) {
-    if (l->set.encrypt && !l->keys.sending) {
-        packet_free(e, p); /* no loss: these are repeated until the link works */
-        return;
-    }
-    p->cost = p->length + l->overhead;
-    shaper_charge_express(e, l, p->cost);
-    link_transmit(e, l, p);
-    link_mark_dirty(e, l);
-}
-
 void links_send(struct engine *e) {
     while (e->dirty) {
         struct link *l = e->dirty;
@@ -147,18 +71,6 @@ void links_send(struct engine *e) {
         l->dirty = false;
         if (l->shaper.queue.bytes)
             shaper_run(e, l);
-        /* Leaving up to half a step early keeps the mean delay right. */
-        ns step = MIN(MAX(l->set.delay / 4, 1), MS / 2);
-        struct queue *delayed = &l->delay_line.packets;
-        while (delayed->head && delayed->head->time - step / 2 <= e->now)
-            queue_push(&l->outbox, queue_pop(delayed));
-        if (delayed->head)
-            timer_set(e, &l->delay_line.timer, on_grid(delayed->head->time - step / 2, step));
-        if (l->set.encrypt)
-            seal_outbox(e, l);
-        if (l->outbox.head)
-            e->sink->send(e, l, l->outbox.head);
-        for (struct packet *p; (p = queue_pop(&l->outbox));)
-            packet_free(e, p);
+        transmit_flush(e, l);
     }
 }

@@ -1,6 +1,6 @@
 /* A link to a neighbour. Each stage keeps its own part of the state. */
 #pragma once
-#include "control.h"
+#include "engine.h"
 #include "fragment.h"
 #include "gate.h"
 #include "heartbeat.h"
@@ -12,8 +12,6 @@
 #include "thin.h"
 #include "timer.h"
 #include "udp.h"
-
-struct engine;
 
 struct link_counts {
     uint64_t downs, tx_bytes, tx_packets, rx_bytes, rx_packets, arrived, dropped, drops, waits;
@@ -66,11 +64,25 @@ struct link {
 
 struct link *link_set(struct engine *, uint8_t tag, const struct link_settings *);
 void link_remove(struct engine *, struct link *);
-bool link_active(const struct engine *, const struct link *);
-void link_enqueue(struct engine *, uint8_t tag, struct packet *);
-void link_express(struct engine *, struct link *, struct packet *); /* skips the queue */
 void links_send(struct engine *);
 
-/* For the shaper. */
-void link_mark_dirty(struct engine *, struct link *);
-void link_transmit(struct engine *, struct link *, struct packet *);
+static inline void link_mark_dirty(struct engine *e, struct link *l) {
+    if (!l->dirty) {
+        l->dirty = true;
+        l->next_dirty = e->dirty;
+        e->dirty = l;
+    }
+}
+
+static inline bool link_active(const struct link *l, ns now) {
+    return now - l->last_data < IDLE_AFTER;
+}
+
+static inline ns link_idle_interval(const struct link *l) {
+    return MAX(l->set.liveness.interval, thin_pace(&l->thin));
+}
+
+/* Too silent to be sent anything more. */
+static inline bool link_overdue(const struct link *l) {
+    return l->heartbeat.silence >= OVERDUE_BEATS * link_idle_interval(l);
+}

@@ -12,3 +12,4 @@ struct meter {
 };
 
 void meter_update(const struct engine *, struct link *);
+void meter_record(struct engine *, struct link *, uint8_t *probe, ns waited, bool congested);

@@ -1,7 +1,7 @@
 /* The longest feedback lag among the flows that pay a link's prices. */
 #include "price.h"
 
-#include "engine.h"
+#include "sink.h"
 
 #define LONGEST_TIME 60.0f /* seconds; bounds what a probe may claim */
 
@@ -14,7 +14,7 @@ void price_record_lag(struct engine *e, struct prices *p, float lag) {
     if (!(lag > 0 && lag < LONGEST_TIME)) /* written so that NaN fails too */
         return;
     if (!price_lag(e, p))
-        engine_notify(e); /* Python ticks slowly while no flow waits for this link's price */
+        sink_notify(e); /* Python ticks slowly while no flow waits for this link's price */
     if (e->now - p->lag_since >= SECOND) {
         p->lag[1] = e->now - p->lag_since < 2 * SECOND ? p->lag[0] : 0;
         p->lag[0] = 0;

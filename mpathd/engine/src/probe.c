@@ -1,14 +1,13 @@
-/* Probes. Stages: the ingress sends, each link stamps, the egress answers, the ingress reads. */
+/* Probes. Stages: the ingress sends, the egress answers, the ingress reads. */
 #include "probe.h"
 
 #include "engine.h"
 #include "flow.h"
 #include "link.h"
-#include "meter.h"
 #include "packet.h"
 #include "path.h"
-#include "price.h"
 #include "routed.h"
+#include "sink.h"
 #include "split.h"
 #include "stream.h"
 #include "timer.h"
@@ -24,7 +23,7 @@ void probe_schedule(struct engine *e, struct flow *f) {
     if (!f->slots)
         return;
     ns interval = f->interval;
-    if (!flow_active(e, f)) {
+    if (!flow_active(f, e->now)) {
         interval = IDLE_INTERVAL;
         for (unsigned slot = 0; slot < f->slots; slot++)
             if (f->paths[slot].hops && !f->paths[slot].count.replies)
@@ -64,7 +63,7 @@ static ns least_gap(const struct engine *e, const struct path *path) {
 void probe_fire(struct engine *e, struct timer *timer) {
     struct flow *f = OWNER(timer, struct flow, prober);
     ns spread = measure_spread(f);
-    bool active = flow_active(e, f);
+    bool active = flow_active(f, e->now);
     for (unsigned slot = 0; slot < f->slots; slot++) {
         struct path *path = &f->paths[slot];
         ns gap = least_gap(e, path);
@@ -88,31 +87,9 @@ void probe_fire(struct engine *e, struct timer *timer) {
         put_float(body + P_LAG, active && path->rate > 0 ? (float)f->lag / SECOND : 0);
         put16(body + P_SPREAD, MIN(spread / SPREAD_UNIT, UINT16_MAX));
         put16(body + P_GENERATION, path->generation);
-        hops ? link_enqueue(e, path->tags[0], p) : routed_send(e, p);
+        hops ? shaper_enqueue(e, path->tags[0], p) : routed_send(e, p);
     }
     probe_schedule(e, f);
-}
-
-void probe_stamp(struct engine *e, struct link *l, uint8_t *probe, ns waited, bool congested) {
-    uint8_t *body = probe + header_size(probe[H_HOPS]);
-    uint8_t *record = body + PROBE_BODY + probe[H_HOP] * RECORD;
-    meter_update(e, l);
-    price_record_lag(e, &l->prices, get_float(body + P_LAG));
-    put_float(record + R_CAPACITY, 8 * l->set.capacity);
-    put_float(record + R_UTILISATION, l->meter.utilisation);
-    put_float(record + R_DELAY, (float)waited / SECOND);
-    put_float(record + R_LOSS, l->meter.loss);
-    record[R_CONGESTED] = congested;
-    uint32_t law = get32(body + P_LAW);
-    for (unsigned slot = 0; law && slot < PRICE_SLOTS; slot++) {
-        if (e->laws[slot] != law)
-            continue;
-        put_float(record + R_PRICE, l->prices.values[slot][0]);
-        put_float(record + R_EXTRA, l->prices.values[slot][1]);
-        float mass_seconds = get_float(body + P_MASS_SECONDS);
-        if (mass_seconds > 0 && mass_seconds < 1e30f)
-            l->count.masses[slot] += mass_seconds;
-    }
 }
 
 /* The reply retraces the probe's links by the tags that their far ends wrote into it. */
@@ -131,7 +108,7 @@ void probe_answer(struct engine *e, struct packet *p) {
     header[H_HOP] = 0;
     for (unsigned i = 0; i < hops; i++)
         header[H_TAGS + i] = records[(hops - 1 - i) * RECORD + R_BACK];
-    link_express(e, e->links[header[H_TAGS]], p);
+    shaper_bypass(e, e->links[header[H_TAGS]], p);
 }
 
 void probe_returned(struct engine *e, const uint8_t *reply) {
@@ -166,9 +143,9 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
     path->egress.marked = marked - MIN(more_marked - taken_marked, early);
     path->answered_probe = sent_at;
     c->confirmed = sent;
-    if (!c->replies++ && !flow_active(e, f)) { /* so that its first packet takes the nearest path */
+    if (!c->replies++ && !flow_active(f, e->now)) { /* so that its first packet takes the nearest path */
         f->activated = true;
-        engine_notify(e);
+        sink_notify(e);
     }
     c->marks = reply[H_MARKS];
     c->replied_at = e->now;

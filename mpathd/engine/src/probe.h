@@ -4,12 +4,10 @@
 
 struct engine;
 struct flow;
-struct link;
 struct packet;
 struct timer;
 
 void probe_schedule(struct engine *, struct flow *);
 void probe_fire(struct engine *, struct timer *);
-void probe_stamp(struct engine *, struct link *, uint8_t *probe, ns waited, bool congested);
 void probe_answer(struct engine *, struct packet *);
 void probe_returned(struct engine *, const uint8_t *reply);

@@ -89,7 +89,7 @@ void routed_send(struct engine *e, struct packet *p) {
     }
     struct next_hop *chosen = choose(e, d, header, total);
     if (wire_type(header) != DATA) {
-        link_express(e, e->links[chosen->tag], p);
+        shaper_bypass(e, e->links[chosen->tag], p);
         return;
     }
     double bytes = p->length + e->links[chosen->tag]->overhead, part = bytes / total;
@@ -98,5 +98,5 @@ void routed_send(struct engine *e, struct packet *p) {
         double credit = hop->credit + part * live_share(e, hop);
         hop->credit = MIN(MAX(credit, -MOST_HOP_CREDIT), MOST_HOP_CREDIT);
     }
-    link_enqueue(e, chosen->tag, p);
+    shaper_enqueue(e, chosen->tag, p);
 }

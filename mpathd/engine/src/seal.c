@@ -5,10 +5,10 @@
 
 #include "aead.h"
 #include "engine.h"
-#include "forward.h"
 #include "keys.h"
 #include "link.h"
 #include "packet.h"
+#include "sink.h"
 #include "wire.h"
 
 #define LEFT_OUT (SEALED_HEADER + AUTH_TAG - SEAL_OVERHEAD)
@@ -46,17 +46,6 @@ void seal_outbox(struct engine *e, struct link *l) {
     l->outbox = sealed;
 }
 
-void seal_begin(struct engine *e, struct link *l, struct keypair *k) {
-    keys_confirm(e, &l->keys, k);
-    struct packet *keepalive = packet_new(e, 0, 0);
-    if (keepalive) {
-        keepalive->traffic_class = 0;
-        keepalive->alone = true;
-        queue_push(&l->outbox, keepalive);
-        link_mark_dirty(e, l);
-    }
-}
-
 /* Only the newest datagram says where the peer is: one that was held up on the way does not. */
 static void follow(struct engine *e, struct keys *keys, struct keypair *k, uint64_t counter,
                    const struct origin *origin) {
@@ -68,20 +57,19 @@ static void follow(struct engine *e, struct keys *keys, struct keypair *k, uint6
         memcmp(origin, &keys->origin, sizeof *origin)) {
         keys->origin = *origin;
         keys->moves++;
-        engine_notify(e);
+        sink_notify(e);
     }
 }
 
-void seal_input(struct engine *e, const uint8_t *datagram, size_t length, enum ecn outer,
-                const struct origin *origin) {
+struct link *seal_open(struct engine *e, const uint8_t *datagram, size_t length,
+                       const struct origin *origin, uint8_t whole[MAX_DATAGRAM]) {
     if (length < SEALED_HEADER + AUTH_TAG || length > MAX_DATAGRAM + SEAL_OVERHEAD) {
         e->drops.malformed++;
-        return;
+        return NULL;
     }
     struct link *l = e->links[datagram[S_INDEX]];
     struct keypair *k = l ? keys_find(&l->keys, get32(datagram) & INDEX_MASK) : NULL;
     uint64_t counter = get32(datagram + S_COUNTER);
-    uint8_t whole[MAX_DATAGRAM];
     int size = (int)length - SEALED_HEADER - AUTH_TAG;
     if (!k) {
         e->drops.unknown_key++;
@@ -94,10 +82,11 @@ void seal_input(struct engine *e, const uint8_t *datagram, size_t length, enum e
         follow(e, &l->keys, k, counter, origin);
         if (size < SHORT_HEADER - LEFT_OUT) {
             e->drops.malformed += size > 0;
-            return;
+            return NULL;
         }
         memcpy(whole, whole + LEFT_OUT, H_COOKIE);
         put32(whole + H_COOKIE, (uint32_t)(l->cookie >> 32));
-        forward_input(e, l, whole, size + LEFT_OUT, outer);
+        return l;
     }
+    return NULL;
 }

@@ -9,9 +9,11 @@
 #include "fair.h"
 #include "gate.h"
 #include "link.h"
+#include "meter.h"
 #include "packet.h"
-#include "probe.h"
+#include "sink.h"
 #include "timer.h"
+#include "transmit.h"
 #include "wire.h"
 
 #define SUBQUEUES 1024
@@ -23,10 +25,11 @@
 #define FAIR_MARK_DELAY (4 * MS) /* a burst within its fair share waits for less */
 #define PROBE_ROOM 32768         /* probes may exceed the limit, or overload would silence them */
 #define MOST_HELD (4 << 20)      /* by an unshaped link that has stalled */
+#define MOST_QUEUED (20 * MS)    /* a slow link's window has room for far more */
 #define LONGEST_CHARGE (4 * MS)  /* heartbeats alone must not fill a very slow link */
 /* What skips the queue is never dropped, so a debt for all of it could shut data out for good. */
-#define MOST_EXPRESS_SHARE 0.5
-#define EXPRESS_CREDIT (40 * MS)
+#define MOST_BYPASS_SHARE 0.5
+#define BYPASS_CREDIT (40 * MS)
 
 static void due(struct engine *e, struct timer *t) {
     link_mark_dirty(e, OWNER(t, struct link, shaper.timer));
@@ -46,6 +49,10 @@ ns shaper_delay(const struct engine *e, const struct link *l) {
         return 0;
     ns start = MAX(l->shaper.next_free, e->now - BUSY_CREDIT);
     return MAX(0, start + sending_time(l, l->shaper.queue.bytes) - e->now);
+}
+
+bool shaper_has_room(const struct engine *e, const struct link *l) {
+    return gate_has_room(e, l) && (!l->gate.window || shaper_delay(e, l) < MOST_QUEUED);
 }
 
 static void limit_credit(const struct engine *e, struct link *l) {
@@ -69,7 +76,7 @@ static bool drop_from_longest(struct engine *e, struct link *l) {
     return p;
 }
 
-void shaper_enqueue(struct engine *e, struct link *l, struct packet *p) {
+static void enqueue(struct engine *e, struct link *l, struct packet *p) {
     const uint8_t *header = data(p);
     bool probe = wire_type(header) == PROBE;
     p->time = e->now;
@@ -78,7 +85,8 @@ void shaper_enqueue(struct engine *e, struct link *l, struct packet *p) {
     limit_credit(e, l);
 
     ns limit = MAX(l->set.buffer, sending_time(l, 2 * FULL_PACKET));
-    if (l->gate.window && gate_admits(e, l)) /* the rate may have dipped since the flows heard it */
+    /* The rate may have dipped since the flows heard it. */
+    if (l->gate.window && shaper_has_room(e, l))
         limit = MAX(limit, shaper_delay(e, l) + sending_time(l, p->cost));
     if (((probe || !l->set.fair) &&
          shaper_delay(e, l) > limit + (probe ? sending_time(l, PROBE_ROOM) : 0)) ||
@@ -103,20 +111,47 @@ void shaper_enqueue(struct engine *e, struct link *l, struct packet *p) {
         link_mark_dirty(e, l);
 }
 
-void shaper_charge(struct link *l, unsigned bytes) {
-    l->shaper.next_free += sending_time(l, bytes);
-    l->count.arrived += bytes;
+void shaper_enqueue(struct engine *e, uint8_t tag, struct packet *p) {
+    struct link *l = e->links[tag];
+    if (!l || !l->up) {
+        l ? (l->count.drops++, DROP(e, p, link_down)) : DROP(e, p, no_link);
+        return;
+    }
+    if (wire_type(data(p)) != PROBE) {
+        if (!link_active(l, e->now)) {
+            meter_update(e, l);
+            sink_notify(e);
+        }
+        l->last_data = e->now;
+    }
+    enqueue(e, l, p);
 }
 
-void shaper_charge_express(const struct engine *e, struct link *l, unsigned bytes) {
-    struct shaper *s = &l->shaper;
-    ns charge = sending_time(l, bytes);
-    if (charge < LONGEST_CHARGE && s->express_free <= e->now) {
-        s->express_free = MAX(s->express_free, e->now - EXPRESS_CREDIT);
-        s->express_free += (ns)(charge / MOST_EXPRESS_SHARE);
-        limit_credit(e, l);
-        shaper_charge(l, bytes);
+/* For bytes that did not pass through the queue. */
+static void charge(struct link *l, unsigned bytes) {
+    if (bytes) {
+        l->shaper.next_free += sending_time(l, bytes);
+        l->count.arrived += bytes;
     }
+}
+
+/* Heartbeats, control messages and replies skip the queue, so that overload cannot hide them. */
+void shaper_bypass(struct engine *e, struct link *l, struct packet *p) {
+    if (l->set.encrypt && !l->keys.sending) {
+        packet_free(e, p); /* no loss: these are repeated until the link works */
+        return;
+    }
+    struct shaper *s = &l->shaper;
+    p->cost = p->length + l->overhead;
+    ns time = sending_time(l, p->cost);
+    if (time < LONGEST_CHARGE && s->bypass_free <= e->now) {
+        s->bypass_free = MAX(s->bypass_free, e->now - BYPASS_CREDIT);
+        s->bypass_free += (ns)(time / MOST_BYPASS_SHARE);
+        limit_credit(e, l);
+        charge(l, p->cost);
+    }
+    charge(l, transmit(e, l, p));
+    link_mark_dirty(e, l);
 }
 
 void shaper_run(struct engine *e, struct link *l) {
@@ -132,11 +167,11 @@ void shaper_run(struct engine *e, struct link *l) {
         if (congested && header[H_MARKS] < UINT8_MAX)
             header[H_MARKS]++;
         if (wire_type(header) == PROBE)
-            probe_stamp(e, l, header, waited, congested);
+            meter_record(e, l, header, waited, congested);
         l->count.waits++;
         l->count.waited += waited;
         l->shaper.next_free += sending_time(l, p->cost);
-        link_transmit(e, l, p);
+        charge(l, transmit(e, l, p));
     }
     /* Every heartbeat, sent or received, tries a shut gate again. */
     if (l->shaper.queue.bytes && gate_passes(e, l))

@@ -9,16 +9,14 @@ struct link;
 struct shaper {
     struct fair queue;
     ns next_free; /* when the next packet may leave; in the past, there is credit */
-    ns express_free; /* the same for the charges of what skips the queue */
+    ns bypass_free; /* the same for the charges of what skips the queue */
     struct timer timer;
 };
 
 bool shaper_init(struct shaper *);
-void shaper_enqueue(struct engine *, struct link *, struct packet *);
+void shaper_enqueue(struct engine *, uint8_t tag, struct packet *);
+void shaper_bypass(struct engine *, struct link *, struct packet *);
 void shaper_run(struct engine *, struct link *);   /* transmits what is due */
 void shaper_flush(struct engine *, struct link *); /* drops all that waits */
 ns shaper_delay(const struct engine *, const struct link *);
-
-/* For bytes that did not pass through the queue. */
-void shaper_charge(struct link *, unsigned bytes);
-void shaper_charge_express(const struct engine *, struct link *, unsigned bytes);
+bool shaper_has_room(const struct engine *, const struct link *); /* for this node's flows */

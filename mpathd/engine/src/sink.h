@@ -2,11 +2,7 @@
 #pragma once
 #include <sys/uio.h>
 
-#include "base.h"
-
-struct engine;
-struct link;
-struct packet;
+#include "engine.h"
 
 struct sink {
     void (*send)(struct engine *, struct link *, struct packet *list);
@@ -15,3 +11,11 @@ struct sink {
     bool (*pass_control)(struct engine *, uint8_t tag, const uint8_t *message, size_t length);
     void (*notify)(struct engine *);
 };
+
+/* Wakes Python, once until it has looked. */
+static inline void sink_notify(struct engine *e) {
+    if (e->notified || !e->sink)
+        return;
+    e->notified = true;
+    e->sink->notify(e);
+}

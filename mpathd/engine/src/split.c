@@ -9,7 +9,6 @@
 
 #include "engine.h"
 #include "flow.h"
-#include "gate.h"
 #include "link.h"
 #include "mtu.h"
 #include "packet.h"
@@ -124,7 +123,7 @@ static void charge(const struct engine *e, struct flow *f, unsigned chosen, unsi
 }
 
 static bool gated(const struct engine *e, const struct path *path) {
-    return path->tags[0] != ROUTED && !gate_admits(e, e->links[path->tags[0]]);
+    return path->tags[0] != ROUTED && !shaper_has_room(e, e->links[path->tags[0]]);
 }
 
 bool split_gated(const struct engine *e, const struct flow *f) {
@@ -199,7 +198,7 @@ static unsigned send_on(struct engine *e, struct flow *f, const struct bucket *b
         header[H_MASK] = hops ? recent_paths(f, sequence) : 0;
     }
     if (hops) {
-        link_enqueue(e, path->tags[0], p);
+        shaper_enqueue(e, path->tags[0], p);
     } else {
         put16(header + H_CONNECTION, b->key >> 16);
         routed_send(e, p);

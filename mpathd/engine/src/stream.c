@@ -76,7 +76,7 @@ static struct stream *find(struct engine *e, const uint8_t *header) {
         e->stream_count++;
         s->ingress = ingress;
         s->flow = flow;
-        s->epoch = (uint32_t)engine_random(e);
+        s->epoch = (uint32_t)random_next(&e->random);
         s->timer.fire = due;
         timer_set(e, &s->timer, e->now + FORGET_AFTER);
     }

@@ -5,7 +5,7 @@
  */
 #include "thin.h"
 
-#include "engine.h"
+#include "sink.h"
 #include "wire.h"
 
 #define LONG_DATAGRAM 1000
@@ -32,6 +32,6 @@ void thin_observe(struct engine *e, struct thin *t, const uint8_t *datagram, uns
 void thin_hear(struct engine *e, struct thin *t, ns peer_pace) {
     peer_pace = MIN(peer_pace, MOST_PACE);
     if (!peer_pace != !t->peer_pace)
-        engine_notify(e);
+        sink_notify(e);
     t->peer_pace = peer_pace;
 }

@@ -4,7 +4,7 @@
 #include "../aead.h"
 #include "../keys.h"
 #include "../link.h"
-#include "../seal.h"
+#include "../transmit.h"
 #include "../wire.h"
 
 METHOD(load_cipher) {
@@ -31,7 +31,7 @@ METHOD(add_keys) {
                                          (uint8_t *)open.start, initiator)
                               : NULL;
     if (k && initiator)
-        seal_begin(e, l, k);
+        transmit_keepalive(e, l, k);
     io_leave(self->io);
     return found && !k ? PyErr_NoMemory() : none_if_found(found, "encrypted link", own >> 16);
 }

@@ -73,7 +73,7 @@ METHOD(links) {
         struct link *l = e->links[tag];
         if (l)
             samples[count++] = (struct link_sample){
-                *l, link_active(e, l), shaper_delay(e, l), price_lag(e, &l->prices),
+                *l, link_active(l, e->now), shaper_delay(e, l), price_lag(e, &l->prices),
                 l->keys.sending ? e->now - l->keys.sending->made : 0};
     }
     io_leave(self->io);
@@ -117,7 +117,7 @@ struct flow_sample {
 };
 
 static void copy_flow(const struct engine *e, const struct flow *f, struct flow_sample *s) {
-    s->active = flow_active(e, f);
+    s->active = flow_active(f, e->now);
     s->count = f->count;
     s->backlog = f->queue.bytes;
     s->path_count = 0;

@@ -1,32 +1,9 @@
-/* The module, its type, and the helpers that the methods share. */
+/* The module and its type. */
 #include "module.h"
 
 #include <linux/if_tun.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
-
-int as_bytes(PyObject *object, void *out) {
-    struct bytes *bytes = out;
-    return !PyBytes_AsStringAndSize(object, &bytes->start, &bytes->size);
-}
-
-PyObject *none_if_found(bool found, const char *what, long number) {
-    if (!found)
-        return PyErr_Format(PyExc_KeyError, "no %s %ld", what, number);
-    return none();
-}
-
-bool append(PyObject *list, PyObject *item) {
-    bool done = item && !PyList_Append(list, item);
-    Py_XDECREF(item);
-    return done;
-}
-
-PyObject *none_or_errno(int error) {
-    if ((errno = error))
-        return PyErr_SetFromErrno(PyExc_OSError);
-    return none();
-}
 
 static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     (void)keywords;

@@ -41,14 +41,31 @@ struct bytes {
     char *start;
     Py_ssize_t size;
 };
-int as_bytes(PyObject *, void *out);
+static inline int as_bytes(PyObject *object, void *out) {
+    struct bytes *bytes = out;
+    return !PyBytes_AsStringAndSize(object, &bytes->start, &bytes->size);
+}
 
 /* None if the thing was found, else KeyError. */
-PyObject *none_if_found(bool found, const char *what, long number);
-/* None for 0, else OSError. */
-PyObject *none_or_errno(int error);
+static inline PyObject *none_if_found(bool found, const char *what, long number) {
+    if (!found)
+        return PyErr_Format(PyExc_KeyError, "no %s %ld", what, number);
+    return none();
+}
+
 /* Append and release `item`, which may be NULL with an exception set. */
-bool append(PyObject *list, PyObject *item);
+static inline bool append(PyObject *list, PyObject *item) {
+    bool done = item && !PyList_Append(list, item);
+    Py_XDECREF(item);
+    return done;
+}
+
+/* None for 0, else OSError. */
+static inline PyObject *none_or_errno(int error) {
+    if ((errno = error))
+        return PyErr_SetFromErrno(PyExc_OSError);
+    return none();
+}
 
 static inline struct flow *flow_numbered(struct engine *e, long number) {
     return number >= 0 && number < MAX_FLOWS ? e->flows[number] : NULL;
