@@ -72,15 +72,15 @@ class PathSample(NamedTuple):
     """Counters start at 0 when the path is put in its slot."""
 
     slot: int
-    sent_bytes: int  # outer
-    confirmed_bytes: int  # inner bytes sent before the last probe that was answered
-    delivered_bytes: int  # those of them that arrived
-    marked_bytes: int  # those that arrived with a congestion mark
-    replies: int
-    marks: int  # congested links, as the last probe found them
-    records: bytes
-    replied_at: float
-    rtt: float
+    sent_bytes: int = 0  # outer
+    confirmed_bytes: int = 0  # inner bytes sent before the last probe that was answered
+    delivered_bytes: int = 0  # those of them that arrived
+    marked_bytes: int = 0  # those that arrived with a congestion mark
+    replies: int = 0
+    marks: int = 0  # congested links, as the last probe found them
+    records: bytes = b""
+    replied_at: float = 0.0
+    rtt: float = 0.0
 
     def hops(self) -> list[Hop]:
         """One record per link from the last probe; none before the first reply."""

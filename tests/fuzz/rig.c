@@ -34,7 +34,7 @@ uint64_t cookie_of(unsigned tag) { return 0x0123456789abcdefu + tag / 2; }
 static void send_packets(struct engine *e, struct link *l, struct packet *p) {
     (void)e;
     for (; p; p = p->next) {
-        assert(p->length >= SHORT_HEADER && p->length <= MAX_DATAGRAM);
+        assert(p->length >= COMMON_HEADER && p->length <= MAX_DATAGRAM);
         assert(p->length + l->overhead <= l->mtu);
         assert(get64(data(p) + H_COOKIE) == cookie_of(l->tag));
         if (sent - landed == FLYING || (cut && l->tag >= 2))
@@ -76,7 +76,7 @@ static const struct sink SINK = {send_packets, write_tun, pass_control, notify};
 void rig_receive(struct engine *e, unsigned tag, const uint8_t *datagram, size_t length) {
     /* A copy of exactly its size, so that the sanitizer sees any read past the end. */
     uint8_t *copy = memcpy(malloc(length), datagram, length);
-    bool trusted = length >= SHORT_HEADER && get64(copy + H_COOKIE) == cookie_of(tag);
+    bool trusted = length >= COMMON_HEADER && get64(copy + H_COOKIE) == cookie_of(tag);
     unsigned buffers = e->pool.used, streams = e->stream_count;
     uint64_t counted = e->links[tag]->count.rx_packets;
     forward_input(e, e->links[tag], copy, length, length % 16 < 4 ? length % 4 : NOT_ECT);

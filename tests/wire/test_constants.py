@@ -13,7 +13,7 @@ SAME += " PRICE_SLOTS"
 
 def test_the_engines_header_has_the_same_values(tmp_path):
     wanted = {name: getattr(constants, name) for name in SAME.split()}
-    wanted |= {"WIRE_VERSION": constants.VERSION, "SHORT_HEADER": constants.COMMON_HEADER}
+    wanted |= {"WIRE_VERSION": constants.VERSION, "COMMON_HEADER": constants.COMMON_HEADER}
     wanted |= {"LEAST_MTU": constants.LEAST_MTU[4]}
     wanted |= {f"header_size({n})": constants.header_size(n) for n in range(constants.MAX_HOPS + 1)}
     prints = "".join(f'printf("%d ", (int)({name}));' for name in wanted)

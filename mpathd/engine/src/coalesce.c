@@ -126,10 +126,10 @@ void coalesce_output(struct engine *e) {
         for (unsigned i = 0; ip.fragment && i < used; i++)
             if (runs[i].count)
                 write_run(e, &runs[i]);
-        struct run *run = NULL, *spare = NULL;
+        struct run *run = NULL, *unused = NULL;
         for (unsigned i = 0; i < used && !run; i++) {
             if (!runs[i].count)
-                spare = &runs[i];
+                unused = &runs[i];
             else if (same_connection(&runs[i].ip, &ip))
                 run = &runs[i];
         }
@@ -139,12 +139,12 @@ void coalesce_output(struct engine *e) {
             run->total += p->length - headers;
             continue;
         }
-        if (!run && !spare && used == RUNS)
+        if (!run && !unused && used == RUNS)
             run = &runs[victim++ % RUNS];
         if (run)
             write_run(e, run);
         else
-            run = spare ? spare : &runs[used++];
+            run = unused ? unused : &runs[used++];
         run->ip = ip;
         run->headers = headers;
         run->payload = p->length - headers;

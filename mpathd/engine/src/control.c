@@ -32,7 +32,7 @@ void control_receive(struct engine *e, struct link *l, bool trusted, const uint8
         e->drops.control_flood++;
 }
 
-static bool may_shake_hands(struct engine *e, struct link *l, const struct origin *origin) {
+static bool handshake_allowed(struct engine *e, struct link *l, const struct origin *origin) {
     if (l)
         return spend(e, &l->control.next_free[false], CONTROL_COST[false], CONTROL_BURST);
     /* One IPv6 host has a whole /64 to send from. A mapped IPv4 address starts with zeros. */
@@ -50,25 +50,25 @@ void control_receive_handshake(struct engine *e, struct link *l, const uint8_t *
     }
     memcpy(message, origin, sizeof *origin);
     memcpy(message + sizeof *origin, datagram, length);
-    if (!may_shake_hands(e, l, origin) ||
+    if (!handshake_allowed(e, l, origin) ||
         !e->sink->pass_control(e, HANDSHAKE_TAG, message, sizeof *origin + length))
         e->drops.handshake_flood++;
 }
 
 void control_send(struct engine *e, const uint8_t *tagged, size_t length) {
     struct link *l = length ? e->links[tagged[0]] : NULL;
-    if (!l || length - 1 > MAX_DATAGRAM - SHORT_HEADER) {
+    if (!l || length - 1 > MAX_DATAGRAM - COMMON_HEADER) {
         l ? e->drops.too_big++ : e->drops.no_link++;
         return;
     }
-    struct packet *p = packet_new(e, 0, SHORT_HEADER + length - 1);
+    struct packet *p = packet_new(e, 0, COMMON_HEADER + length - 1);
     if (!p)
         return;
-    uint8_t *header = memset(data(p), 0, SHORT_HEADER);
+    uint8_t *header = memset(data(p), 0, COMMON_HEADER);
     header[H_TYPE] = WIRE_VERSION << 4 | CONTROL;
     /* Only a probe is longer than what every link must carry. Its loss is an answer, no fault. */
     if (p->length + l->overhead > LEAST_MTU)
         header[H_FLAGS] = C_MTU_PROBE;
-    memcpy(header + SHORT_HEADER, tagged + 1, length - 1);
+    memcpy(header + COMMON_HEADER, tagged + 1, length - 1);
     shaper_bypass(e, l, p);
 }

@@ -44,17 +44,17 @@ static bool grow(struct fair *f) {
 }
 
 struct bucket *fair_find(struct fair *f, uint32_t key) {
-    struct bucket *set = f->buckets + (key & (f->size - WAYS)), *spare = NULL;
+    struct bucket *set = f->buckets + (key & (f->size - WAYS)), *unused = NULL;
     for (struct bucket *b = set; b < set + WAYS; b++) {
         if (b->key == key)
             return b;
-        if (!b->listed && (!spare || b->used < spare->used))
-            spare = b;
+        if (!b->listed && (!unused || b->used < unused->used))
+            unused = b;
     }
-    if (!spare)
+    if (!unused)
         return grow(f) ? fair_find(f, key) : set + key % WAYS;
-    *spare = (struct bucket){.key = key};
-    return spare;
+    *unused = (struct bucket){.key = key};
+    return unused;
 }
 
 bool fair_crowded(const struct fair *f, uint32_t key) {
@@ -139,11 +139,11 @@ struct packet *fair_pop(struct fair *f, struct bucket **from) {
 
 /* Among many queues one search serves several drops, which fall on those nearly as long. */
 struct bucket *fair_longest(struct fair *f) {
-    if (f->shed.drops) {
-        f->shed.drops--;
-        for (; f->shed.place < f->size; f->shed.place++)
-            if (f->buckets[f->shed.place].bytes > f->shed.above)
-                return f->buckets + f->shed.place;
+    if (f->drop_batch.drops) {
+        f->drop_batch.drops--;
+        for (; f->drop_batch.place < f->size; f->drop_batch.place++)
+            if (f->buckets[f->drop_batch.place].bytes > f->drop_batch.above)
+                return f->buckets + f->drop_batch.place;
     }
     struct bucket *longest = NULL, *heads[] = {f->old.head, f->fresh.head};
     for (int i = 0; i < 2; i++)
@@ -151,9 +151,9 @@ struct bucket *fair_longest(struct fair *f) {
             if (!longest || b->bytes > longest->bytes)
                 longest = b;
     if (longest) {
-        f->shed.drops = f->listed / SEARCH_PER_DROP;
-        f->shed.place = f->shed.place < f->size ? f->shed.place : 0;
-        f->shed.above = longest->bytes / 4 * 3;
+        f->drop_batch.drops = f->listed / SEARCH_PER_DROP;
+        f->drop_batch.place = f->drop_batch.place < f->size ? f->drop_batch.place : 0;
+        f->drop_batch.above = longest->bytes / 4 * 3;
     }
     return longest;
 }

@@ -30,7 +30,7 @@ struct fair {
     uint64_t bytes;
     struct {
         unsigned drops, place, above; /* how many more, from where in the table, and what length */
-    } shed;
+    } drop_batch;
 };
 
 bool fair_init(struct fair *, unsigned size);

@@ -20,7 +20,7 @@
 #define MOST_QUEUE (16 << 20)
 #define QUEUE_TIME (100 * MS)
 #define LONGEST_WAIT SECOND /* for senders that ignore every signal, and flows with no path */
-#define LONGEST_RESERVED_WAIT (3 * SECOND) /* through a radio link's fade */
+#define LONGEST_RESERVE_WAIT (3 * SECOND) /* through a radio link's fade */
 #define CODEL_TARGET (5 * MS)
 #define CODEL_INTERVAL (100 * MS)
 #define CODEL_MEMORY 16 /* intervals */
@@ -156,15 +156,15 @@ void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct 
 }
 
 /* RFC 8289, with a target of half the round trip: the queue that CUBIC needs to keep the paths
- * full after it backs off. Spare paths count too, so that a sender's window can grow to fit a
+ * full after it backs off. Standby paths count too, so that a sender's window can grow to fit a
  * slower path before it is opened. Sparse connections have queues of their own, and never wait.
  */
 static bool codel_signals(ns now, const struct flow *f, struct bucket *b, ns waited) {
     struct connection *c = &b->connection;
-    ns target = MAX(CODEL_TARGET, MAX(f->longest_rtt, MIN(f->spare_rtt, LONGEST_SPARE)) / 2);
+    ns target = MAX(CODEL_TARGET, MAX(f->longest_rtt, MIN(f->standby_rtt, LONGEST_SPARE)) / 2);
     ns interval = MAX(CODEL_INTERVAL, 2 * f->longest_rtt);
-    bool reserved = f->reserve && f->queue.bytes < f->reserve + f->rate * target / SECOND;
-    if (waited < target || b->bytes <= 2 * MAX_DATAGRAM || reserved) {
+    bool in_reserve = f->reserve && f->queue.bytes < f->reserve + f->rate * target / SECOND;
+    if (waited < target || b->bytes <= 2 * MAX_DATAGRAM || in_reserve) {
         c->above_until = 0;
         c->signalling = false;
         return false;
@@ -243,7 +243,7 @@ static void pace(struct engine *e, struct timer *timer) {
             f->activated = true;
             sink_notify(e);
         }
-        bool stale = waited > (f->reserve ? LONGEST_RESERVED_WAIT : LONGEST_WAIT);
+        bool stale = waited > (f->reserve ? LONGEST_RESERVE_WAIT : LONGEST_WAIT);
         if (stale || codel_signals(e->now, f, b, waited)) {
             if (stale || !ip_mark_congestion(data(p))) {
                 f->count.drops++;

@@ -21,7 +21,7 @@ struct flow {
     double rate;
     double reserve; /* bytes that may queue unsignalled, for when the paths speed up again */
     ns next_free, last_offer, interval, lag;
-    ns longest_rtt, spare_rtt; /* of the paths in use, and of those without a share */
+    ns longest_rtt, standby_rtt; /* of the paths in use, and of those on standby */
     struct timer pacer, prober;
     uint32_t sequence[2]; /* of unordered and of ordered packets */
     unsigned slots;       /* one past the last in use */

@@ -55,7 +55,7 @@ static void switch_packet(struct engine *e, struct link *from, struct packet *p)
 
 static void take_datagram(struct engine *e, struct link *l, const uint8_t *datagram, size_t length,
                           enum ecn outer) {
-    if (length < SHORT_HEADER || !well_formed(datagram, length)) {
+    if (length < COMMON_HEADER || !well_formed(datagram, length)) {
         e->drops.malformed++;
     } else if (wire_type(datagram) == HEARTBEAT) {
         heartbeat_receive(e, l, datagram);
@@ -72,7 +72,7 @@ static void take_datagram(struct engine *e, struct link *l, const uint8_t *datag
 
 void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, size_t length,
                    enum ecn outer) {
-    if (length < SHORT_HEADER || length > MAX_DATAGRAM) {
+    if (length < COMMON_HEADER || length > MAX_DATAGRAM) {
         e->drops.malformed++;
         return;
     }
@@ -86,13 +86,13 @@ void forward_input(struct engine *e, struct link *l, const uint8_t *datagram, si
         l->count.rx_packets++;
         l->count.rx_bytes += length + l->overhead;
         if (wire_is_mtu_probe(datagram))
-            l->count.rx_probe_bytes += length + l->overhead;
+            l->count.rx_mtu_bytes += length + l->overhead;
         thin_observe(e, &l->thin, datagram, length, l->overhead);
         l->heartbeat.received = true;
         l->peer_version = 0;
     }
     if (wire_type(datagram) == CONTROL) {
-        control_receive(e, l, trusted, datagram + SHORT_HEADER, length - SHORT_HEADER);
+        control_receive(e, l, trusted, datagram + COMMON_HEADER, length - COMMON_HEADER);
     } else if (!trusted) {
         e->drops.cookie++;
     } else if (wire_type(datagram) != FRAGMENT) {

@@ -16,14 +16,14 @@
 struct packet *fragment_cut(struct engine *e, const struct link *l, struct packet *p,
                             bool second) {
     unsigned first = (p->length + 1) / 2, size = second ? p->length - first : first;
-    struct packet *half = packet_new(e, 8, SHORT_HEADER + size);
+    struct packet *half = packet_new(e, 8, COMMON_HEADER + size);
     if (!half)
         return NULL;
     uint8_t *header = data(half);
     header[H_TYPE] = WIRE_VERSION << 4 | FRAGMENT;
     header[H_FLAGS] = second;
     put16(header + H_FRAGMENT_ID, l->fragments.id);
-    memcpy(header + SHORT_HEADER, data(p) + (second ? first : 0), size);
+    memcpy(header + COMMON_HEADER, data(p) + (second ? first : 0), size);
     half->cost = half->length + l->overhead;
     half->traffic_class = p->traffic_class;
     return half;
@@ -37,16 +37,16 @@ size_t fragment_join(struct engine *e, struct link *l, const uint8_t *fragment, 
     unsigned slot = get16(fragment + H_FRAGMENT_ID) % REASSEMBLY_SLOTS;
     struct packet **place = &l->fragments.waiting[slot], *p = *place;
     bool second = fragment[H_FLAGS] & 1;
-    if (length <= SHORT_HEADER || length > SHORT_HEADER + MAX_DATAGRAM / 2) {
+    if (length <= COMMON_HEADER || length > COMMON_HEADER + MAX_DATAGRAM / 2) {
         e->drops.malformed++;
         return 0;
     }
     *place = NULL;
     if (p && !memcmp(data(p) + H_FRAGMENT_ID, fragment + H_FRAGMENT_ID, 2) &&
         (data(p)[H_FLAGS] & 1) != second && e->now - p->time < FRAGMENT_LIFE) {
-        size_t mine = length - SHORT_HEADER, other = p->length - SHORT_HEADER;
-        memcpy(whole + (second ? other : 0), fragment + SHORT_HEADER, mine);
-        memcpy(whole + (second ? 0 : mine), data(p) + SHORT_HEADER, other);
+        size_t mine = length - COMMON_HEADER, other = p->length - COMMON_HEADER;
+        memcpy(whole + (second ? other : 0), fragment + COMMON_HEADER, mine);
+        memcpy(whole + (second ? 0 : mine), data(p) + COMMON_HEADER, other);
         if (p->traffic_class == CE)
             *ecn = CE;
         packet_free(e, p);

@@ -13,7 +13,7 @@
 #define SPARSE_ROOM 1.25
 
 static double in_flight(const struct link *l) {
-    uint32_t sent = (uint32_t)(l->count.tx_bytes - l->count.tx_probe_bytes);
+    uint32_t sent = (uint32_t)(l->count.tx_bytes - l->count.tx_mtu_bytes);
     return l->heartbeat.ours.known ? sent - l->heartbeat.ours.sent : 0;
 }
 

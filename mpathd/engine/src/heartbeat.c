@@ -22,7 +22,7 @@
 #define SUPPRESSED_INTERVAL (10 * SECOND) /* well within the 30 s that a NAT keeps a mapping */
 #define DORMANCY_NOTICES 5                /* at the usual pace, so that the peer surely hears one */
 #define MISSED_BEATS 2
-#define WAKING_TIME (500 * MS) /* for a radio to leave its idle state */
+#define RADIO_WAKEUP (500 * MS) /* for a radio to leave its idle state */
 
 static uint32_t microseconds(ns time) { return (uint32_t)(time / US); }
 
@@ -70,7 +70,7 @@ static void send_heartbeat(struct engine *e, struct link *l) {
     b[H_FLAGS] |= (may_suppress(l) ? B_DORMANT : 0) | (l->set.liveness.backup ? B_BACKUP : 0);
     put16(b + B_PACE, l->thin.pace / MS);
     put32(b + B_TIME, microseconds(e->now));
-    uint64_t sent = l->count.tx_bytes - l->count.tx_probe_bytes;
+    uint64_t sent = l->count.tx_bytes - l->count.tx_mtu_bytes;
     put32(b + B_SENT, (uint32_t)(sent + HEARTBEAT_SIZE + l->overhead));
     if (h->theirs.known) {
         b[H_FLAGS] |= B_ECHO;
@@ -125,7 +125,7 @@ void heartbeat_settle(struct engine *e, struct link *l) {
         h->suppressed_beats = 0;
         h->peer_hurries = false;
         h->silence = 0;
-        h->awake_by = e->now + l->count.rtt + WAKING_TIME;
+        h->grace_until = e->now + l->count.rtt + RADIO_WAKEUP;
     }
     if (h->interval == SUPPRESSED_INTERVAL)
         schedule(e, l);
@@ -139,7 +139,7 @@ static void due(struct engine *e, struct timer *timer) {
         h->missed = 0;
     } else if (h->suppressed) {
         h->missed += h->suppressed_beats >= DORMANCY_NOTICES;
-    } else if (e->now >= h->awake_by) {
+    } else if (e->now >= h->grace_until) {
         h->silence += h->interval;
     }
     h->received = false;
@@ -203,10 +203,10 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
     if (h->theirs.known && behind && behind < SECOND / US)
         return; /* overtaken by a later one */
     /* One that we have asked to hurry keeps on, but only once it has heard the request. */
-    bool obeys = l->set.heartbeat <= HURRIED_INTERVAL && h->theirs.known &&
+    bool complies = l->set.heartbeat <= HURRIED_INTERVAL && h->theirs.known &&
                  (time - h->theirs.time) * US < 2 * HURRIED_INTERVAL;
     h->theirs = (struct echo){true, time, get32(b + B_SENT), microseconds(e->now),
-                              (uint32_t)(l->count.rx_bytes - l->count.rx_probe_bytes)};
+                              (uint32_t)(l->count.rx_bytes - l->count.rx_mtu_bytes)};
     if (b[H_FLAGS] & B_ECHO)
         take_echo(e, l, b);
     bool first = !h->hears;
@@ -219,7 +219,7 @@ void heartbeat_receive(struct engine *e, struct link *l, const uint8_t *b) {
         sink_notify(e);
     }
     end_silence(e, l);
-    h->peer_hurries = obeys || b[H_FLAGS] & B_HURRY;
+    h->peer_hurries = complies || b[H_FLAGS] & B_HURRY;
     update_state(e, l);
     heartbeat_settle(e, l);
     if (b[H_FLAGS] & B_HURRY && l->up) {

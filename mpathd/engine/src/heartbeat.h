@@ -30,7 +30,7 @@ struct heartbeat {
     bool suppressed;           /* both ends are dormant, so heartbeats are rare */
     unsigned suppressed_beats; /* heartbeats sent since then */
     unsigned missed;  /* rare ones in a row, in whose time nothing came */
-    ns awake_by;               /* until then, the peer may not know that this has ended */
+    ns grace_until;   /* until then, the peer may not know that this has ended */
     ns silence, hurry_until, interval;
     ns longest_silence, longest_at; /* of those that the link came back from */
     struct timer timer;

@@ -65,7 +65,7 @@ uint32_t ip_hash(const struct ip *ip, uint32_t seed) {
     return hash;
 }
 
-static void seal_ipv4(uint8_t *packet) {
+static void set_ipv4_checksum(uint8_t *packet) {
     put16(packet + 10, 0);
     uint16_t sum = ~checksum_fold(checksum_add(packet, 4 * (packet[0] & 15), 0));
     memcpy(packet + 10, &sum, 2);
@@ -76,7 +76,7 @@ void ip_set_length(uint8_t *packet, unsigned length) {
         put16(packet + 4, length - 40);
     } else {
         put16(packet + 2, length);
-        seal_ipv4(packet);
+        set_ipv4_checksum(packet);
     }
 }
 
@@ -88,7 +88,7 @@ void ip_set_ecn(uint8_t *packet, enum ecn ecn) {
     unsigned shift = packet[0] >> 4 == 6 ? 4 : 0;
     packet[1] = (packet[1] & ~(ECN_BITS << shift)) | ecn << shift;
     if (packet[0] >> 4 == 4)
-        seal_ipv4(packet);
+        set_ipv4_checksum(packet);
 }
 
 /* Set ECN's "congestion experienced", if the sender understands it. */

@@ -31,7 +31,7 @@ static void expire(struct engine *e, struct timer *timer) {
 }
 
 /* Never one in use, or replayed handshakes could push it out. */
-static struct keypair **spare_slot(struct keys *keys, bool initiator) {
+static struct keypair **slot_to_reuse(struct keys *keys, bool initiator) {
     struct keypair **oldest = NULL, **first = keys->slots + initiator * ROLE_SLOTS;
     for (struct keypair **slot = first; slot < first + ROLE_SLOTS; slot++) {
         if (!*slot)
@@ -59,7 +59,7 @@ struct keypair *keys_add(struct engine *e, struct keys *keys, uint32_t own_index
         erase(e, keys, &k);
         return NULL;
     }
-    struct keypair **slot = spare_slot(keys, initiator);
+    struct keypair **slot = slot_to_reuse(keys, initiator);
     erase(e, keys, slot);
     keys->expiry.fire = expire;
     timer_by(e, &keys->expiry, e->now + KEY_LIFE);

@@ -15,7 +15,7 @@
 
 struct link_counts {
     uint64_t downs, tx_bytes, tx_packets, rx_bytes, rx_packets, arrived, dropped, drops, waits;
-    uint64_t tx_probe_bytes, rx_probe_bytes; /* the MTU probes among tx_bytes and rx_bytes */
+    uint64_t tx_mtu_bytes, rx_mtu_bytes; /* the MTU probes among tx_bytes and rx_bytes */
     uint64_t confirmed_sent, confirmed_received;
     ns confirmed_time, waited, rtt, one_way;
     double masses[PRICE_SLOTS];

@@ -39,7 +39,7 @@ static bool grow(struct pool *pool) {
     return true;
 }
 
-/* Data asks for headroom; the engine's own datagrams start at 0 and may use the last CONTROL_PACKETS. */
+/* Data asks for headroom; the engine's own datagrams start at 0 and may use CONTROL_PACKETS. */
 struct packet *packet_new(struct engine *e, unsigned start, unsigned length) {
     struct pool *pool = &e->pool;
     if (pool->used >= MAX_PACKETS - (start ? CONTROL_PACKETS : 0) || (!pool->free && !grow(pool))) {

@@ -14,7 +14,7 @@ struct packet {
     uint16_t cost; /* what it counts for in a queue: its outer bytes */
     uint8_t mask;  /* while held for order, the header's path mask */
     uint8_t traffic_class; /* of the outer IP header: DSCP and ECN */
-    bool alone;            /* it may not share a GSO frame */
+    bool no_gso;           /* it may not share a GSO frame */
     _Alignas(64) uint8_t bytes[HEADROOM + MAX_DATAGRAM];
 };
 

@@ -42,13 +42,13 @@ void probe_schedule(struct engine *e, struct flow *f) {
 /* How much later than another a packet may arrive, judged from the paths in use. */
 static ns measure_spread(struct flow *f) {
     ns least = NEVER;
-    f->longest_rtt = f->spare_rtt = 0;
+    f->longest_rtt = f->standby_rtt = 0;
     for (struct path *path = f->paths; path < f->paths + f->slots; path++) {
         if (path->rate > 0 && path->smooth_rtt) {
             least = MIN(least, path->smooth_rtt);
             f->longest_rtt = MAX(f->longest_rtt, path->smooth_rtt);
         } else if (path->hops) {
-            f->spare_rtt = MAX(f->spare_rtt, path->smooth_rtt);
+            f->standby_rtt = MAX(f->standby_rtt, path->smooth_rtt);
         }
     }
     return MAX(0, f->longest_rtt - least);
@@ -143,7 +143,8 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
     path->egress.marked = marked - MIN(more_marked - taken_marked, early);
     path->answered_probe = sent_at;
     c->confirmed = sent;
-    if (!c->replies++ && !flow_active(f, e->now)) { /* so that its first packet takes the nearest path */
+    /* So that its first packet takes the nearest path. */
+    if (!c->replies++ && !flow_active(f, e->now)) {
         f->activated = true;
         sink_notify(e);
     }

@@ -12,8 +12,8 @@
 
 #define FIRST_LATENESS (40 * MS)
 #define SLACK (10 * MS) /* a busy host delays any hop by this much */
-#define SILENT (40 * MS) /* a path that was heard more lately has only slowed down */
-#define RECENT (500 * MS)
+#define PATH_SILENCE (40 * MS) /* a path that was heard more lately has only slowed down */
+#define PATH_MEMORY (500 * MS)
 
 static void deliver(struct engine *e, struct packet *p) { queue_push(&e->delivered, p); }
 
@@ -59,7 +59,7 @@ void reorder_restart(struct engine *e, struct reorder *r, uint32_t sequence) {
 }
 
 void reorder_passed(struct engine *e, struct reorder *r, unsigned slot, uint32_t sequence) {
-    if (ahead(sequence, r->passed[slot]) > 0 || e->now - r->heard[slot] > RECENT)
+    if (ahead(sequence, r->passed[slot]) > 0 || e->now - r->heard[slot] > PATH_MEMORY)
         r->passed[slot] = sequence;
     r->heard[slot] = e->now;
 }
@@ -121,7 +121,7 @@ static uint32_t lost_below(struct engine *e, struct reorder *r, ns *heard) {
     uint32_t limit = mask ? first : r->next; /* routed packets have no paths to judge by */
     for (unsigned slot = 0; slot < MAX_PATHS; slot++) {
         bool suspect = mask >> slot & 1 ||
-                       (first - r->next > MASK_SPAN && e->now - r->heard[slot] < RECENT);
+                       (first - r->next > MASK_SPAN && e->now - r->heard[slot] < PATH_MEMORY);
         if (suspect && ahead(r->passed[slot], limit) < 0)
             limit = r->passed[slot];
         if (suspect && ahead(r->passed[slot], r->next) <= 0)
@@ -137,7 +137,8 @@ ns reorder_release(struct engine *e, struct reorder *r) {
         struct checkpoint oldest = *checkpoint(r, 0);
         ns heard = LONG_AGO;
         uint32_t limit = lost_below(e, r, &heard);
-        ns deadline = MIN(MAX(oldest.time + timeout, heard + SILENT), oldest.time + LONGEST_HOLD);
+        ns due = MAX(oldest.time + timeout, heard + PATH_SILENCE);
+        ns deadline = MIN(due, oldest.time + LONGEST_HOLD);
         if (ahead(limit, r->next) > 0) {
             advance(e, r, limit, &e->counters.reorder_lost);
         } else if (deadline <= e->now) {

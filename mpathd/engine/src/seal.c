@@ -39,7 +39,7 @@ void seal_outbox(struct engine *e, struct link *l) {
         struct packet *out = seal(e, l->keys.sending, data(p) + LEFT_OUT, length);
         if (out) {
             out->traffic_class = p->traffic_class;
-            out->alone = p->alone;
+            out->no_gso = p->no_gso;
             queue_push(&sealed, out);
         }
     }
@@ -80,7 +80,7 @@ struct link *seal_open(struct engine *e, const uint8_t *datagram, size_t length,
     } else {
         replay_record(&k->replay, counter);
         follow(e, &l->keys, k, counter, origin);
-        if (size < SHORT_HEADER - LEFT_OUT) {
+        if (size < COMMON_HEADER - LEFT_OUT) {
             e->drops.malformed += size > 0;
             return NULL;
         }

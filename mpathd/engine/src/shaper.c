@@ -1,4 +1,4 @@
-/* A link's queue. Stages: admit or drop, wait for the token bucket and the gate, mark.
+/* A link's queue. Stages: queue or drop, wait for the token bucket and the gate, mark.
  *
  * The shaper works in bursts, to save wake-ups and system calls. Delays and limits are those of
  * the smooth queue that the bursts stand for, so that no law sees the bursts.

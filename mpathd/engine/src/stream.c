@@ -8,14 +8,14 @@
 #include "transit.h"
 #include "wire.h"
 
-#define WINDOW (2 * RING) /* how far back a duplicate is recognised; older packets are dropped */
-#define FAR (1 << 22)     /* numbers start at random, so a jump this long is a new start */
+#define HISTORY (2 * RING) /* how far back a duplicate is recognised; older packets are dropped */
+#define RESTART_JUMP (1 << 22) /* numbers start at random, so a jump this long is a new start */
 #define FORGET_AFTER (30 * SECOND)
 
-struct window {
+struct history {
     uint32_t top;
-    ns admitted;
-    uint64_t bits[WINDOW / 64];
+    ns recorded;
+    uint64_t bits[HISTORY / 64];
 };
 
 struct stream {
@@ -27,7 +27,7 @@ struct stream {
     struct timer timer;
     uint64_t delivered[MAX_PATHS];
     uint32_t marked[MAX_PATHS];
-    struct window *windows[2]; /* for unordered and ordered packets; made on first use */
+    struct history *histories[2]; /* for unordered and ordered packets; made on first use */
     struct transit transit;
     struct reorder reorder;
 };
@@ -46,8 +46,8 @@ static void forget(struct engine *e, struct stream *s) {
     *chain_of(e, s->ingress, s->flow) = s->chain;
     e->stream_count--;
     free(s->reorder.store);
-    free(s->windows[0]);
-    free(s->windows[1]);
+    free(s->histories[0]);
+    free(s->histories[1]);
     free(s);
 }
 
@@ -84,7 +84,7 @@ static struct stream *find(struct engine *e, const uint8_t *header) {
     return s;
 }
 
-static bool far_from(uint32_t a, uint32_t b) { return a - b + FAR > 2 * FAR; }
+static bool far_from(uint32_t a, uint32_t b) { return a - b + RESTART_JUMP > 2 * RESTART_JUMP; }
 
 static void synchronise(struct engine *e, struct stream *s, uint32_t sequence) {
     if (!s->started || far_from(sequence, s->reorder.next))
@@ -94,24 +94,24 @@ static void synchronise(struct engine *e, struct stream *s, uint32_t sequence) {
 
 enum verdict { NEW, RESTARTED, DUPLICATE, TOO_OLD };
 
-static enum verdict admit(struct window *w, bool fresh, uint32_t sequence, ns now) {
-    int32_t step = ahead(sequence, w->top);
-    bool old = step <= -WINDOW;
-    if (old && !fresh && !far_from(sequence, w->top) && now - w->admitted < SECOND)
+static enum verdict record(struct history *h, bool fresh, uint32_t sequence, ns now) {
+    int32_t step = ahead(sequence, h->top);
+    bool old = step <= -HISTORY;
+    if (old && !fresh && !far_from(sequence, h->top) && now - h->recorded < SECOND)
         return TOO_OLD;
-    if (fresh || old || step >= WINDOW) {
-        memset(w->bits, 0, sizeof w->bits);
-        w->top = sequence;
+    if (fresh || old || step >= HISTORY) {
+        memset(h->bits, 0, sizeof h->bits);
+        h->top = sequence;
     }
-    while (ahead(sequence, w->top) > 0) {
-        w->top++;
-        w->bits[w->top % WINDOW / 64] &= ~(UINT64_C(1) << w->top % 64);
+    while (ahead(sequence, h->top) > 0) {
+        h->top++;
+        h->bits[h->top % HISTORY / 64] &= ~(UINT64_C(1) << h->top % 64);
     }
-    uint64_t *word = &w->bits[sequence % WINDOW / 64], bit = UINT64_C(1) << sequence % 64;
+    uint64_t *word = &h->bits[sequence % HISTORY / 64], bit = UINT64_C(1) << sequence % 64;
     if (*word & bit)
         return DUPLICATE;
     *word |= bit;
-    w->admitted = now;
+    h->recorded = now;
     return old && !fresh ? RESTARTED : NEW;
 }
 
@@ -121,14 +121,14 @@ void stream_input(struct engine *e, struct packet *p) {
     bool ordered = header[H_FLAGS] & F_ORDERED;
     uint32_t sequence = get32(header + H_SEQUENCE);
     struct stream *s = find(e, header);
-    bool fresh = s && !s->windows[ordered];
-    if (!s || (fresh && !(s->windows[ordered] = calloc(1, sizeof(struct window))))) {
+    bool fresh = s && !s->histories[ordered];
+    if (!s || (fresh && !(s->histories[ordered] = calloc(1, sizeof(struct history))))) {
         DROP(e, p, no_memory);
         return;
     }
-    enum verdict verdict = admit(s->windows[ordered], fresh, sequence, e->now);
-    bool spare = verdict == DUPLICATE && header[H_FLAGS] & F_COPIED;
-    if (!spare && (verdict == DUPLICATE || verdict == TOO_OLD)) {
+    enum verdict verdict = record(s->histories[ordered], fresh, sequence, e->now);
+    bool redundant = verdict == DUPLICATE && header[H_FLAGS] & F_COPIED;
+    if (!redundant && (verdict == DUPLICATE || verdict == TOO_OLD)) {
         verdict == DUPLICATE ? DROP(e, p, duplicate) : DROP(e, p, too_late);
         return;
     }
@@ -140,7 +140,7 @@ void stream_input(struct engine *e, struct packet *p) {
     s->delivered[slot] += p->length;
     if (header[H_MARKS])
         s->marked[slot] += p->length;
-    if (spare) { /* its path did deliver it */
+    if (redundant) { /* its path did deliver it */
         if (ordered)
             reorder_passed(e, &s->reorder, slot, sequence + 1);
         e->counters.spare_copies++;

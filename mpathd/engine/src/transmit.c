@@ -9,11 +9,11 @@
 static void emit(struct engine *e, struct link *l, struct packet *p) {
     put64(data(p) + H_COOKIE, l->cookie);
     /* Virtual links pass a GSO frame whole, whatever their MTU. */
-    p->alone = wire_type(data(p)) == CONTROL;
+    p->no_gso = wire_type(data(p)) == CONTROL;
     l->count.tx_packets++;
     l->count.tx_bytes += p->cost;
     if (wire_is_mtu_probe(data(p)))
-        l->count.tx_probe_bytes += p->cost;
+        l->count.tx_mtu_bytes += p->cost;
     if (l->set.loss && (random_next(&e->random) >> 11) * 0x1p-53 < l->set.loss) {
         DROP(e, p, emulated_loss);
     } else if (l->set.delay || l->delay_line.packets.head) {
@@ -39,7 +39,7 @@ unsigned transmit(struct engine *e, struct link *l, struct packet *p) {
             emit(e, l, half);
     }
     packet_free(e, p);
-    return 2 * SHORT_HEADER + l->overhead;
+    return 2 * COMMON_HEADER + l->overhead;
 }
 
 void transmit_keepalive(struct engine *e, struct link *l, struct keypair *k) {
@@ -47,7 +47,7 @@ void transmit_keepalive(struct engine *e, struct link *l, struct keypair *k) {
     struct packet *keepalive = packet_new(e, 0, 0);
     if (keepalive) {
         keepalive->traffic_class = 0;
-        keepalive->alone = true;
+        keepalive->no_gso = true;
         queue_push(&l->outbox, keepalive);
         link_mark_dirty(e, l);
     }

@@ -46,7 +46,7 @@ static void add_option(struct msghdr *m, int level, int type, const void *value,
 
 static bool may_follow(struct packet *first, struct packet *p) {
     return p && p->length <= first->length && p->traffic_class == first->traffic_class &&
-           !first->alone && !p->alone;
+           !first->no_gso && !p->no_gso;
 }
 
 /* Each message is a run of packets of one size, of which the last may be shorter. */

@@ -52,7 +52,7 @@ enum {
     H_FRAGMENT_ID = 2, /* in place of the hops and the hop */
     H_HOP = 3, /* the index of the tag of the link being crossed */
     H_COOKIE = 4,
-    SHORT_HEADER = 12,
+    COMMON_HEADER = 12,
     H_INGRESS = 12,
     H_FLOW = 16,
     H_MARKS = 18,
