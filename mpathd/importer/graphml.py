@@ -1,4 +1,4 @@
-"""GraphML, as the Topology Zoo and NetworkX write it."""
+"""GraphML. NetworkX's reader reorders links, invents a misspelt node and names no line."""
 
 from xml.etree.ElementTree import Element
 
