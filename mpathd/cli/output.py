@@ -7,7 +7,7 @@ from rich.measure import measure_renderables
 from rich.table import Table
 from rich.text import Text
 
-from mpathd.cli.plain import printable
+from mpathd.config.errors import printable
 
 console = Console(highlight=False, emoji=False)
 errors = Console(stderr=True, highlight=False, emoji=False)

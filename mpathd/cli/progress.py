@@ -11,8 +11,8 @@ from typing import Self
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from mpathd.cli.output import errors
-from mpathd.cli.plain import printable
 from mpathd.cli.results import note
+from mpathd.config.errors import printable
 from mpathd.experiment.batch import DONE, KEPT, OPTIMISING, RUNNING, Job
 
 _LINE_INTERVAL = 10.0

@@ -16,8 +16,8 @@ from pathlib import Path
 from mpathd.cli.cells import mbit, ms, state_text
 from mpathd.cli.experiment import split_controllers
 from mpathd.cli.output import console, table
-from mpathd.cli.plain import complain, printable, say
-from mpathd.config.errors import UserError, shown, suggest
+from mpathd.cli.plain import complain, say
+from mpathd.config.errors import UserError, printable, shown, suggest
 from mpathd.config.files import validate
 from mpathd.config.link import LinkDefaults
 from mpathd.config.scenario import load_scenario

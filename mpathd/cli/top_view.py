@@ -8,7 +8,7 @@ from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
 from mpathd.cli.cells import STATE_STYLES, Json, figure, mbit, ms, route_text
-from mpathd.cli.plain import printable
+from mpathd.config.errors import printable
 from mpathd.daemon.faults import describe_faults
 
 _BAR = 10
@@ -31,7 +31,9 @@ class Section:
         if not self.rows:
             return [Text(self.empty, "dim")]
         titles = [heading.removeprefix(">") for heading in self.headings]
-        rows = [[_clean(cell) for cell in row] for row in self.rows[start : start + count]]
+        rows = [
+            [printable(cell, keep="") for cell in row] for row in self.rows[start : start + count]
+        ]
         widths = [max(map(cell_len, column)) for column in zip(titles, *rows, strict=True)]
         names = [n for n, title in enumerate(self.headings) if title[:1] not in (">", "")]
         names = [n for n in names if titles[n] != "State"]
@@ -59,10 +61,6 @@ class Section:
         line = Text(_GAP).join(parts)
         line.rstrip()
         return line
-
-
-def _clean(text: str) -> str:
-    return printable(text).replace("\n", "\\n")
 
 
 def _fit(text: str, width: int) -> str:
@@ -151,13 +149,13 @@ def _summary(status: Json) -> list[Text]:
         f"   {status['controller']}   {status['links_up']}/{status['links_total']} links up   "
         f"{status['nodes']} nodes   running {minutes // 60}:{minutes % 60:02}:{seconds:02}"
     )
-    lines = [Text.assemble((_clean(status["name"]), "bold"), _clean(facts))]
+    lines = [Text.assemble((printable(status["name"], keep=""), "bold"), printable(facts, keep=""))]
     notes = [(f"controller failure: {text}", "red") for text in status["failures"]]
     notes += [(text, "red") for text in describe_faults(status)]
     notes += [(f"warning: {text}", "yellow") for text in status["warnings"]]
     if notes:
         count = f"(1 of {len(notes)}, see `mpathd status`) " if len(notes) > 1 else ""
-        lines.append(Text(count + _clean(notes[0][0]), notes[0][1]))
+        lines.append(Text(count + printable(notes[0][0], keep=""), notes[0][1]))
     return lines
 
 
@@ -195,7 +193,7 @@ class View:
         if problem:
             lines[1:] = [
                 Text("No answer; still trying. These figures are old.", "bold red"),
-                Text(_fit(_clean(problem), max(width, _NARROWEST)), "red"),
+                Text(_fit(printable(problem, keep=""), max(width, _NARROWEST)), "red"),
             ]
         sections = _sections(sample)
         if self.table:

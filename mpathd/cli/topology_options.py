@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mpathd.cli.plain import printable
-from mpathd.config.errors import UserError, shown
+from mpathd.config.errors import UserError, printable, shown
 
 if TYPE_CHECKING:
     from mpathd.importer.convert import Imported, Options

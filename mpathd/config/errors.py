@@ -1,5 +1,6 @@
 """Failures that reach the user as a message and an exit status, never as a traceback."""
 
+import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -14,6 +15,17 @@ class RunError(UserError):
     """A failure while running, such as a missing privilege."""
 
     exit_code = 1
+
+
+def printable(text: str, keep: str = "\n") -> str:
+    """Spell out what could steer a terminal, forge or reorder a line, or break XML."""
+    if text.isprintable():
+        return text
+    keep += "\u200c\u200d"  # joiners, like no-break spaces, are part of ordinary names
+    return "".join(
+        c if c.isprintable() or c in keep or unicodedata.category(c) == "Zs" else ascii(c)[1:-1]
+        for c in text
+    )
 
 
 def shown(value: object) -> str:

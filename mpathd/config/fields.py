@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from mpathd.config.errors import shown
+from mpathd.config.errors import printable, shown
 from mpathd.config.units import MAX_SIZE, Rate, Size, Time, format_rate, format_size, format_time
 from mpathd.wire.constants import MAX_HOPS, MAX_PATHS
 
@@ -41,10 +41,8 @@ def _name(name: str) -> str:
         name = composed(name)
     if not name.strip() or len(name) > MAX_NAME:
         raise ValueError(f"a name has 1 to {MAX_NAME} characters, not all blank; got {shown(name)}")
-    # Joiners and no-break spaces are part of ordinary names, though not `isprintable`.
-    for char in name:
-        if not (char.isprintable() or char in "\u200c\u200d" or unicodedata.category(char) == "Zs"):
-            raise ValueError(f"{shown(name)} holds a character that cannot be printed")
+    if printable(name, keep="") != name:
+        raise ValueError(f"{shown(name)} holds a character that cannot be printed")
     return name
 
 

@@ -14,6 +14,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TextIO
 
+from mpathd.config.errors import printable
+
 BURST = 50  # messages from one place in the code, in one window
 WINDOW = 10.0
 MAX_CHARACTERS = 2000
@@ -116,8 +118,8 @@ def is_journal(stream: TextIO | None) -> bool:
 
 
 def one_line(text: str) -> str:
-    """Spell out what could forge a line or steer a terminal: names come from files and peers."""
-    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:MAX_CHARACTERS])
+    """Names come from files and peers, which must not be able to forge a line."""
+    line = printable(text[:MAX_CHARACTERS], keep="")
     return line + "..." if len(text) > MAX_CHARACTERS else line
 
 
@@ -148,7 +150,7 @@ class _Window:
 
 
 class LimitedHandler(logging.StreamHandler[TextIO]):
-    """Each place in the code has its own allowance, so a flood of one kind hides no other."""
+    """Each place in the code has its own rate limit, so a flood of one kind hides no other."""
 
     def __init__(
         self,

@@ -3,27 +3,20 @@
 import html
 import re
 import unicodedata
+from functools import partial
+
+from mpathd.config.errors import printable
+
+_visible = partial(printable, keep="\n\t")
 
 
 class Html(str):
     """Markup that `tag` does not escape again."""
 
 
-def visible(text: str) -> str:
-    """Spell out what cannot be printed: XML forbids some of it, and some reorders a line."""
-    if text.isprintable():
-        return text
-    return "".join(
-        char
-        if char.isprintable() or char in "\n\t\u200c\u200d" or unicodedata.category(char) == "Zs"
-        else ascii(char)[1:-1]
-        for char in text
-    )
-
-
 def short(text: str, most: int = 28) -> str:
     """One line for a plot. The middle goes, since names tend to differ at their ends."""
-    text = visible(text).replace("\n", " ")
+    text = _visible(text).replace("\n", " ")
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
 
 
@@ -34,7 +27,7 @@ def slug(text: str) -> str:
 
 def cell(text: str) -> str:
     """A CSV cell that no spreadsheet takes for a formula."""
-    text = visible(text).replace("\n", " ")
+    text = _visible(text).replace("\n", " ")
     start = unicodedata.normalize("NFKC", text).lstrip()
     return "'" + text if start.startswith(("=", "+", "-", "@")) else text
 
@@ -42,7 +35,7 @@ def cell(text: str) -> str:
 def tag(name: str, /, *children: str, **attributes: str) -> Html:
     """An element. Children are escaped unless they are `Html`; write `class_` for `class`."""
     given = "".join(
-        f' {key.rstrip("_")}="{html.escape(visible(value))}"' for key, value in attributes.items()
+        f' {key.rstrip("_")}="{html.escape(_visible(value))}"' for key, value in attributes.items()
     )
-    inner = "".join(c if isinstance(c, Html) else html.escape(visible(c)) for c in children)
+    inner = "".join(c if isinstance(c, Html) else html.escape(_visible(c)) for c in children)
     return Html(f"<{name}{given}>{inner}</{name}>")
