@@ -44,7 +44,7 @@ class FlowPath:
         self.slot = slot
         self.routed = self.tags == tuple(ROUTED)  # the nodes on the way choose the links
         self.loss = 0.0
-        self.last = PathSample(slot, 0, 0, 0, 0, 0, 0, b"", 0.0, 0.0)
+        self.last = PathSample(slot)
         self.window: Window[PathSample] = Window()
 
     def feedback(self, sample: PathSample, now: float, dt: float) -> Feedback:
