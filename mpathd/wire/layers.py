@@ -1,7 +1,7 @@
 """Scapy layers for the datagrams of docs/internals/wire-format.md. An import binds them to UDP.
 
-They share no code with the engine, so that each checks the other. Scapy is under the GPL, and no
-other module of the package imports it.
+They share no code with the engine, so that each checks the other. Scapy is under the GPL, and only
+`mpathd decode` loads it.
 """
 
 from typing import Any
@@ -56,6 +56,7 @@ TYPES = {
     FRAGMENT: "fragment",
 }
 ENCRYPTED_TYPES = {INITIATION: "initiation", RESPONSE: "response", SEALED: "sealed"}
+_PER_HOP: dict[str, Any] = {"count_from": lambda packet: packet.hops, "max_count": 255}
 
 
 def _first_byte(kind: int) -> list[Any]:
@@ -68,7 +69,7 @@ def _by_destination(field: Any) -> Any:
 
 def _long_header(kind: int) -> list[Any]:
     one_hop: list[Any] = [0]  # Scapy's annotation asks for fields here, but it takes values
-    tags = FieldListField("tags", one_hop, ByteField("tag", 0), count_from=lambda p: p.hops)
+    tags = FieldListField("tags", one_hop, ByteField("tag", 0), **_PER_HOP)
     return [
         *_first_byte(kind),
         BitField("reserved", 0, 3),
@@ -114,14 +115,14 @@ def _probe_body() -> list[Any]:
         LongField("sent_at", 0),
         LongField("sent_bytes", 0),
         LongField("delivered_bytes", 0),
-        IntField("marked_bytes", 0),
+        IntField("reserved_body", 0),
         XIntField("law", 0),
         IEEEFloatField("mass_seconds", 0),
         IEEEFloatField("lag", 0),
         XIntField("epoch", 0),
         ShortField("spread", 0),
         ShortField("generation", 0),
-        PacketListField("records", [], Record, count_from=lambda packet: packet.hops),
+        PacketListField("records", [], Record, **_PER_HOP),
     ]
 
 

@@ -162,7 +162,7 @@ def test_wrong_files_and_ports(decode, datagrams, tmp_path):
         (b"", "is empty"),
         (b"name = 1", "not a pcap"),
         (good[:20] + struct.pack("=I", 105) + good[24:], "link type 105"),
-        (good[:32] + b"\xff" * 8, "damaged at byte 40"),
+        (good[:32] + b"\xff" * (17 << 20), "damaged at byte 24"),
         (b"\n\r\r\n" + bytes(30), "damaged"),
         (gzip.compress(good)[:-20], "cut off"),
     ]:
@@ -179,6 +179,25 @@ def test_short_datagrams_are_marked(decode, datagrams, tmp_path):
     broken = [datagrams[0][:n] for n in (1, 20, 32, 40, 100)] + [b"\x71", b"\x35" + bytes(20)]
     _, rows, _ = decode(pcap(tmp_path / "c", broken), "--json")
     assert ["problem" in row for row in rows] == [True] * len(broken)
+
+
+def test_too_many_hops_are_malformed(decode, tmp_path):
+    cases = list(itertools.product([0x31, 0x32, 0x33], [32, 33, 255]))
+    path = pcap(tmp_path / "c", [bytes([kind, 0, hops]) + bytes(8000) for kind, hops in cases])
+    firsts = [row.get("problem") for row in decode(path, "--json")[1] if row["part"] == 1]
+    for (_, hops), problem in zip(cases, firsts, strict=True):
+        assert (problem == f"malformed: {hops} hops") == (hops > 32)
+
+
+def test_a_full_gso_frame_and_a_second_section_come_whole_through_a_pipe(datagrams, tmp_path):
+    first = pcapng(tmp_path / "a", [datagrams[0] * 45 + sealed(1, bytes(1040))]).read_bytes()
+    with PcapNgWriter(str(tmp_path / "b")) as writer:
+        writer.write(V4 / UDP(sport=4745, dport=4745) / datagrams[0])
+    capture = gzip.compress(first + (tmp_path / "b").read_bytes())
+    command = sys.executable, "-m", "mpathd", "decode", "-", "--json"
+    rows = map(json.loads, subprocess.check_output(command, input=capture).splitlines())
+    data = expected(datagrams[:1])
+    assert outline(rows) == data * 45 + [("sealed", 1064, None)] + data
 
 
 def tshark(script, capture):
@@ -219,9 +238,9 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
         if (flags := values.pop("flags", None)) is not None:
             values |= {name: name in list(flags) for name in flags.names}
         for key, value in values.items():
-            if value is not None and key not in ("reserved", "reserved_flags", "message", "half"):
+            if value is not None and not key.startswith(("reserved", "message", "half")):
                 wanted[key if f"mpathd.{key}" in seen else own + key].append(value)
-    assert len(wanted) == 51
+    assert len(wanted) == 50
     for key, values in wanted.items():
         shown = [{"True": "1", "False": "0"}.get(text, text) for text in seen[f"mpathd.{key}"]]
         if isinstance(values[0], float):

@@ -87,7 +87,7 @@ def test_a_reply_retraces_the_probe(backs, fields, sent_at):
     assert isinstance(reply, Reply)
     assert (reply.tags, reply.hop) == ([1, *backs[-2::-1]], 0)
     assert (reply.sent_at, reply.generation, reply.marks) == (sent_at, 9, fields["marks"])
-    assert (reply.delivered_bytes, reply.marked_bytes) == (100, 100)
+    assert reply.delivered_bytes == 100
     assert [record.price for record in reply.records] == list(range(hops))
 
 

@@ -3,27 +3,18 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from socket import IPPROTO_UDP
 from typing import Any
 
 from mpathd.config.errors import UserError
 from mpathd.config.network import PROTOCOLS
 from mpathd.wire import control, layers
 from mpathd.wire.capture import framing
+from mpathd.wire.capture.framing import Fields
 from mpathd.wire.capture.pcap import Frame
-from mpathd.wire.constants import (
-    AUTH_TAG,
-    CONTROL,
-    DATA,
-    MAX_HOPS,
-    PROBE,
-    REPLY,
-    SEALED,
-    SEALED_VERSION,
-)
+from mpathd.wire.constants import AUTH_TAG, MAX_HOPS
 
-Fields = dict[str, Any]
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
-_BULK = "reserved", "reserved_flags", "message", "half", "ciphertext", "auth_tag"
 
 
 class Decoder:
@@ -49,25 +40,24 @@ class Decoder:
 
     def _frame(self, frame: Frame) -> Iterator[Fields]:
         packet = framing.parse_ip(framing.strip_link(frame.link_type, frame.data))
-        if packet is None or packet.protocol != framing.UDP or packet.ports is None:
+        if packet is None or packet.protocol != IPPROTO_UDP or packet.ports is None:
             return
-        length = max(0, int.from_bytes(packet.payload[4:6]) - 8)
-        payload = packet.payload[8 : 8 + length]
+        payload, length = framing.strip_udp(packet.payload)
         if self.ports.isdisjoint(packet.ports):
-            if payload and framing.header_length(payload):
+            if layers.Datagram.dispatch_hook(payload) is not layers.Datagram:
                 self.other_ports[packet.ports[1]] += 1
             return
         self.cut_short += len(payload) < length
-        place: Fields = {"frame": frame.number, "time": frame.time}
+        place: Fields = {"frame": self.frames, "time": frame.time}
         place |= {"from": _endpoint(packet, 0), "to": _endpoint(packet, 1)}
         at = 0
-        for part, (raw, size) in enumerate(framing.split(payload, length), 1):
-            fields = place | {"part": part, "length": size} | describe_datagram(raw, size)
-            at += size
+        for number, part in enumerate(framing.split(payload, length), 1):
+            fields = place | {"part": number, "length": part.length} | _describe(part)
+            at += part.length
             if at > length:
                 fields["problem"] = f"malformed: {at - length} bytes short of its stated length"
-            elif len(raw) < size:
-                fields["problem"] = f"only {len(raw)} bytes captured"
+            elif len(part.raw) < part.length:
+                fields["problem"] = f"only {len(part.raw)} bytes captured"
             yield fields
 
 
@@ -78,29 +68,32 @@ def _endpoint(packet: framing.IpPacket, end: int) -> str:
     return f"[{host}]:{packet.ports[end]}" if ":" in host else f"{host}:{packet.ports[end]}"
 
 
-def describe_datagram(raw: bytes, length: int | None = None) -> Fields:
-    """`length` is the datagram's own, if `raw` may be only the part of it that was captured."""
-    header = framing.header_length(raw)
-    if header is None:
-        return {"type": "unknown", "problem": f"version {raw[0] >> 4}, type {raw[0] & 15}"}
-    if raw[0] >> 4 == SEALED_VERSION:
-        return _describe_encrypted(raw, header, length or len(raw))
-    kind = raw[0] & 15
-    fields: Fields = {"type": layers.TYPES[kind]}
+def _describe(part: framing.Part) -> Fields:
+    layer, values, header, raw, length, inner = part
+    if layer is layers.Datagram:
+        return {"type": "unknown", "problem": "version {version}, type {type}".format_map(values)}
+    fields: Fields = {"type": layer.__name__.lower()}
     if len(raw) < header:
         return fields | {"problem": "malformed: shorter than its header"}
-    if kind in (DATA, PROBE, REPLY) and raw[2] > MAX_HOPS:
-        return fields | {"problem": f"malformed: {raw[2]} hops"}
-    fields = _values(layers.Datagram(raw[:header])) | fields
-    fields["cookie"] = f"{fields['cookie']:016x}"  # too wide for the numbers of most JSON readers
-    if kind == DATA:
-        if inner := framing.parse_ip(raw[header:]):
-            protocol = _PROTOCOL_NAMES.get(inner.protocol, str(inner.protocol))
-            ends = {"from": _endpoint(inner, 0), "to": _endpoint(inner, 1)}
-            fields["inner"] = {"protocol": protocol, **ends}
-        else:
-            fields["problem"] = "malformed: no IP packet inside"
-    elif kind == CONTROL:
+    if values.get("hops", 0) > MAX_HOPS:
+        return fields | {"problem": f"malformed: {values['hops']} hops"}
+    fields = _shown(values) | fields
+    if "cookie" in fields:  # too wide for the numbers of most JSON readers
+        fields["cookie"] = f"{fields['cookie']:016x}"
+    elif length < header + AUTH_TAG:
+        fields["problem"] = "malformed: no room for its authentication tag"
+    elif layer is layers.Sealed:
+        fields["keep_alive"] = length == header + AUTH_TAG
+    if inner:
+        protocol = _PROTOCOL_NAMES.get(inner.protocol, str(inner.protocol))
+        fields["inner"] = {
+            "protocol": protocol,
+            "from": _endpoint(inner, 0),
+            "to": _endpoint(inner, 1),
+        }
+    elif layer is layers.Data:
+        fields["problem"] = "malformed: no IP packet inside"
+    elif layer is layers.Control:
         try:
             fields["message"] = _message(control.peek(raw[header:]))
         except control.Rejected as rejected:
@@ -110,36 +103,26 @@ def describe_datagram(raw: bytes, length: int | None = None) -> Fields:
     return fields
 
 
-def _describe_encrypted(raw: bytes, header: int, length: int) -> Fields:
-    kind = raw[0] & 15
-    fields: Fields = {"type": layers.ENCRYPTED_TYPES[kind]}
-    if len(raw) < header:
-        return fields | {"problem": "malformed: shorter than its header"}
-    fields = _values(layers.Datagram(raw[:header])) | fields
-    if length < header + AUTH_TAG:
-        return fields | {"problem": "malformed: no room for its authentication tag"}
-    if kind == SEALED:
-        fields["keep_alive"] = length == header + AUTH_TAG
-    return fields
-
-
-def _values(layer: Any) -> Fields:
+def _shown(values: Fields) -> Fields:
     # A conditional field that is absent holds None.
-    values = ((field.name, layer.fields.get(field.name)) for field in layer.fields_desc)
-    return {key: _plain(value) for key, value in values if value is not None and key not in _BULK}
+    return {
+        key: _plain(value)
+        for key, value in values.items()
+        if value is not None and not key.startswith("reserved")
+    }
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, int):
+        return value
     if isinstance(value, list):
         return [_plain(item) for item in value]
     if isinstance(value, layers.Record):
-        return _values(value)
+        return _shown(value.fields)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, bytes):
         return value.hex()
-    if isinstance(value, int):
-        return value
     # The flags that are set. Scapy's own iterator fails on one that has no name.
     names = dict(enumerate(value.names))
     return [names.get(bit, f"bit{bit}") for bit in range(8) if int(value) >> bit & 1]

@@ -87,7 +87,7 @@ local PROBE_BODY = {
     uint("probe.sent_at", "Time sent (ns)", 8),
     uint("probe.sent_bytes", "Bytes sent", 8),
     uint("probe.delivered_bytes", "Bytes delivered", 8),
-    uint("probe.marked_bytes", "Bytes marked", 4),
+    { size = 4 },
     uint("probe.law", "Law", 4, base.HEX),
     float("probe.mass_seconds", "Mass-seconds"),
     float("probe.lag", "Feedback lag (s)"),
@@ -131,7 +131,7 @@ local inner_dissectors = { [4] = Dissector.get("ip"), [6] = Dissector.get("ipv6"
 
 local function lay_out(tree, tvb, at, layout)
     for _, item in ipairs(layout) do
-        tree:add(item.field, tvb(at, item.size))
+        if item.field then tree:add(item.field, tvb(at, item.size)) end
         at = at + item.size
     end
     return at

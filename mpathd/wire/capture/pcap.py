@@ -1,150 +1,136 @@
-"""Frames from pcap and pcapng files, one at a time.
+"""Frames from pcap and pcapng files, one at a time, by Scapy's readers.
 
-Scapy's readers end quietly at a cut or a damaged block. This one says where it was.
+Those end quietly at a cut or a damaged block, so they are given a stream that says where it was.
 """
 
 import gzip
+import logging
 import struct
 import zlib
-from collections.abc import Iterator
-from io import BufferedIOBase, BufferedReader
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from io import BufferedReader
+from typing import Any, NamedTuple
+
+from scapy.error import Scapy_Exception
+from scapy.utils import RawPcapNgReader, RawPcapReader
 
 from mpathd.config.errors import UserError
 
-MAX_RECORD = 16 << 20
-_SECTION = b"\n\r\r\n"
-_PCAP = {
-    struct.pack(order + "I", magic): (order, ticks, header)
-    for order in "<>"
-    # The last is the "modified" format, whose packets have a longer header.
-    for magic, ticks, header in (
-        (0xA1B2C3D4, 10**6, 16),
-        (0xA1B23C4D, 10**9, 16),
-        (0xA1B2CD34, 10**6, 24),
-    )
-}
-_ORDERS = {struct.pack(order + "I", 0x1A2B3C4D): order for order in "<>"}
-_INTERFACE, _OBSOLETE, _SIMPLE, _ENHANCED = 1, 2, 3, 6
-# The interface, the time's two halves, and the captured length.
-_PACKET_HEADERS = {_OBSOLETE: "H2xIII4x", _ENHANCED: "IIII4x"}
-_END_OF_OPTIONS, _RESOLUTION, _OFFSET = 0, 9, 14
+MAX_RECORD = 16 << 20  # Scapy's default would cut a full GSO frame short
+_IF_TSOFFSET = 14
+# The magic numbers of "modified" pcap, whose records have 8 more bytes of header, and the usual.
+_MODIFIED = {b"\xa1\xb2\xcd\x34": b"\xa1\xb2\xc3\xd4", b"\x34\xcd\xb2\xa1": b"\xd4\xc3\xb2\xa1"}
+_DAMAGE = Scapy_Exception, EOFError, OSError, OverflowError, IndexError, struct.error, zlib.error
 
 
 class Frame(NamedTuple):
-    number: int  # from 1, as Wireshark counts
     time: float
     link_type: int
     data: bytes
 
 
-class _Interface(NamedTuple):
-    link_type: int
-    snap_length: int  # 0 if there is none
-    ticks: int  # per second
-    offset: int  # seconds to add to every time
+class _CutOff(Exception):
+    """Scapy would swallow an EOFError."""
 
 
-class _Reader:
-    def __init__(self, file: BufferedIOBase, name: str) -> None:
-        self.file, self.name = file, name
-        self.offset = self.frames = 0
+class _Stream:
+    def __init__(self, file: BufferedReader) -> None:
+        self.file = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        self.offset = self.record = 0
 
-    def fault(self, what: str) -> UserError:
-        place = f"at byte {self.offset:,}, after {self.frames:,} whole packet(s)"
-        return UserError(f"{self.name}: the capture is {what} {place}")
+    def next_record(self) -> bytes:
+        """Its first bytes, which are left to be read."""
+        self.record = self.offset
+        return self._take(self.file.peek, 4)[:4]
 
-    def some(self, size: int) -> bytes:
-        try:
-            data = self.file.read(size)
-        except EOFError:
-            raise self.fault("cut off") from None
-        except (gzip.BadGzipFile, zlib.error):
-            raise self.fault("damaged") from None
+    def read(self, size: int) -> bytes:
+        if self.offset + size > self.record + MAX_RECORD:
+            raise OverflowError
+        data = self._take(self.file.read, size)
         self.offset += len(data)
+        if len(data) < size:
+            raise _CutOff
         return data
 
-    def take(self, size: int, *, may_end: bool = False) -> bytes:
-        if not 0 <= size <= MAX_RECORD:
-            raise self.fault("damaged")
-        data = self.some(size)
-        if len(data) < size and (data or not may_end):
-            raise self.fault("cut off")
-        return data
+    @staticmethod
+    def _take(method: Callable[[int], bytes], size: int) -> bytes:
+        try:
+            return method(size)
+        except EOFError:  # from gzip
+            raise _CutOff from None
 
-    def frame(self, time: float, link_type: int, data: bytes) -> Frame:
-        self.frames += 1
-        return Frame(self.frames, time, link_type, data)
+
+class _Pcap(RawPcapReader):
+    def __init__(self, filename: Any, fdesc: Any = None, magic: Any = None) -> None:
+        super().__init__(filename, fdesc, _MODIFIED.get(magic, magic))
+        self._extra = 8 if magic in _MODIFIED else 0
+
+    def frame(self) -> Frame:
+        data, about = self._read_packet(MAX_RECORD)
+        data = (data + self.f.read(self._extra))[self._extra :]
+        time = about.sec + about.usec / (10**9 if self.nano else 10**6)
+        return Frame(time, self.linktype & 0xFFFF, data)  # the rest describes the check sequence
+
+
+class _PcapNg(RawPcapNgReader):
+    """Adds what Scapy leaves out: `if_tsoffset`, sections, a snap length of 0, and checks."""
+
+    def _read_block_shb(self) -> None:
+        self.interfaces = []
+        super()._read_block_shb()
+
+    def _read_block_idb(self, block: bytes, size: int) -> None:
+        block += bytes(4)  # Scapy 2.6 misses the last option without an end marker
+        super()._read_block_idb(block, size)
+        link_type, snap_length, options = self.interfaces.pop()
+        offset: Any = self._read_options(block[8:]).get(_IF_TSOFFSET, bytes(8))
+        (options["offset"],) = struct.unpack(self.endian + "q", offset)
+        self.interfaces.append((link_type, snap_length or MAX_RECORD, options))
+
+    def _read_block_epb(self, block: bytes, size: int) -> Any:
+        packet = super()._read_block_epb(block, size)
+        if packet and len(packet[0]) < struct.unpack_from(self.endian + "12xI", block)[0]:
+            raise OverflowError
+        return packet
+
+    def _check_interface_id(self, intid: int) -> bool:
+        self._offset = self.interfaces[intid][2]["offset"]
+        return True
+
+    def frame(self) -> Frame | None:
+        if not (packet := self._read_block(MAX_RECORD)):
+            return None
+        data, about = packet
+        ticks = ((about.tshigh or 0) << 32 | (about.tslow or 0)) + self._offset * about.tsresol
+        return Frame(ticks / about.tsresol, about.linktype, data)
 
 
 def read_frames(file: BufferedReader, name: str) -> Iterator[Frame]:
     """Yield every whole frame, then raise UserError if the rest is cut off or damaged."""
-    zipped = file.peek(2).startswith(b"\x1f\x8b")
-    reader = _Reader(gzip.GzipFile(fileobj=file) if zipped else file, name)
-    magic = reader.some(4)
-    if magic in _PCAP:
-        yield from _pcap(reader, *_PCAP[magic])
-    elif magic == _SECTION:
-        try:
-            yield from _pcapng(reader)
-        except (struct.error, LookupError):
-            raise reader.fault("damaged") from None
-    else:
-        found = f"starts with {magic!r}" if magic else "is empty"
-        raise UserError(
-            f"{name}: not a pcap or pcapng capture: it {found}; write one with `tcpdump -w FILE`"
-        )
+    logging.getLogger("scapy.runtime").setLevel(logging.ERROR)
+    stream, frames = _Stream(file), 0
+    try:
+        reader = _open(stream, name)
+        while stream.next_record():
+            if frame := reader.frame():
+                frames += 1
+                yield frame
+        return
+    except _CutOff:
+        fault = f"cut off at byte {stream.offset:,}"
+    except _DAMAGE:
+        fault = f"damaged at byte {stream.record:,}"
+    raise UserError(f"{name}: the capture is {fault}, after {frames:,} whole packet(s)")
 
 
-def _pcap(reader: _Reader, order: str, ticks: int, header_size: int) -> Iterator[Frame]:
-    # The high bits describe the frame check sequence.
-    link_type = struct.unpack(order + "16xI", reader.take(20))[0] & 0xFFFF
-    while header := reader.take(header_size, may_end=True):
-        seconds, part, size = struct.unpack_from(order + "III", header)
-        yield reader.frame(seconds + part / ticks, link_type, reader.take(size))
-
-
-def _pcapng(reader: _Reader) -> Iterator[Frame]:
-    order, start = "<", _SECTION
-    interfaces: list[_Interface] = []
-    while start:
-        length, body = reader.take(4), b""
-        if start == _SECTION:
-            body = reader.take(4)
-            order, interfaces = _ORDERS[body], []
-        kind, size = struct.unpack(order + "II", start + length)
-        body += reader.take(size - 12 - len(body))
-        if reader.take(4) != length:
-            raise reader.fault("damaged")
-        if kind == _INTERFACE:
-            interfaces.append(_interface(body, order))
-        elif kind in _PACKET_HEADERS:
-            header = struct.Struct(order + _PACKET_HEADERS[kind])
-            index, high, low, size = header.unpack_from(body)
-            if size > len(body) - header.size:
-                raise reader.fault("damaged")
-            link_type, _, ticks, offset = interfaces[index]
-            time = ((high << 32 | low) + offset * ticks) / ticks
-            yield reader.frame(time, link_type, body[header.size : header.size + size])
-        elif kind == _SIMPLE:
-            link_type, snap_length, _, offset = interfaces[0]
-            # The block has no captured length, and its padding is no part of the packet.
-            (size,) = struct.unpack_from(order + "I", body)
-            yield reader.frame(float(offset), link_type, body[4:][: min(size, snap_length or size)])
-        start = reader.take(4, may_end=True)
-
-
-def _interface(body: bytes, order: str) -> _Interface:
-    link_type, snap_length = struct.unpack_from(order + "H2xI", body)
-    ticks, offset, at = 10**6, 0, 8
-    while at < len(body):
-        code, size = struct.unpack_from(order + "HH", body, at)
-        value = body[at + 4 : at + 4 + size]
-        if code == _END_OF_OPTIONS:
-            break
-        if code == _RESOLUTION:
-            ticks = (2 if value[0] & 0x80 else 10) ** (value[0] & 0x7F)
-        elif code == _OFFSET:
-            (offset,) = struct.unpack(order + "q", value)
-        at += 4 + size + -size % 4
-    return _Interface(link_type, snap_length, ticks, offset)
+def _open(stream: Any, name: str) -> _Pcap | _PcapNg:
+    magic = stream.next_record()
+    try:
+        return (_PcapNg if magic.startswith(b"\n") else _Pcap)(stream)
+    except (Scapy_Exception, _CutOff):
+        if stream.offset > 4:  # past the magic number
+            raise
+    found = f"starts with {magic!r}" if magic else "is empty"
+    raise UserError(
+        f"{name}: not a pcap or pcapng capture: it {found}; write one with `tcpdump -w FILE`"
+    )
