@@ -58,11 +58,9 @@ class LinkSample(NamedTuple):
     confirmed_sent: int
     confirmed_received: int
     masses: tuple[float, ...]  # per price slot: the integral over time of the paths' mass
-    confirmed_time: float  # what the peer's clock counted while those bytes arrived
     waited: float  # the sum of the queue delays of `waits`
     queue_delay: float  # now
     rtt: float  # of the last heartbeat, which skips the link's own queue; 0 if unknown
-    one_way: float  # its outbound delay, plus an unknown offset that is fixed per cookie
     lag: float  # the longest that probes stated in the last second or two
     key_age: float  # of the key that it sends with
     pace: float  # the least time between heartbeats, if the peer finds the link thin; else 0
@@ -75,11 +73,9 @@ class PathSample(NamedTuple):
     sent_bytes: int = 0  # outer
     confirmed_bytes: int = 0  # inner bytes sent before the last probe that was answered
     delivered_bytes: int = 0  # those of them that arrived
-    marked_bytes: int = 0  # those that arrived with a congestion mark
     replies: int = 0
     marks: int = 0  # congested links, as the last probe found them
     records: bytes = b""
-    replied_at: float = 0.0
     rtt: float = 0.0
 
     def hops(self) -> list[Hop]:

@@ -286,9 +286,7 @@ class Engine:
 
     def flows(self, flows: Iterable[int]) -> list[FlowSample]:
         return [
-            FlowSample._make(
-                (*counts, [PathSample._make((*c, at / _NS, rtt / _NS)) for c, at, rtt in paths])
-            )
+            FlowSample._make((*counts, [PathSample._make((*c, rtt / _NS)) for c, rtt in paths]))
             for counts, paths in self._core.flows(list(flows))
         ]
 

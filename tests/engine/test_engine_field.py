@@ -171,11 +171,12 @@ def test_the_heartbeats_clock_and_byte_counts_wrap():
     net.join("a", "b", 0.004)
     net.run(0.2)
     net.flow(["ab"], [20e6])
-    packets, first = net.offer("a", 10e6, 1), net.link("a", "b")
-    for _ in range(60):
-        net.run(0.02)
-        link = net.link("a", "b")
-        assert (link.rtt, link.one_way) == approx((0.008, first.one_way), abs=1e-4)
+    packets, first = net.offer("a", 10e6, 1), net["a"].echoes(1)[-1]
+    for _ in range(30):
+        net.run(0.04)
+        [echo] = net["a"].echoes(1)
+        assert (echo.rtt, echo.one_way) == approx((0.008, first.one_way), abs=1e-4)
+    link = net.link("a", "b")
     assert net.delivered("b") == packets and link.downs == net.link("b", "a").downs == 0
     assert link.confirmed_sent == link.confirmed_received == approx(10e6 / 8, rel=0.05)
-    assert link.confirmed_time - first.confirmed_time == approx(1.2, abs=0.05)
+    assert echo.time - first.time == approx(1.2, abs=0.001)

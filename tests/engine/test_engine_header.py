@@ -80,7 +80,7 @@ def test_the_engine_switches_or_delivers_what_scapy_writes(tags, fields, data):
 def test_a_reply_retraces_the_probe(backs, fields, sent_at):
     net, hops = chain(), len(backs)
     fields |= {"tags": [7] * hops, "hop": hops - 1}
-    give(net, Data(**fields | {"marks": 1}) / numbered(1, 100))
+    give(net, Data(**fields) / numbered(1, 100))
     records = [Record(back=back, price=i) for i, back in enumerate(backs)]
     give(net, Probe(**fields, sent_at=sent_at, generation=9, records=records))
     (reply,) = map(Datagram, net.wires["b", "a"].of_type(layers.REPLY))

@@ -113,7 +113,6 @@ def test_marks_count_the_congested_links(offered, marks):
     (path,) = net["a"].flows([flow])[0].paths
     assert Datagram(net.wires["b", "c"].of_type(DATA)[-1]).marks == path.marks == marks
     assert [hop.congested for hop in path.hops()] == [marks > 1, marks > 0]
-    assert path.marked_bytes / path.delivered_bytes == approx(min(marks, 1), abs=0.1)
     numbers = [number_of(packet) for packet in net.delivered("c")]
     assert numbers == sorted(numbers)
 

@@ -3,8 +3,8 @@
 #include "wire.h"
 
 struct path_counts {
-    uint64_t sent, sent_inner, confirmed, delivered, marked, replies;
-    ns replied_at, rtt;
+    uint64_t sent, sent_inner, confirmed, delivered, replies;
+    ns rtt;
     uint8_t marks;
 };
 
@@ -20,7 +20,7 @@ struct path {
     struct path_counts count;
     uint8_t records[MAX_HOPS * RECORD];
     struct { /* the egress counts per slot, whichever path is in it */
-        uint32_t epoch, marked;
+        uint32_t epoch;
         uint64_t delivered;
     } egress;
 };

@@ -125,22 +125,18 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
         e->drops.too_late++;
         return;
     }
-    uint32_t epoch = get32(body + P_EPOCH), marked = get32(body + P_MARKED);
+    uint32_t epoch = get32(body + P_EPOCH);
     if (epoch != path->egress.epoch)
-        path->egress.delivered = path->egress.marked = 0; /* the egress has started afresh */
+        path->egress.delivered = 0; /* the egress has started afresh */
     struct path_counts *c = &path->count;
     /* The limits keep out what an earlier path in this slot delivered. */
     uint64_t more = MAX((int64_t)(delivered - path->egress.delivered), 0);
-    uint64_t more_marked = MAX((int32_t)(marked - path->egress.marked), 0);
     uint64_t taken = MIN(more, sent - c->delivered);
     c->delivered += taken;
-    uint64_t taken_marked = MIN(more_marked, c->delivered - c->marked);
-    c->marked += taken_marked;
     /* Data that overtook the probe is left for the next reply, or it would pass for lost. */
     uint64_t early = c->replies ? MIN(more - taken, c->sent_inner - sent) : 0;
     path->egress.epoch = epoch;
     path->egress.delivered = delivered - early;
-    path->egress.marked = marked - MIN(more_marked - taken_marked, early);
     path->answered_probe = sent_at;
     c->confirmed = sent;
     /* So that its first packet takes the nearest path. */
@@ -149,7 +145,6 @@ void probe_returned(struct engine *e, const uint8_t *reply) {
         sink_notify(e);
     }
     c->marks = reply[H_MARKS];
-    c->replied_at = e->now;
     ns excess = reply[H_HOPS] ? 0 : (ns)(get16(reply + H_STAMP) - STAMP_BIAS) * STAMP_UNIT;
     c->rtt = MAX(e->now - sent_at + excess, 1);
     path->smooth_rtt = path->smooth_rtt ? (7 * path->smooth_rtt + c->rtt) / 8 : c->rtt;

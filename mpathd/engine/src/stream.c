@@ -26,7 +26,6 @@ struct stream {
     ns used;
     struct timer timer;
     uint64_t delivered[MAX_PATHS];
-    uint32_t marked[MAX_PATHS];
     struct history *histories[2]; /* for unordered and ordered packets; made on first use */
     struct transit transit;
     struct reorder reorder;
@@ -138,8 +137,6 @@ void stream_input(struct engine *e, struct packet *p) {
     p->start += size;
     p->length -= size;
     s->delivered[slot] += p->length;
-    if (header[H_MARKS])
-        s->marked[slot] += p->length;
     if (redundant) { /* its path did deliver it */
         if (ordered)
             reorder_passed(e, &s->reorder, slot, sequence + 1);
@@ -174,6 +171,5 @@ void stream_probed(struct engine *e, uint8_t *probe) {
     if (s->reorder.held)
         timer_by(e, &s->timer, e->now);
     put64(body + P_DELIVERED, s->delivered[slot]);
-    put32(body + P_MARKED, s->marked[slot]);
     put32(body + P_EPOCH, s->epoch);
 }

@@ -73,8 +73,7 @@ enum { C_MTU_PROBE = 0x01 }; /* a control message's flag: heartbeats' counts lea
 enum {
     P_TIME = 0,
     P_SENT = 8,
-    P_DELIVERED = 16,
-    P_MARKED = 24,
+    P_DELIVERED = 16, /* four unused bytes follow */
     P_LAW = 28,
     P_MASS_SECONDS = 32,
     P_LAG = 36,

@@ -51,7 +51,7 @@ static PyObject *build_link(const struct link_sample *s) {
     const struct link *l = &s->link;
     const struct link_counts *c = &l->count;
     return Py_BuildValue(
-        "(iOOOOOOOOiiKKKKKKKKKKKKK(dddd))(LLLLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
+        "(iOOOOOOOOiiKKKKKKKKKKKKK(dddd))(LLLLLL)", l->tag, FLAG(l->up), FLAG(l->heartbeat.hears),
         FLAG(l->heartbeat.stalled), FLAG(l->heartbeat.peer_backup), FLAG(l->keys.sending),
         FLAG(s->active), FLAG(l->socket.gso), FLAG(l->socket.gro), l->socket.error, l->peer_version,
         U(l->keys.moves),
@@ -59,8 +59,8 @@ static PyObject *build_link(const struct link_sample *s) {
         U(c->arrived), U(c->dropped), U(c->drops), U(l->shaper.queue.bytes), U(c->waits),
         U(c->confirmed_sent), U(c->confirmed_received),
         c->masses[0], c->masses[1], c->masses[2], c->masses[3],
-        L(c->confirmed_time), L(c->waited), L(s->queue_delay), L(c->rtt), L(c->one_way), L(s->lag),
-        L(s->key_age), L(l->thin.peer_pace));
+        L(c->waited), L(s->queue_delay), L(c->rtt), L(s->lag), L(s->key_age),
+        L(l->thin.peer_pace));
 }
 
 METHOD(links) {
@@ -137,10 +137,10 @@ static PyObject *build_flow(const struct flow_sample *s) {
     PyObject *paths = PyList_New(0);
     for (const struct path_sample *p = s->paths; paths && p < s->paths + s->path_count; p++) {
         const struct path_counts *c = &p->count;
-        if (!append(paths, Py_BuildValue("(IKKKKKiN)LL", p->slot, U(c->sent), U(c->confirmed),
-                                         U(c->delivered), U(c->marked), U(c->replies), c->marks,
+        if (!append(paths, Py_BuildValue("(IKKKKiN)L", p->slot, U(c->sent), U(c->confirmed),
+                                         U(c->delivered), U(c->replies), c->marks,
                                          PyBytes_FromStringAndSize(p->records, p->size),
-                                         L(c->replied_at), L(c->rtt))))
+                                         L(c->rtt))))
             Py_CLEAR(paths);
     }
     return Py_BuildValue("(lOKKKKK)N", s->number, FLAG(s->active), U(s->count.offered),
