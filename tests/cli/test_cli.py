@@ -9,10 +9,11 @@ import threading
 from pathlib import Path
 
 import pytest
+from command import command
 
 from mpathd.cli import locate
-from mpathd.cli.main import main
 from mpathd.config.keys import generate_key
+from mpathd.daemon.client import Client
 
 NAME = "[red]b\x1b[2J"
 MEASURES = {"capacity_bps": None, "rtt_s": 0.0021, "queue_delay_s": 0, "rate_bps": 38.2e6}
@@ -57,26 +58,22 @@ def new_socket(monkeypatch):
 
 
 @pytest.fixture
-def daemon(new_socket):
+def daemon(new_socket, monkeypatch):
+    # The suite runs at the lowest priority, so an answer may take long.
+    monkeypatch.setattr(Client.__init__, "__defaults__", (600,))
     with socketserver.UnixStreamServer(new_socket(), MockDaemon) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server.server_address
         server.shutdown()
 
 
-@pytest.fixture
-def cli(monkeypatch, capsys, new_socket):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["mpathd", *map(str, arguments)])
-        with pytest.raises(SystemExit) as caught:
-            main()
-        return caught.value.code, "".join(capsys.readouterr())
-
-    return run
+def cli(*words):
+    done = command(*words)
+    return done.returncode, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize(
-    ("command", "expected"),
+    ("name", "expected"),
     [
         ("status", "forwarding is off"),
         ("links", "no reply"),
@@ -85,21 +82,21 @@ def cli(monkeypatch, capsys, new_socket):
         ("routes", "covers a neighbour"),
     ],
 )
-def test_tables_keep_names_as_text_and_json_is_whole(cli, daemon, command, expected):
-    code, text = cli(command)
+def test_tables_keep_names_as_text_and_json_is_whole(daemon, name, expected):
+    code, text = cli(name)
     assert code == 0 and expected in text
     assert "[red]b\\x1b[2J" in text and "\x1b[2J" not in text
-    assert json.loads(cli(command, "--json", "--socket", daemon)[1]) == RESULTS[command]
+    assert json.loads(cli(name, "--json", "--socket", daemon)[1]) == RESULTS[name]
 
 
-def test_set_takes_both_forms_and_refusals_keep_their_status(cli, daemon):
+def test_set_takes_both_forms_and_refusals_keep_their_status(daemon):
     for words in (["controller=ecmp"], ["controller", "ecmp"]):
         assert json.loads(cli("set", *words, "--json")[1]) == {"changed": [["controller", "ecmp"]]}
     assert cli("set", "controller")[0] == cli("set", "a=1", "a=2")[0] == 2
     assert cli("reload") == (2, "mpathd: a.toml: bad\n")
 
 
-def test_a_stale_socket_is_passed_over_and_two_live_ones_are_listed(cli, daemon, new_socket):
+def test_a_stale_socket_is_passed_over_and_two_live_ones_are_listed(daemon, new_socket):
     with socket.socket(socket.AF_UNIX) as other:
         other.bind(path := new_socket())
         assert cli("status")[0] == 0
@@ -108,7 +105,7 @@ def test_a_stale_socket_is_passed_over_and_two_live_ones_are_listed(cli, daemon,
     assert code == 2 and path in text and daemon in text
 
 
-def test_a_missing_daemon_names_the_path(cli, new_socket, monkeypatch):
+def test_a_missing_daemon_names_the_path(new_socket, monkeypatch):
     code, text = cli("status")
     assert code == 1 and str(locate.RUN_DIRECTORY) in text
     monkeypatch.setenv("MPATHD_SOCKET", path := new_socket())
@@ -116,13 +113,13 @@ def test_a_missing_daemon_names_the_path(cli, new_socket, monkeypatch):
     assert code == 1 and path in text
 
 
-def test_a_node_file_leads_to_its_socket(cli, daemon, tmp_path, monkeypatch, new_socket):
+def test_a_node_file_leads_to_its_socket(daemon, tmp_path, monkeypatch, new_socket):
     monkeypatch.setenv("MPATHD_SOCKET", new_socket())
     (tmp_path / "a.toml").write_text(f'name = "a"\nkey_file = "k"\nsocket = "{daemon}"')
     assert cli("links", "-c", tmp_path / "a.toml")[0] == 0
 
 
-def test_check_covers_keys_controllers_and_scenarios(cli, tmp_path):
+def test_check_covers_keys_controllers_and_scenarios(tmp_path):
     file = tmp_path / "a.toml"
     file.write_text('name = "a"\nkey_file = "k"\n')
     code, text = cli("check", file)
@@ -134,7 +131,7 @@ def test_check_covers_keys_controllers_and_scenarios(cli, tmp_path):
     assert code == 2 and "pool" in text
 
 
-def test_ctrl_c_exits_130(cli, monkeypatch):
+def test_ctrl_c_exits_130(monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
 
@@ -145,8 +142,8 @@ def test_ctrl_c_exits_130(cli, monkeypatch):
 def test_a_closed_pipe_is_quiet():
     reader, writer = os.pipe()
     os.close(reader)
-    command = [sys.executable, "-m", "mpathd", "keygen"]
-    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    words = [sys.executable, "-m", "mpathd", "keygen"]
+    done = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (1, b"")
 

@@ -1,12 +1,11 @@
 import json
 import os
 import re
-import sys
 from pathlib import Path
 
 import pytest
+from command import command
 
-from mpathd.cli.main import main
 from mpathd.config.keys import load_keys
 from mpathd.config.node import load_node
 from mpathd.config.scenario import load_scenario, shipped_scenarios
@@ -23,18 +22,15 @@ MAIN_FILES = {
 
 
 @pytest.fixture
-def export(tmp_path, monkeypatch, capsys):
+def export(tmp_path, monkeypatch):
     """Runs the command into ./out, and returns its status and its complaints."""
     monkeypatch.chdir(tmp_path)
 
     def run(kind, *options, links=("ab", "bc"), scenario=None):
         tables = "".join(f"[[link]]\nends = {json.dumps(list(ends))}\n" for ends in links)
         Path("s.toml").write_text(f'name = "${{x}} {{{{y}}}}"\nduration = "2s"\n{tables}')
-        words = ["export", scenario or "s.toml", "--out", "out", "--format", kind, *options]
-        monkeypatch.setattr(sys, "argv", ["mpathd", *words])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, capsys.readouterr().err
+        done = command("export", scenario or "s.toml", "--out", "out", "--format", kind, *options)
+        return done.returncode, done.stderr
 
     return run
 

@@ -31,6 +31,7 @@ SCENARIO = Scenario.model_validate(
 BROWSER = (
     "chromium --headless --disable-gpu --disable-quic --no-first-run --disable-sync"
     " --disable-background-networking --disable-component-update --dump-dom"
+    " --ipc-connection-timeout=600"
 )
 
 
@@ -55,9 +56,13 @@ def oldest(rate=8e6, end=10):
 
 
 def test_a_browser_shows_names_as_text(written, tmp_path):
-    command = [*BROWSER.split(), f"--user-data-dir={tmp_path}"]
+    command = [
+        *BROWSER.split(),
+        f"--user-data-dir={tmp_path}",
+        "--host-resolver-rules=MAP * ^NOTFOUND",
+    ]
     command += ["--no-sandbox"] * (os.geteuid() == 0) + [(written / "report.html").as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True).stdout
     assert not re.search(r"<(script|img|link|iframe|i)\b", dom)
     assert all(link.startswith("#") for link in re.findall(r'(?:href="|url\()([^")]*)', dom))
     assert dom.count("<svg") == len(list(written.glob("plots/*.svg"))) == 11

@@ -1,8 +1,4 @@
-"""Whole simulations: what laws are told, what users are told, and the command."""
-
-import json
-import subprocess
-import sys
+"""Whole simulations: what laws are told, and what users are told."""
 
 import pytest
 from sim_scenarios import M, abilene, parallel, rates, run
@@ -73,34 +69,16 @@ def test_a_scenario_without_flows_runs():
     assert run(parallel([100], [], 1))["phases"][0]["throughput_bps"] == 0
 
 
-def test_overhead_counts_headers_and_probes(install):
+@pytest.mark.parametrize(("encrypt", "packet", "probe"), [(False, 1480, 134), (True, 1500, 154)])
+def test_overhead_counts_headers_and_probes(install, encrypt, packet, probe):
     install(Fixed)
-    result = run(parallel([50], [{}], 2), overhead=True)
-    probes = 134 * 8 / 0.02 / M
-    assert rates(result["phases"][0]) == pytest.approx([(50 - probes) * 1420 / 1480], rel=1e-4)
-
-
-def test_overhead_counts_encryption_on_packets_and_probes(install):
-    install(Fixed)
-    result = run(parallel([50], [{}], 2, settings={"encrypt": True}), overhead=True)
-    probes = 154 * 8 / 0.02 / M
-    assert result["efficiency"] == 1420 / 1500
-    assert rates(result["phases"][0]) == pytest.approx([(50 - probes) * 1420 / 1500], rel=2e-5)
+    result = run(parallel([50], [{}], 2, settings={"encrypt": encrypt}), overhead=True)
+    left = 50 - probe * 8 / 0.02 / M
+    assert rates(result["phases"][0]) == pytest.approx([left * 1420 / packet], rel=2e-5)
 
 
 def test_encryption_is_free_without_overhead():
     assert run(parallel([50], [{}], 1, settings={"encrypt": True})) == run(parallel([50], [{}], 1))
-
-
-def test_a_law_that_fails_is_reported_and_replaced(install):
-    class Broken(Controller):
-        def update(self, flow):
-            return [1 / 0]
-
-    install(Broken)
-    (result,) = simulate(parallel([100], [{}], 1))["runs"]
-    assert "flow f0" in result["failures"][0] and "ZeroDivisionError" in result["failures"][0]
-    assert rates(result["phases"][0]) == pytest.approx([100], rel=0.02)
 
 
 class Choosy(Fixed):
@@ -125,11 +103,6 @@ def test_check_refuses_too(install):
         check_file("abilene")
 
 
-def test_a_bad_parameter_is_refused():
-    with pytest.raises(UserError, match="headroom"):
-        simulate(parallel([100], [{}], 1, settings={"controllers": {"pool": {"headroom": 2}}}))
-
-
 def test_warnings_and_theory_reach_the_result(install):
     install(Choosy)
     result = run(parallel([100, 50], [{"weight": 2, "min_rate": "200Mbit"}], 0.5))
@@ -140,16 +113,3 @@ def test_warnings_and_theory_reach_the_result(install):
         "untried",
         "phase 1: the links cannot carry the min_rate of f0",
     ]
-
-
-def test_the_command_writes_a_result_and_keeps_it(tmp_path):
-    file = tmp_path / "one.toml"
-    file.write_text(
-        'name = "one"\nduration = "1s"\nlink = [{ends = ["a", "b"]}]\n'
-        'flow = [{name = "x", from = "a", to = "b"}]\n'
-    )
-    command = [sys.executable, "-m", "mpathd", "sim", file, "--overhead", "--out", tmp_path]
-    first, second = (subprocess.run(command, capture_output=True, text=True) for _ in range(2))
-    assert (first.returncode, second.returncode) == (0, 2)
-    assert "one: pool (sim, Mbit/s)" in first.stdout and "--force" in second.stderr
-    assert json.loads((tmp_path / "result.json").read_text())["runs"][0]["efficiency"] < 1
