@@ -166,6 +166,37 @@ def test_bad_settings_are_refused(controller, tables, message):
         registry.check(controller, tables, "f")
 
 
+@pytest.mark.parametrize(
+    ("law", "key", "values"),
+    [
+        ("aimd", "k_a", ["0bit", 0.1]),
+        ("aimd", "k_r", [0, 1.5, "nan", True]),
+        ("aimd-owned", "interval", ["0s"]),
+        ("aimd-owned", "gain", [1]),
+        ("aimd-ppf", "k", ["-1Mbit"]),
+        ("mirto", "alpha", [0, "fast"]),
+        ("mirto", "epsilon", [1]),
+        ("mirto", "window", ["1ms", 1]),
+        ("sliding", "alpha", [0]),
+        ("sliding", "decay", ["1.5"]),
+        ("sliding", "unit", [5]),
+        ("sliding", "period", ["0s"]),
+        ("sliding", "loop", [0]),
+        ("texcp", "alpha", [math.nan]),
+        ("texcp", "decision_periods", [0.5]),
+        ("texcp", "gamma", [3]),
+        ("texcp-sp", "gamma", [50]),
+        ("trump", "w", [0]),
+        ("trump", "beta", [-1]),
+        ("trump", "gamma", [True]),
+    ],
+)
+def test_a_bad_parameter_is_refused_by_name(law, key, values):
+    for value in values:
+        with pytest.raises(UserError, match=rf"controllers\.{law}.*\b{key}\b"):
+            registry.parameters(law, {law: {key: value}}, "test")
+
+
 def test_installed_laws(monkeypatch):
     ecmp = "mpathd.controllers.laws.ecmp:Ecmp"
     added = {"mine": ecmp, "pool": ecmp, "gone": "mpathd.nothing:Law", "odd": "math:pi"}

@@ -6,6 +6,7 @@ from functools import cache
 from itertools import pairwise
 
 import pytest
+from sim_scenarios import M, rates, run
 
 from mpathd.config.errors import UserError
 from mpathd.config.scenario import Scenario, load_scenario
@@ -18,26 +19,14 @@ from mpathd.controllers.laws.aimd_theory import fair_share
 from mpathd.routing.paths import Edge
 from mpathd.sim.simulate import simulate
 
-M = 1e6
-LAWS = ["aimd", "aimd-owned", "aimd-ppf"]
 BEFORE = [10, 30, 50, 60, 30]
 POOLED = [10, 140 / 3, 140 / 3, 140 / 3, 30]
 OWNED = [10, 50, 45, 45, 30]
 
 
-def run(scenario, law):
-    (result,) = simulate(scenario, [law])["runs"]
-    assert result["failures"] == []
-    return result
-
-
 @cache
 def phases(name, law):
     return run(load_scenario(name), law)["phases"]
-
-
-def rates(phase):
-    return [flow["rate_bps"] / M for flow in phase["flows"].values()]
 
 
 def secondary(phase):
@@ -69,15 +58,15 @@ def test_shares_before_and_after_the_load_change(law, shares):
 
 
 def test_owned_paths_need_no_correction():
-    assert secondary(phases("aimd-load-change", "aimd-owned")[1]) == pytest.approx(40, rel=0.05)
+    assert secondary(phases("aimd-load-change", "aimd-owned")[1]) == pytest.approx(40, rel=0.01)
 
 
 def test_the_correction_brings_secondary_traffic_from_146_to_46_or_less():
     (weak,), (strong,) = phases("aimd-ppf-weak", "aimd-ppf"), phases("aimd-ppf-strong", "aimd-ppf")
     assert rates(weak) == pytest.approx(POOLED, rel=0.03)
     assert secondary(weak) == pytest.approx(146, rel=0.03)
-    assert secondary(strong) <= 46
-    assert sum(rates(strong)) >= 0.97 * 180
+    assert 40 <= secondary(strong) <= 46  # no allocation needs less than 40
+    assert sum(rates(strong)) == pytest.approx(180, rel=0.01)
 
 
 def abilene(scale=1.0, delay=0.001):
@@ -95,8 +84,8 @@ def abilene(scale=1.0, delay=0.001):
 def test_untuned_on_abilene(law, scale, delay):
     result = run(abilene(scale, delay), law)
     (phase,) = result["phases"]
-    assert sum(rates(phase)) >= 0.93 * 300 * scale
-    assert min(rates(phase)) >= 60 * scale
+    assert sum(rates(phase)) == pytest.approx(300 * scale, rel=0.01)
+    assert rates(phase) == pytest.approx([100 * scale] * 3, rel=0.08)
     assert not phase.get("theory")
     assert any("promises no fair shares" in warning for warning in result["warnings"])
 
@@ -154,17 +143,6 @@ def test_only_a_vector_with_the_primary_bottleneck_moves_traffic(note, corrected
     assert json.loads(json.dumps(agent.note)) == [["a", "c"], ["c", "d"]]
     agent.rest()
     assert agent.note is None
-
-
-@pytest.mark.parametrize("law", LAWS)
-@pytest.mark.parametrize(
-    ("key", "value"),
-    [("k_a", "0bit"), ("k_a", 0.1), ("k_r", 0), ("k_r", 1.5), ("k_r", "nan"), ("k_r", True),
-     ("interval", "0s"), ("k", "-1Mbit"), ("gain", 1)],
-)  # fmt: skip
-def test_bad_parameters_are_refused_by_name(law, key, value):
-    with pytest.raises(UserError, match=rf"controllers\.{law}.*\b{key}\b"):
-        registry.parameters(law, {law: {key: value}}, "test")
 
 
 def test_parameters_may_be_text():

@@ -5,9 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from mpathd.config.errors import UserError
 from mpathd.config.scenario import Scenario, load_scenario, shipped_scenarios
-from mpathd.controllers import registry
 from mpathd.sim.simulate import simulate
 
 M = 1e6
@@ -45,13 +43,15 @@ def network(links, flows, duration, events=()):
 def check_greedy(law, rates, usage):
     """What each law does to three greedy flows on the testbed's paths, in % of a link."""
     if law == "mirto":
-        assert sum(rates) >= 270
-        assert min(rates) >= 75
+        # It probes below the capacity, so the three fair shares of 100 are not quite reached.
+        assert sum(rates) == pytest.approx(288, rel=0.02)
+        assert min(rates) == pytest.approx(87, rel=0.02)
         assert usage <= 2.45 * sum(rates)
     elif law == "texcp":
         assert [*rates, usage] == pytest.approx([100, 100, 100, 900], rel=0.05)
     elif law == "texcp-sp":
         assert rates[1] > rates[0] > rates[2]
+        assert sum(rates) == pytest.approx(300, rel=0.01)
         assert 630 <= usage <= 745
     else:
         assert [*rates, usage] == pytest.approx([78, 100, 63.5, 462], rel=0.05)
@@ -61,8 +61,8 @@ def test_mirto_fills_short_paths_first_and_takes_up_what_y2_frees():
     greedy, (rates, usage) = run(load_scenario("abilene-testbed"), "mirto")
     check_greedy("mirto", *greedy)
     assert rates[1] == pytest.approx(50, rel=0.01)
-    assert min(rates[0], rates[2]) >= 105
-    assert usage == pytest.approx(703, rel=0.08)
+    assert min(rates[0], rates[2]) == pytest.approx(110, rel=0.04)
+    assert usage == pytest.approx(703, rel=0.02)
 
 
 @pytest.mark.parametrize(("law", "published"), [("texcp", 915), ("texcp-sp", 847)])
@@ -70,7 +70,7 @@ def test_texcp_keeps_the_links_full_when_y2_is_limited(law, published):
     greedy, (rates, usage) = run(shortened("abilene-testbed", 8, limit_at=4), law)
     check_greedy(law, *greedy)
     assert rates[1] == pytest.approx(50, rel=0.01)
-    assert sum(rates) >= 294
+    assert sum(rates) == pytest.approx(300, rel=0.005)
     assert usage == pytest.approx(published, rel=0.05)
 
 
@@ -133,30 +133,9 @@ def test_a_flow_survives_the_loss_and_return_of_its_best_path(law):
     events = [{"at": at, "link": ["a", "b"], "state": s} for at, s in ((1, "down"), (4, "up"))]
     _, ((down,), _), ((up,), _) = run(network(links, [{}], 8, events), law)
     # TRUMP's cost keeps a two-link path at the x that solves 2 w x exp(x) = 1.
-    assert down == pytest.approx(15.4 if law == "trump" else 20, rel=0.1)
-    assert up >= 90
-
-
-@pytest.mark.parametrize(
-    ("law", "key", "value"),
-    [
-        ("mirto", "alpha", 0),
-        ("mirto", "beta", "fast"),
-        ("mirto", "epsilon", 1),
-        ("mirto", "window", "1ms"),
-        ("mirto", "window", 1),
-        ("texcp", "alpha", float("nan")),
-        ("texcp", "decision_periods", 0.5),
-        ("texcp", "gamma", 3),
-        ("texcp-sp", "gamma", 50),
-        ("trump", "w", 0),
-        ("trump", "beta", -1),
-        ("trump", "gamma", True),
-    ],
-)
-def test_a_bad_parameter_is_refused_by_name(law, key, value):
-    with pytest.raises(UserError, match=key):
-        registry.parameters(law, {law: {key: value}}, "test")
+    assert down == pytest.approx(15.4 if law == "trump" else 20, rel=0.05)
+    # MIRTO and TRUMP leave the longer path again.
+    assert up == pytest.approx(120 if "texcp" in law else 100, rel=0.03)
 
 
 def test_the_shipped_scenarios_are_what_their_script_writes():
@@ -168,4 +147,4 @@ def test_the_shipped_scenarios_are_what_their_script_writes():
 
 def test_mirto_on_the_papers_signal_has_its_fair_queuing_rates():
     [(rates, usage)] = run(shortened("abilene-fluid-fq", 8), "mirto", signal="loss", alpha=0.5)
-    assert [*rates, usage] == pytest.approx([108, 108, 83, 939], rel=0.05)
+    assert [*rates, usage] == pytest.approx([108, 108, 83, 939], rel=0.01)

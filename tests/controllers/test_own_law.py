@@ -6,7 +6,6 @@ import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -103,9 +102,9 @@ def test_a_law_that_raises_is_reported_and_traffic_goes_on(fault):
     Path("x.py").write_text(LAW.replace("[1e6]", f"[1e6 if flow.now < 0.2 else {fault}]"))
     result = mpathd.simulate(pair(), "x.py")
     (failure,) = result["runs"][0]["failures"]
-    assert 'x.py", line 3' in failure and fault in failure
+    assert "flow y" in failure and 'x.py", line 3' in failure and fault in failure
     (row,) = mpathd.rows(result)
-    assert row["failed"] and row["throughput_bps"] > 9e6
+    assert row["failed"] and row["throughput_bps"] == pytest.approx(10e6, rel=0.005)
 
 
 def test_a_sweep_is_each_law_s_cross_product():
@@ -134,10 +133,8 @@ def test_a_sweep_is_each_law_s_cross_product():
     ],
 )
 def test_a_bad_sweep_runs_nothing(words, message):
-    progress = Mock()
     with pytest.raises(UserError, match=message):
-        simulate(pair(), ["trump"], progress, parse_sweep(words))
-    progress.assert_not_called()
+        simulate(pair(), ["trump"], lambda *_: pytest.fail("it ran"), parse_sweep(words))
 
 
 def test_all_skips_a_law_that_refuses_unless_it_is_named():

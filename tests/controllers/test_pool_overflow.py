@@ -35,7 +35,7 @@ UNEQUAL = (100 * M, 0.01), (50 * M, 0.04)
 
 
 def test_a_standing_queue_opens_the_second_path_within_half_a_second():
-    assert sum(Sender(*UNEQUAL).run(0.5, queue=0.02)) >= 0.95 * 150 * M
+    assert Sender(*UNEQUAL).run(0.5, queue=0.02) == pytest.approx([99 * M, 49.5 * M])
 
 
 def test_a_queue_shorter_than_the_extra_delay_leaves_the_slow_path_shut():
@@ -45,7 +45,7 @@ def test_a_queue_shorter_than_the_extra_delay_leaves_the_slow_path_shut():
 def test_a_distant_path_opens_only_for_a_transfer_that_lasts():
     sender = Sender((100 * M, 0.01), (50 * M, 0.6))
     assert sender.run(2.5, queue=0.045)[1] == 0
-    assert sender.run(1.5, queue=0.045)[1] > 25 * M
+    assert sender.run(1.5, queue=0.045)[1] == pytest.approx(49.5 * M)
 
 
 @pytest.mark.parametrize(

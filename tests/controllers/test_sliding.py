@@ -5,20 +5,12 @@ from itertools import pairwise
 
 import cvxpy as cp
 import pytest
+from sim_scenarios import run
 
-from mpathd.config.errors import UserError
 from mpathd.config.scenario import Scenario, load_scenario
-from mpathd.controllers import registry
 from mpathd.controllers.interface import FlowOutline, FlowReport, Hop, PathReport
 from mpathd.controllers.laws.sliding import Sliding, SlidingParams
 from mpathd.routing.paths import Edge
-from mpathd.sim.simulate import simulate
-
-
-def run(scenario):
-    (result,) = simulate(scenario, ["sliding"])["runs"]
-    assert not result["failures"]
-    return result
 
 
 def rates(phase):
@@ -42,13 +34,13 @@ def best_utility(scenario, failed):
 
 def test_the_papers_network_before_and_after_the_failure():
     scenario = load_scenario("sliding")
-    result = run(scenario)
+    result = run(scenario, "sliding")
     assert not result["warnings"]
     cases = [(None, 4.787), ({"b7", "b8"}, 3.924)]
     for phase, (failed, expected) in zip(result["phases"], cases, strict=True):
         best, got = best_utility(scenario, failed), rates(phase)
         assert best == pytest.approx(expected, abs=1e-3)
-        assert sum(math.log(0.5 + x) for x in got.values()) == pytest.approx(best, abs=0.1)
+        assert sum(math.log(0.5 + x) for x in got.values()) == pytest.approx(best, abs=0.05)
         assert [got["type3"], got["type5"]] == pytest.approx([1, 1], rel=0.03)
 
 
@@ -76,7 +68,7 @@ def classes():
         links.append({"ends": list(ends.values()), "capacity": "10Mbit"})
         flows += [{"name": name, **ends, **settings}, {"name": f"{name}-rival", **ends}]
     scenario = {"name": "classes", "duration": "30s", "link": links, "flow": flows}
-    return rates(run(Scenario.model_validate(scenario))["phases"][0])
+    return rates(run(Scenario.model_validate(scenario), "sliding")["phases"][0])
 
 
 @pytest.mark.parametrize("name", CLASSES)
@@ -92,7 +84,9 @@ def test_class_of_service(classes, name):
 def test_untuned_on_abilene(capacity):
     scenario = load_scenario("abilene")
     links = [link.model_copy(update={"capacity": capacity}) for link in scenario.links]
-    result = run(scenario.model_copy(update={"links": links, "events": [], "duration": 30.0}))
+    result = run(
+        scenario.model_copy(update={"links": links, "events": [], "duration": 30.0}), "sliding"
+    )
     got = [rate * 1e6 / capacity for rate in rates(result["phases"][0]).values()]
     assert sum(got) > 0.95 * 3
     assert got == pytest.approx([1, 1, 1], rel=0.15)
@@ -153,11 +147,3 @@ def test_review_explains_theorem_1():
     assert "1Mbit to 5Mbit" in review(outline(), outline(10e6)).warnings[0]
     assert not review(outline(), outline(10e6), unit=1e6).warnings
     assert review(outline()._replace(paths=[])).refusal is None
-
-
-@pytest.mark.parametrize(
-    ("key", "value"), [("alpha", 0), ("decay", "1.5"), ("unit", 5), ("period", "0s"), ("loop", 0)]
-)
-def test_bad_parameters_are_refused(key, value):
-    with pytest.raises(UserError, match=key):
-        registry.parameters("sliding", {"sliding": {key: value}}, "test")

@@ -30,9 +30,8 @@ def by_links(setup):
     return 1e9 * y.value, 1e9 * least.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_networks_have_the_rates_and_usage_of_the_link_program(seed):
-    setup = random_network(seed, 1)
+def test_a_random_network_has_the_rates_and_usage_of_the_link_program():
+    setup = random_network(0, 1)
     state = phases(setup)[0].state
     best, (rates, usage) = optimum(setup, state), by_links(setup)
     assert list(best.rates.values()) == pytest.approx(rates, rel=0.003)

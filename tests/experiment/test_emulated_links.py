@@ -109,20 +109,23 @@ def test_the_simulator_has_each_directions_rate_and_delay():
     for name, rate in ("up", 20e6), ("down", 2e6):
         flow = phase["flows"][name]
         assert flow["optimum_bps"] == pytest.approx(rate, rel=1e-4)
-        assert flow["rate_bps"] == pytest.approx(rate, rel=0.05)
-        assert flow["paths"][0]["rtt_s"] == pytest.approx(0.04, abs=0.009)
+        assert flow["rate_bps"] == pytest.approx(0.99 * rate, rel=0.005)
+        assert flow["paths"][0]["rtt_s"] == pytest.approx(0.04, rel=0.01)
 
 
-@pytest.mark.parametrize("law, least", [("pool", 0.92), ("shortest", 0.92), ("node-primal", 0)])
-def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, least):
+@pytest.mark.parametrize("law, part", [("pool", 0.99), ("shortest", 1), ("node-gradient", 1)])
+def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, part):
     scenario = build({"trace": trace, "stall": "500ms", "stall_every": "4s"})
     [run] = mpathd.simulate(scenario, law)["runs"]
     link = run["series"]["links"][0]
-    assert link["capacity_bps"][5:40:10] == [30e6, 10e6, 20e6, 0]
+    assert link["capacity_bps"][5:40:10] == [30e6, 10e6, 20e6, 0] and not run["failures"]
     # The model's shaper may save up 8 ms.
     pairs = zip(link["load_bps"], link["capacity_bps"], strict=True)
-    assert all(load <= 1.1 * capacity + 1100 for load, capacity in pairs)
-    assert not run["failures"] and least * 16.25e6 < run["phases"][0]["throughput_bps"] <= 16.4e6
+    assert all(load <= 1.08 * capacity + 1100 for load, capacity in pairs)
+    loads = [link["load_bps"][n] / 1e6 / part for n in (9, 14, 29, 34, 39, 69)]
+    assert loads == pytest.approx([30, 10, 20, 30, 0, 30], rel=0.02, abs=0.002)
+    if law != "node-gradient":  # which takes two seconds to come back from a stall
+        assert run["phases"][0]["throughput_bps"] == pytest.approx(part * 16.25e6, rel=0.055)
 
 
 # The daemons' Mbit/s, over the second half of 16 s.

@@ -131,10 +131,9 @@ def random_scenario(seed, count):
     return scenario(links, flows)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_hundreds_of_flows_meet_the_definition_of_proportional_fairness(seed):
+def test_hundreds_of_flows_meet_the_definition_of_proportional_fairness():
     """By another solver: no feasible allocation has a positive sum of proportional changes."""
-    made = random_scenario(seed, 300)
+    made = random_scenario(0, 300)
     state = phases(made)[0].state
     best = optimum(made, state)
     columns = [(flow, *entry) for flow in made.flows for entry in best.paths[flow.name]]

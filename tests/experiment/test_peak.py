@@ -95,12 +95,15 @@ def test_the_offered_peak_counts_what_a_path_was_sent_and_not_what_it_delivered(
     assert phase["delivered_share"] == pytest.approx(0.75, abs=0.005)
 
 
-@pytest.mark.parametrize("law", ["pool", "shortest", "ospf", "trump", "node-anticipatory"])
-def test_no_law_is_below_the_least_peak_under_overload(law):
+@pytest.mark.parametrize(
+    ("law", "peak"),
+    [("pool", 2), ("ospf", 2), ("shortest", 4), ("trump", 2.2), ("node-anticipatory", 2.2)],
+)
+def test_no_law_is_below_the_least_peak_under_overload(law, peak):
     flows = [{"rate": "30Mbit"}, {"rate": "50Mbit", "max_rate": "10Mbit"}]
     [phase] = run(parallel([10, 10], flows, 2), law)["phases"]
     assert phase["optimum"]["max_utilisation"] == pytest.approx(2, abs=0.002)
-    assert 2 <= phase["max_offered_utilisation"] <= 4
+    assert 2 <= phase["max_offered_utilisation"] == pytest.approx(peak, rel=0.02)
     assert phase["delivered_share"] == pytest.approx(phase["throughput_bps"] / 40e6, abs=0.001)
 
 

@@ -107,8 +107,11 @@ def test_each_law_gets_its_own_prices_and_counts_its_own_flows():
 
 def test_a_rivals_parameter_can_be_swept():
     setup = parallel([100], [{"controller": "trump"}], 4)
-    first, second = throughputs(mpathd.simulate(setup, sweep={"trump.w": [1, 3]})).items()
-    assert first[0] == "pool controllers.trump.w=1" and first[1] > 1.5 * second[1]
+    # A lone flow takes the part x of a link that solves w x exp(x) = 1.
+    assert throughputs(mpathd.simulate(setup, sweep={"trump.w": [1, 3]})) == {
+        "pool controllers.trump.w=1": 57,
+        "pool controllers.trump.w=3": 26,
+    }
 
 
 def test_a_law_that_routes_hop_by_hop_takes_no_rival():

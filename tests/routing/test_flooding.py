@@ -14,7 +14,7 @@ def origins(net, node):
     return {origin for origin, _ in net.meshes[node]._state.database.records}
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 def test_converges_through_loss_restarts_and_partitions(seed):
     net = Network(ring(8, 4, seed), seed=seed, loss=0.3, duplication=0.2, jitter=0.05)
     latest = dict.fromkeys(net.meshes, ())

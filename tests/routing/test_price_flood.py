@@ -60,7 +60,7 @@ def test_a_slow_link_keeps_to_its_share_too():
     for turn in range(1000):
         mesh.nodes[0].publish({0: LinkPrice(turn + 1, False)}, mesh.now)
         mesh.run(0.2)
-    assert 0 < mesh.bits[0, 1] / 200 < 0.005 * 64e3
+    assert mesh.bits[0, 1] / 200 == pytest.approx(0.004 * 64e3, rel=0.05)
 
 
 def test_news_crosses_a_quiet_mesh_at_once_and_an_idle_one_falls_silent():

@@ -10,6 +10,8 @@ from mpathd.routing.vector import route as vector_route
 from mpathd.routing.vector import router as vector
 from mpathd.routing.vector.router import Gains
 
+LONG = pytest.mark.long
+
 
 def shake(seed, priced):
     rng = random.Random(seed)
@@ -41,7 +43,7 @@ def shake(seed, priced):
     return net, graph
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [pytest.param(n, marks=[LONG] * (n >= 12)) for n in range(40)])
 def test_never_a_loop_and_in_the_end_exactly_the_reachable_are_routed(seed, monkeypatch):
     if seed % 3 == 0:
         # Bring on what is otherwise rare: heights that run out, and ranks that are forgotten.

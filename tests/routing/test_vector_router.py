@@ -102,7 +102,7 @@ def test_an_idle_network_only_refreshes():
     net.run(5)
     net.sent = net.wakeups = 0
     net.run(REFRESH)
-    assert net.sent <= 2 * 2 * len(FOUR)  # a table and its acknowledgement, each way
+    assert net.sent == 2 * 2 * len(FOUR)  # a table and its acknowledgement, each way
     assert net.wakeups <= 3 * 4
 
 
@@ -114,7 +114,7 @@ def test_a_step_sends_one_message_to_each_neighbour():
         for node in net.routers:
             net.set_prices(node, dict.fromkeys(net.routers, 0.01 + step * 1e-4))
         net.run(GAINS.period)
-    assert 0 < net.sent <= 100 * 2 * len(FOUR)
+    assert net.sent == 100 * 2 * len(FOUR)
 
 
 @pytest.mark.parametrize("stem", ["n", "\U0001f600" * 60])

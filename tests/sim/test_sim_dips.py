@@ -22,10 +22,22 @@ def dip(law, capacity, low, lasts, delay="20ms", flows=({},), after=3):
     return [sum(each) / capacity / M for each in rates][-round(10 * after) :]
 
 
-@pytest.mark.parametrize("law", registry.names())
-def test_every_law_comes_through_a_short_dip(law):
-    delivered = dip(law, 10, 0.1, 0.1)
-    assert delivered[-1] > 0.9 or delivered[-1] > 1.5 * delivered[5] > 0
+# The seconds that the slow laws need after a dip, in which they fall to 2% of the link.
+CLIMB = {"aimd": 7, "aimd-owned": 7, "aimd-ppf": 7, "sliding": 12, "node-primal": 20}
+CLIMB |= {"node-gradient": 8, "node-anticipatory": 8}
+# pool leaves 1% of headroom. node-primal's price meets its utility at 8 x^16 = ln(1 + 0.5 / x).
+SETTLED = {"pool": 0.99, "node-primal": 0.837}
+
+
+@pytest.mark.parametrize("law", [law for law in registry.names() if law != "mirto"])
+def test_every_law_is_back_at_its_rate_after_a_short_dip(law):
+    delivered = dip(law, 10, 0.1, 0.1, after=CLIMB.get(law, 3))
+    assert delivered[-5:] == pytest.approx([SETTLED.get(law, 1)] * 5, rel=0.02)
+
+
+def test_mirto_climbs_from_a_dip_by_alpha_a_second():
+    delivered = dip("mirto", 10, 0.1, 0.1)
+    assert delivered[-1] - delivered[-11] == pytest.approx(0.03, rel=0.01)
 
 
 @pytest.mark.parametrize("law", ["pool", "trump"])
@@ -44,12 +56,14 @@ def test_every_law_comes_through_a_short_dip(law):
     ids=str,
 )
 def test_priced_laws_are_back_within_two_seconds(law, case):
-    assert min(dip(law, *case)[20:]) > 0.88
+    assert dip(law, *case)[20:] == pytest.approx([0.995] * 10, abs=0.0051)
 
 
 def test_a_window_law_sees_no_queue_once_it_has_gone():
-    delivered = dip("node-gradient", 10, 0.04, 3, after=4)
-    assert delivered[-1] > 3 * delivered[-20] > 0
+    """So it grows by 5% in each loop of 75 ms, until the link is full."""
+    delivered = dip("node-gradient", 10, 0.04, 3, after=9)
+    assert delivered[50] / delivered[40] == pytest.approx(1.05 ** (1 / 0.075), rel=0.03)
+    assert delivered[-1] == pytest.approx(1, rel=0.01)
 
 
 def test_a_probe_waits_for_what_is_ahead_at_the_capacity_of_each_moment():
@@ -72,7 +86,7 @@ def test_probes_may_overtake_each_other_beyond_the_first_link():
     ]
     flows = [{"name": "f", "from": "a", "to": "c"}]
     phase = run(scenario(duration="5.3s", link=links, flow=flows, event=events))["phases"][-1]
-    assert phase["throughput_bps"] > 9.5 * M
+    assert phase["throughput_bps"] == pytest.approx(9.9 * M, rel=0.005)
 
 
 def test_a_phase_may_be_too_short_to_have_a_middle():

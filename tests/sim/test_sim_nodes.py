@@ -26,8 +26,8 @@ def test_anticipation_calms_the_queues_of_two_routes():
     (gradient,), (calm,) = (run(setup, x)["phases"] for x in ("node-gradient", "node-anticipatory"))
     assert rates(gradient) == pytest.approx([150], rel=0.02)
     assert rates(calm) == pytest.approx([150], rel=0.001)
-    assert swing(gradient) > 0.01
-    assert swing(calm) < swing(gradient) / 10
+    assert swing(gradient) == pytest.approx(0.05, rel=0.02)  # the whole buffer
+    assert swing(calm) < 1e-4
     assert split(calm, "s") == pytest.approx({"a": 1 / 3, "b": 2 / 3}, abs=0.005)
     assert max(link["queue_delay_s"] for link in calm["links"]) == pytest.approx(0.022, rel=0.03)
 
@@ -62,7 +62,7 @@ def test_four_nodes_gives_the_papers_rates_and_splits():
 @pytest.mark.parametrize(
     "setup",
     [
-        load_scenario("two-routes"),
+        load_scenario("two-routes").model_copy(update={"duration": 15.0}),
         parallel([1, 2], [{}, {"weight": 3}], 40, delay="5ms"),
         parallel([5000, 10000], [{}, {"weight": 3}, {"rate": "1Gbit"}], 40),
     ],

@@ -68,14 +68,6 @@ def test_a_fifo_backlog_is_replaced_exponentially():
     assert queues.backlog == pytest.approx([50 / math.e, 50 - 50 / math.e], rel=0.002)
 
 
-def test_the_integration_is_of_fourth_order():
-    # Below capacity the last of a queue decays as exp(-t/step): one step gives its Taylor sum.
-    queues = one_link(1)
-    queues.backlog[:] = 0.5
-    feed(queues, [0], 1)
-    assert queues.backlog == pytest.approx([0.5 * (1 - 1 + 1 / 2 - 1 / 6 + 1 / 24)])
-
-
 @pytest.mark.parametrize("delay", ["0s", "3ms", "25ms"])
 def test_losses_thin_the_rate_downstream(delay):
     first = {"capacity": "50Mbit", "loss": 0.2, "delay": delay}

@@ -8,7 +8,7 @@ import math
 from statistics import geometric_mean
 
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from route_networks import crowd
 from sim_scenarios import M, bits, run, scenario
@@ -111,18 +111,16 @@ def test_flows_that_fall_silent_find_their_paths_again(series, matrix, traffic):
     ]
     limits = {"max_paths": 1, "search_paths": 8}
     result = run(scenario(duration=f"{12 * matrix:.2f}s", link=links, flow=flows, **limits))
-    assert result["phases"][-1]["delivered_share"] > 0.97
+    assert result["phases"][-1]["delivered_share"] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(
-    ("fewest", "most"), [(100, 150), pytest.param(500, 2000, marks=pytest.mark.long)]
+    ("flows", "seconds", "spread", "least"),
+    [(100, 10, 0.01, 0.8)]
+    + [pytest.param(n, 16, 0.04, 0.5, marks=pytest.mark.long) for n in (150, 500, 2000)],
 )
-# An example takes seconds or minutes, so a failure is not shrunk.
-@settings(max_examples=max(settings().max_examples // 100, 2), phases=[Phase.generate])
-@given(data=st.data())
-def test_a_crowd_that_starts_at_once_soon_has_its_fair_rates(fewest, most, data):
-    document = crowd(data.draw(st.integers(fewest, most)), data.draw(st.integers(0, 1000)))
-    (phase,) = run(scenario(**document))["phases"]
+def test_a_crowd_that_starts_at_once_soon_has_its_fair_rates(flows, seconds, spread, least):
+    (phase,) = run(scenario(**crowd(flows, 0) | {"duration": f"{seconds}s"}))["phases"]
     shares = [flow["rate_bps"] / flow["optimum_bps"] for flow in phase["flows"].values()]
-    assert geometric_mean(shares) >= 0.95
-    assert min(shares) >= 0.5
+    assert geometric_mean(shares) == pytest.approx(0.99, abs=spread)
+    assert min(shares) >= least

@@ -49,9 +49,9 @@ def test_a_fat_tree_is_filled_and_then_rests():
     ids=str,
 )
 def test_max_paths_bounds_the_search(settings, most, rate):
-    result = run(detour(duration="12s", **settings))
+    result = run(detour(duration="8s", **settings))
     assert result["phases"][0]["throughput_bps"] == pytest.approx(0.99 * rate * M, rel=0.02)
-    assert len(held(result)[-1]) <= most
+    assert len(held(result)[-1]) == most
 
 
 def test_a_flow_with_more_free_links_than_paths_keeps_those_that_it_has():
@@ -92,7 +92,8 @@ def test_a_users_law_searches_only_if_it_asks(tmp_path):
     (searching,) = run(
         detour(controller=str(law), controllers={"searcher": {"w": 0.01}}), str(law)
     )["phases"]
-    assert plain["throughput_bps"] <= 40 * M < 50 * M < searching["throughput_bps"]
+    found = [phase["throughput_bps"] / M for phase in (plain, searching)]
+    assert found == pytest.approx([40, 80], rel=0.04)
 
 
 @pytest.mark.parametrize(("mbit", "gap", "life"), [(10, 0.2, 0.6), (50, 0.1, 0.4)])
@@ -101,16 +102,17 @@ def test_a_long_flow_keeps_its_share_among_arrivals(mbit, gap, life):
     flows = [{}] + [{"start": f"{at:.2f}s", "stop": f"{at + life:.2f}s"} for at in starts]
     series = run(parallel([mbit], flows, 8, delay="3ms"))["series"]
     long, sharing = series["flows"]["f0"]["rate_bps"], 1 + life / gap
-    assert sum(long[25:50]) / 25 > 0.65 * mbit * M / sharing
+    # Each arrival starts above its share, which costs the long flow 10 to 20% of its own.
+    assert sum(long[25:50]) / 25 == pytest.approx(0.85 * mbit * M / sharing, rel=0.06)
     assert max(series["links"][0]["price"]) * mbit * M < 3 * sharing
-    assert min(long[70:]) > 0.95 * mbit * M
+    assert long[70:] == pytest.approx([0.99 * mbit * M] * 10, rel=0.005)
 
 
 @pytest.mark.parametrize("matrix", [0.98, 1, 1.02, 1.04])
 def test_a_flow_with_found_paths_returns_just_as_it_goes_idle(matrix):
     rates = ["70Mbit"] * 4 + ["0bit"] + ["70Mbit"] * 4
     phases = run(detour({"rates": rates}, duration=f"{9 * matrix:.2f}s"))["phases"]
-    assert phases[-1]["throughput_bps"] == pytest.approx(70 * M, rel=0.05)
+    assert phases[-1]["throughput_bps"] == pytest.approx(70 * M, rel=0.005)
 
 
 @pytest.mark.parametrize(("penalty", "paths"), [(0.026, 2), (0.5, 1)])

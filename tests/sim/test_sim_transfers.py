@@ -1,7 +1,9 @@
 """Flows with a size, and workloads."""
 
+from itertools import accumulate
 from statistics import fmean, quantiles
 
+import numpy as np
 import pytest
 from processor_sharing import completion_times
 from sim_scenarios import parallel, run, scenario
@@ -88,20 +90,22 @@ def test_a_transfer_that_meets_a_stall_ends_soon_after_it(law):
     link = {"ends": ["a", "b"], "underlay": underlay}
     web = {"name": "w", "from": "a", "to": "b", "arrivals": 20, "size": "30kB", "stop": "2s"}
     found = times(run(scenario(duration="3s", link=[link], workload=[web]), law))
-    assert None not in found and 0.3 < max(found) < 0.6
+    assert None not in found and max(found) == pytest.approx(0.3 + min(found), rel=0.09)
 
 
 @pytest.mark.parametrize("law", mpathd.controller_names())
-def test_every_law_delivers_a_transfer_and_then_falls_silent(law):
-    result = run(parallel([10], [{"size": "500kB"}], 4, delay="2ms"), law)
-    assert 0.39 < result["transfers"]["f0"]["completion_s"] < 3
-    assert sum(result["series"]["transfers_bps"]) * 0.1 == pytest.approx(4e6, rel=0.02)
+def test_every_law_carries_a_transfer_as_it_does_a_greedy_flow_and_then_falls_silent(law):
+    sized, greedy = (run(parallel([10], [x], 2, delay="2ms"), law) for x in ({"size": "500kB"}, {}))
+    sent = accumulate([0.1 * x for x in greedy["series"]["flows"]["f0"]["rate_bps"]], initial=0)
+    took = np.interp(4e6, list(sent), np.arange(21) / 10)
+    assert times(sized) == pytest.approx([took], rel=0.09 if law == "trump" else 0.03)
+    assert sum(sized["series"]["transfers_bps"]) * 0.1 == pytest.approx(4e6, rel=0.02)
 
 
 def test_what_is_lost_is_sent_again():
     """Each ingress sends at the link's rate, so half of what they send is dropped."""
     found = times(run(parallel([10], [{"size": "1MB"}] * 2, 3), "shortest"))
-    assert found == pytest.approx([1.6, 1.6], rel=0.05)
+    assert found == pytest.approx([1.6, 1.6], rel=0.01)
 
 
 def test_a_transfer_outlasts_a_link_that_fails():
@@ -109,7 +113,8 @@ def test_a_transfer_outlasts_a_link_that_fails():
         {"at": at, "link": ["a", "b"], "state": x} for at, x in (("0.5s", "down"), ("1.5s", "up"))
     ]
     [transfer] = run(parallel([10], [{"size": "1MB"}], 4, events), "shortest")["transfers"].values()
-    assert 1.8 < transfer["completion_s"] < 2.4
+    # 0.8 s of data and the second without a link, 0.2 s to notice its return, and one timeout.
+    assert transfer["completion_s"] == pytest.approx(0.8 + 1 + 0.2 + 0.2, rel=0.01)
 
 
 def test_a_rate_paces_a_transfer_and_a_stop_abandons_it():
@@ -126,7 +131,7 @@ def test_a_workload_on_one_link_is_processor_sharing(load):
     setup = workload(50, rate=f"{load}Mbit", size="5MB", distribution="exponential", stop="40s")
     found = times(run(setup))
     ideal = completion_times([(x.start, 8 * x.size) for x in drawn(setup)], 100e6)
-    assert fmean(found) == pytest.approx(fmean(ideal), rel=0.1)
+    assert fmean(found) == pytest.approx(fmean(ideal), rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +148,7 @@ def test_sizes_and_arrivals_have_their_distributions(sizes, mean, median):
     transfers = drawn(workload(20, rate="80Mbit", **sizes))
     assert len(transfers) == pytest.approx(20 * 10e6 / mean, rel=0.03)
     ordered = sorted(x.size for x in transfers)
-    assert (fmean(ordered), ordered[len(ordered) // 2]) == pytest.approx((mean, median), rel=0.05)
+    assert (fmean(ordered), ordered[len(ordered) // 2]) == pytest.approx((mean, median), rel=0.02)
     gaps = [b.start - a.start for a, b in zip(transfers, transfers[1:], strict=False)]
     assert fmean(gap > mean / 10e6 for gap in gaps) == pytest.approx(0.368, abs=0.02)
 
