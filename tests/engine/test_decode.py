@@ -253,15 +253,10 @@ def test_wireshark_agrees_with_the_scapy_layers(decode, datagrams, tmp_path):
     assert len(seen["mpathd.unreadable"]) == len(broken)
 
 
-def test_a_heartbeat_flag_without_a_name_is_shown_by_its_number(decode, tmp_path):
-    code, rows, _ = decode(pcap(tmp_path / "x", [b"\x34\xc1" + bytes(38)]), "--json")
-    assert not code
-    assert rows[0]["flags"] == ["hears", "bit6", "bit7"]
-
-
 def test_both_tools_name_the_flags_of_backup_links(decode, tmp_path):
-    path = pcap(tmp_path / "c", [bytes([0x34, flags]) + bytes(38) for flags in (0x09, 0x10)])
-    assert [row["flags"] for row in decode(path, "--json")[1]] == [["hears", "dormant"], ["backup"]]
+    path = pcap(tmp_path / "c", [bytes([0x34, flags]) + bytes(38) for flags in (0x09, 0x90)])
+    flags = [row["flags"] for row in decode(path, "--json")[1]]
+    assert flags == [["hears", "dormant"], ["backup", "bit7"]]
     seen = tshark("\n".join(decode("--lua")[1]), path.read_bytes())
     assert [text in ("1", "True") for text in seen["mpathd.dormant"]] == [True, False]
     assert [text in ("1", "True") for text in seen["mpathd.backup"]] == [False, True]

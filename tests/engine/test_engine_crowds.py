@@ -3,7 +3,7 @@
 import pytest
 from wires import OVERHEAD, PLAIN, chain, number_of, numbered
 
-RATE, PINGS = 10e6, 20
+RATE, PINGS, LEAST_QUEUE = 10e6, 20, 192 * 1024
 TCP, UDP = 6, 17
 
 
@@ -26,4 +26,5 @@ def test_it_loses_nothing(protocol, connections, size):
     delivered = [number_of(packet) for packet in net.delivered("b")]
     assert sorted(number for number in delivered if number < PINGS) == list(range(PINGS))
     assert len(delivered) + sum(net.drops("a").values()) == count + PINGS
-    assert len(delivered) < count / 2
+    carried = (2 * RATE / 8 + LEAST_QUEUE) / (size + OVERHEAD)
+    assert len(delivered) == pytest.approx(carried, rel=0.03)

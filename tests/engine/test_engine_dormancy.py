@@ -6,7 +6,7 @@ from wires import Network
 TAG = 1
 
 
-def sleeping(*names, delay=0.03):
+def dormant(*names, delay=0.03):
     net = Network()
     net.join("a", "b", delay)
     net.run(0.5)
@@ -23,31 +23,31 @@ def beats(net, seconds):
 
 
 def test_both_ends_beat_every_ten_seconds_and_stay_up():
-    net = sleeping("a", "b")
+    net = dormant("a", "b")
     assert beats(net, 600) == [60, 60]
     near, far = net.link("a", "b"), net.link("b", "a")
     assert (near.up, near.downs, far.downs) == (True, 0, 0)
     assert far.peer_backup and not near.peer_backup
 
 
-def test_one_end_alone_does_not_sleep():
-    assert beats(sleeping("a"), 2) == [50, 50]
+def test_one_end_alone_keeps_its_pace():
+    assert beats(dormant("a"), 2) == [50, 50]
 
 
 @pytest.mark.parametrize("delay", [0.001, 0.3])
 def test_waking_takes_no_link_down(delay):
-    net = sleeping(delay=delay)
+    net = dormant(delay=delay)
     net.run(2)
     for name in "ab":
         net[name].set_link(TAG, dormant=True)
     net.run(33)
     net["a"].set_link(TAG)
-    assert min(beats(net, 2)) >= 40
+    assert min(beats(net, 2)) == pytest.approx((2 - delay) / 0.04, abs=1)
     assert net.link("a", "b").downs == net.link("b", "a").downs == 0
 
 
-def test_a_link_that_fails_in_its_sleep_goes_down_stays_quiet_and_comes_back():
-    net = sleeping("a", "b")
+def test_a_link_that_fails_while_dormant_goes_down_stays_quiet_and_comes_back():
+    net = dormant("a", "b")
     for wire in net.wires.values():
         wire.cut = True
     net.run(31)

@@ -45,9 +45,9 @@ def test_the_hold_follows_the_paths_through_loss_and_then_silence(slow, ending):
     net.run(0.8)
     waits = sorted(holds(net).values())
     assert in_order(net) and net["z"].counters()["reorder_lost"] > 0
-    # The fast path's packets wait out the difference, and little more when one is missing.
+    # The fast path's packets wait out the difference, less the time between two packets.
     spread = slow - 0.005
-    assert waits[len(waits) * 3 // 4] == approx(spread, abs=0.005)
+    assert waits[len(waits) * 3 // 4] == approx(spread - 0.001, abs=0.0004)
     # Only round trips can be measured, so a dead path is given the difference between those.
     assert waits[-1] <= min(1.25 * max(2 * spread, 0.04) + 0.01, LONGEST_HOLD) + 1e-6
 
@@ -59,7 +59,7 @@ def test_nothing_waits_past_the_limit_however_slow_a_path_is():
     net.wires["m1", "z"].delay = 0.6
     net.offer("a", 8e6, 1.5)
     net.run(2.5)
-    assert 0.2 < max(holds(net).values()) <= LONGEST_HOLD + 1e-6
+    assert max(holds(net).values()) == approx(LONGEST_HOLD)
 
 
 def test_the_egress_holds_a_bounded_number_of_packets():
@@ -70,7 +70,7 @@ def test_the_egress_holds_a_bounded_number_of_packets():
     packets = net.offer("a", 280e6, 0.08, size=40)
     net.run(0.12)
     arrived = len(net.wires["m0", "z"].of_type(DATA))
-    assert arrived > 25_000 and 10_000 < arrived - len(net.tun["z"]) <= 16384
+    assert arrived > 25_000 and 16_000 < arrived - len(net.tun["z"]) <= 16384
     net.run(0.4)
     assert sorted(net.delivered("z"), key=number_of) == packets
 
@@ -86,7 +86,7 @@ def test_bulk_over_paths_five_to_one_apart_fills_both_and_arrives_in_order(rates
 
 
 @pytest.mark.parametrize("rates", [[10e6, 2e6], [4e6, 20e6]])
-def test_a_sparse_connection_gains_under_10_ms_beside_twice_the_capacity(rates):
+def test_a_sparse_connection_waits_only_for_the_pacer_beside_twice_the_capacity(rates):
     net = Network()
     for middle, rate, delay in zip("bc", rates, [0.005, 0.025], strict=True):
         net.join("a", middle, delay / 2, rate=rate)
@@ -104,7 +104,7 @@ def test_a_sparse_connection_gains_under_10_ms_beside_twice_the_capacity(rates):
         if len(frame) == 10 + size
     )
     assert len(gains) == len(pings) and net.drops("a")
-    assert gains[len(gains) * 99 // 100] < 0.01
+    assert gains[len(gains) * 99 // 100] == approx(0.002)
 
 
 @pytest.mark.parametrize("phase", [0.001, 0.02, 0.039])

@@ -109,9 +109,9 @@ def test_a_flow_with_no_rate_holds_its_packets_for_a_second():
     net = chain()
     net.flow(["ab"], [0])
     packets = net.offer("a", 1e6, 0.1)
-    net.run(0.9)
+    net.run(1)
     assert not net.drops("a")
-    net.run(0.4)
+    net.run(0.1)
     assert net.drops("a") == {"flow_delay": len(packets)}
 
 
@@ -165,9 +165,9 @@ def test_codel_resumes_at_the_rate_of_its_last_cycle_within_16_intervals(pause, 
         return [time for time, frame in net.tun["b"][before:] if frame[11] & 3 == 3]
 
     first, second = marks(1.5), marks(0.6)
-    assert first[1] - first[0] == pytest.approx(0.1, abs=0.005)
+    assert first[1] - first[0] == pytest.approx(0.1, abs=0.001)
     gap = 0.1 / (len(first) - 1) ** 0.5 if remembered else 0.1
-    assert second[1] - second[0] == pytest.approx(gap, abs=0.005)
+    assert second[1] - second[0] == pytest.approx(gap, abs=0.001)
 
 
 def test_a_slow_flow_that_stops_drains_in_a_tenth_of_a_second_and_a_round_trip():
@@ -176,7 +176,7 @@ def test_a_slow_flow_that_stops_drains_in_a_tenth_of_a_second_and_a_round_trip()
     net.offer("a", 20e6, 0.5)
     stop = net.now + 0.5
     net.run(2)
-    assert net.tun["b"][-1][0] - stop == approx(0.1 + 0.04, abs=0.025)
+    assert net.tun["b"][-1][0] - stop == approx(0.1 + 0.04, abs=0.005)
 
 
 def test_one_burst_is_kept_whole_however_slow_the_flow():

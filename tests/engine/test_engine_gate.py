@@ -32,8 +32,8 @@ def test_a_window_is_sent_each_round_trip_and_lost_packets_leave_it(loss):
     net.flow(["ab"], [100e6])
     net.offer("a", 30e6, 1)
     net.run(1)
-    # The echo waits up to a heartbeat at each end.
-    assert 50 / 0.07 < len(data_times(net)) < 55 / 0.04
+    # The echo waits for a heartbeat at each end.
+    assert len(data_times(net)) * 1460 * 8 == approx(50 * 12e3 / (0.04 + 2 * 0.01), rel=0.03)
     assert "link_queue" not in net.drops("a")
 
 
@@ -46,7 +46,7 @@ def test_a_ping_passes_the_bulk_that_waits_for_the_window():
     net.feed(start, "a", "tun", 0, PLAIN + numbered(10**6, 84, port=7))
     net.run(0.4)
     (arrival,) = [at for at, frame in net.tun["b"] if number_of(frame[10:]) == 10**6]
-    assert arrival - start == approx(0.02, abs=0.003)
+    assert arrival - start == approx(0.021, abs=0.0011)  # the pacer wakes every 2 ms
 
 
 def test_bulk_does_not_fill_a_slow_links_queue_although_the_window_has_room():
@@ -58,7 +58,7 @@ def test_bulk_does_not_fill_a_slow_links_queue_although_the_window_has_room():
     net.feed(start, "a", "tun", 0, PLAIN + numbered(10**6, 84, port=7))
     net.run(1)
     (arrival,) = [at for at, frame in net.tun["b"] if number_of(frame[10:]) == 10**6]
-    assert arrival - start == approx(0.02 + 0.02, abs=0.005)
+    assert arrival - start == approx(0.021 + 0.02, abs=0.0011)
 
 
 def test_a_gated_path_does_not_hold_up_the_others_and_its_link_sees_the_load():
@@ -67,7 +67,7 @@ def test_a_gated_path_does_not_hold_up_the_others_and_its_link_sees_the_load():
     net.flow(routes, [20e6, 5e6])
     net.offer("a", 30e6, 1)
     net.run(1)
-    assert len(data_times(net, "a", "m0")) < 60
+    assert len(data_times(net, "a", "m0")) == approx(16, abs=1)
     assert len(data_times(net, "a", "m1")) * 1460 * 8 == approx(5e6, rel=0.05)
     assert net.link("a", "m0").arrived_bytes * 8 == approx(20e6, rel=0.05)
 
@@ -83,7 +83,7 @@ def test_a_pause_sends_only_heartbeats_and_loses_nothing():
     net.run(0.5)
     assert not [at for at in data_times(net) if start < at < start + 0.04]
     assert net.delivered("b") == packets
-    assert max(b.time - a.time for a, b in pairwise(net["a"].echoes(1))) < 0.021
+    assert max(b.time - a.time for a, b in pairwise(net["a"].echoes(1))) == approx(0.01)
 
 
 @pytest.mark.parametrize(("cut", "hearer"), [("ab", "ba"), ("ba", "ab")])
@@ -133,7 +133,7 @@ def test_packets_are_held_once_a_stall_has_lasted_and_sent_when_it_ends():
     assert net.delivered("b") == packets
 
 
-@pytest.mark.parametrize(("beat", "dead"), [(0.005, 0.02), (1.0, 5.0)])
+@pytest.mark.parametrize(("beat", "dead"), [(0.005, 0.02), (0.01, 1.0), (1.0, 5.0)])
 def test_a_link_goes_down_after_the_silence_that_it_was_given(beat, dead):
     net = chain()
     for node in "ab":
@@ -149,11 +149,11 @@ def test_a_link_goes_down_after_the_silence_that_it_was_given(beat, dead):
     assert not net.link("a", "b").up
 
 
-@pytest.mark.parametrize(("reserve", "drops"), [(0.0, True), (2e6, False)])
+@pytest.mark.parametrize(("reserve", "drops"), [(1.35e6, True), (1.5e6, False)])
 def test_a_reserve_queues_without_a_signal(reserve, drops):
     net = chain()
     flow = net.flow(["ab"], [5e6])
     net["a"].set_paces([Pace(flow, [5e6], [1.0], 0.02, 0.0, reserve)])
-    net.offer("a", 7e6, 0.8)
+    net.offer("a", 7e6, 0.8)  # the queue peaks at 1.6 Mbit, and CoDel waits 100 ms
     net.run(1.5)
     assert bool(net.drops("a")) == drops

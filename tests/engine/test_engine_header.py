@@ -98,11 +98,7 @@ def test_a_heartbeat_is_echoed():
     give(net, Heartbeat(cookie=COOKIE, flags="hears", sent_at=5_000_000, sent_bytes=77))
     net.run(0.03)
     beat, link = Datagram(net.wires["b", "a"].of_type(layers.HEARTBEAT)[-1]), net.link("b", "a")
-    assert (beat.flags, beat.echo_sent_at, beat.echo_sent_bytes) == (
-        "hears+echo",
-        5_000_000,
-        77,
-    )
+    assert (beat.flags, beat.echo_sent_at, beat.echo_sent_bytes) == ("hears+echo", 5_000_000, 77)
     assert (beat.arrival, beat.held, beat.sent_at) == (210_000, 30_000, 240_000)
     assert (beat.sent_bytes, beat.received_bytes) == (link.tx_bytes, link.rx_bytes)
 

@@ -58,7 +58,7 @@ def contend(fair):
     net.flow(["bmz"], [40e6])
     heavy, light = net.offer("a", 20e6, 1), net.offer("b", 4.1e6, 1, first=10**6)
     net.run(1)
-    assert net.link("m", "z").queue_delay == approx(0.05, abs=0.004)
+    assert net.link("m", "z").queue_delay == approx(0.05, abs=0.002)
     net.run(0.3)
     delivered = set(net.delivered("z"))
     lost = len(heavy + light) - len(delivered)
@@ -68,7 +68,9 @@ def contend(fair):
 
 
 def test_fifo_drops_from_every_flow():
-    assert max(contend(fair=False)) < 0.7
+    heavy, light = contend(fair=False)
+    assert max(heavy, light) < 0.5
+    assert 20 * heavy + 4.1 * light == approx(10 * 1.058, rel=0.02)
 
 
 def test_fair_queuing_drops_from_the_longest():
@@ -85,8 +87,8 @@ def test_emulated_delay(delay):
     net.run(0.5)
     assert net.delivered("b") == packets
     delays = [at - start - i * 1460 * 8 / 10e6 - 0.001 for i, (at, _) in enumerate(net.tun["b"])]
-    assert sum(delays) / len(delays) == approx(delay, abs=5e-5)
-    assert net.link("a", "b").rtt == approx(delay + 0.002, abs=3e-4)
+    assert sum(delays) / len(delays) == approx(delay, abs=1e-5)
+    assert net.link("a", "b").rtt == approx(delay + 0.002, abs=1e-4)
 
 
 def test_emulated_loss_is_counted_and_heartbeats_measure_it():

@@ -45,7 +45,7 @@ def test_halves_survive_loss_duplication_and_reordering():
     packets = net.offer("a", 20e6, 1)
     net.run(1.5)
     delivered = net.delivered("c")
-    assert len(set(delivered)) == len(delivered) > 0.85 * len(packets)
+    assert len(set(delivered)) == len(delivered) == pytest.approx(0.95**2 * len(packets), rel=0.02)
     assert all(packet == packets[number_of(packet)] for packet in delivered)
 
 

@@ -28,13 +28,6 @@ def check(net, packets, in_order):
         assert delivered == sorted(delivered, key=number_of)
 
 
-def test_unequal_paths_deliver_everything_in_order():
-    net, packets = start()
-    net.run(0.5 + 0.06 + 0.005)
-    assert net.delivered("z") == packets
-    assert net["z"].counters()["reorder_held"] > 0
-
-
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "faults",

@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 import pytest
-from wires import EVERYWHERE, LAW, chain, fan
+from wires import EVERYWHERE, LAW, PLAIN, chain, fan, numbered
 
 from mpathd.engine.wrapper import ROUTED, Pace
 from mpathd.wire.layers import DATA, Data
@@ -48,15 +48,15 @@ def test_packets_follow_the_split_and_arrive_in_order():
 
 def test_a_sticky_connection_keeps_one_next_hop():
     net, _ = two_routes(sticky=True)
-    for port in range(100):
-        net.offer("a", 1e5, 0.5, port=port)
+    for i in range(4000):
+        net.feed(net.now + i // 10 / 1e3, "a", "tun", 0, PLAIN + numbered(i, 100, i % 2000))
     net.run(1)
     used = defaultdict(set)
     for middle in "m0", "m1":
         for datagram in net.wires["a", middle].of_type(DATA):
             used[datagram[54:56]].add(middle)
-    assert len(used) == 100 and all(len(hops) == 1 for hops in used.values())
-    assert 12 < sum(hops == {"m1"} for hops in used.values()) < 38
+    assert len(used) == 2000 and all(len(hops) == 1 for hops in used.values())
+    assert sum(hops == {"m1"} for hops in used.values()) == pytest.approx(500, rel=0.06)
 
 
 def test_a_dead_next_hop_is_skipped_and_losses_hold_nothing_for_ever():

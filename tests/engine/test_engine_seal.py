@@ -133,7 +133,7 @@ def test_rekeying_loses_no_packet(initiators):
     net.run(0.6)
     assert sorted(net.delivered("b")) == sorted(packets)
     assert not net.drops("a") and not net.drops("b")
-    assert net.link("a", "b").key_age < 0.7 and net.link("b", "a").key_age < 0.7
+    assert net.link("a", "b").key_age == net.link("b", "a").key_age == pytest.approx(0.6)
 
 
 def test_handshakes_that_never_complete_do_not_displace_the_key_in_use():

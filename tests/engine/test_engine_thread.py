@@ -51,16 +51,18 @@ class End:
         return self.engine.links()[0].up
 
 
-@pytest.fixture(params=[(True, True), (True, False), (False, True)], ids=str)
+@pytest.fixture
 def ends(request):
+    offloads = getattr(request, "param", (True, True))
     with ExitStack() as stack:
         a, b = End("a", stack), End("b", stack)
-        a.join(b, request.param[0])
-        b.join(a, request.param[1])
+        a.join(b, offloads[0])
+        b.join(a, offloads[1])
         wait_for(lambda: a.up() and b.up())
         yield a, b
 
 
+@pytest.mark.parametrize("ends", [(True, True), (True, False), (False, True)], indirect=True)
 def test_a_batch_of_mixed_sizes_arrives_whole_and_in_order(ends):
     a, b = ends
     a.engine.set_routes([(prefix, name_id("b")) for prefix in EVERYWHERE])
