@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpathd.cli.results import note
+from mpathd.cli.output import note
 from mpathd.config.errors import UserError
 from mpathd.config.files import names_file, read_toml
 from mpathd.config.keys import load_keys

@@ -52,7 +52,6 @@ Repeat = Annotated[
 Resume = Annotated[
     bool, typer.Option("--resume", help="Keep the finished runs of an interrupted --out.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
 def split_controllers(controllers: str | None) -> list[str]:
@@ -74,7 +73,7 @@ class Runner(NamedTuple):
 @contextmanager
 def _keeping(out: Path | None, runs: int) -> Iterator["Checkpoints | None"]:
     """Where finished runs wait for the result. If that fails, says how to go on from there."""
-    from mpathd.cli.results import note
+    from mpathd.cli.output import note
     from mpathd.report.checkpoints import Checkpoints
 
     if out is None and runs == 1:
@@ -157,7 +156,7 @@ def conduct(
     repeat: int,
     resume: bool,
 ) -> None:
-    from mpathd.cli import results
+    from mpathd.cli.output import note
     from mpathd.cli.progress import Meter
     from mpathd.config.scenario import load_scenario
     from mpathd.experiment.batch import Batch
@@ -185,7 +184,7 @@ def conduct(
                 progress.expect(batch.jobs)
                 result = runner.run(batch, progress, store)
             if out is not None:
-                results.note(f"Wrote {output.write_result(out, result, replace)}")
+                note(f"Wrote {output.write_result(out, result, replace)}")
     finally:
         # Neither a full disk nor a closed pipe should cost the other copy of the result.
         for each in [result] if result else store.unsaved.values() if store else ():

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from mpathd.cli.control import AsJson
 from mpathd.cli.experiment import (
-    AsJson,
     Controllers,
     Force,
     Out,

@@ -20,6 +20,10 @@ def safe(text: object, style: str = "") -> Text:
     return Text(printable(str(text)), style=style)
 
 
+def note(message: str, style: str = "") -> None:
+    errors.print(safe(message, style), soft_wrap=True)
+
+
 class WholeTable(Table):
     """Rich crops a table whose unwrapped columns do not fit. This one wraps those too."""
 

@@ -10,8 +10,7 @@ from typing import Self
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from mpathd.cli.output import errors
-from mpathd.cli.results import note
+from mpathd.cli.output import errors, note
 from mpathd.config.errors import printable
 from mpathd.experiment.batch import DONE, KEPT, OPTIMISING, RUNNING, Job
 

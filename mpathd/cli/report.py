@@ -21,6 +21,7 @@ def report(
 ) -> None:
     """Redraw a stored result, or compare several in one report."""
     from mpathd.cli import results
+    from mpathd.cli.output import note
     from mpathd.report import output
     from mpathd.report.stored import load
 
@@ -28,5 +29,5 @@ def report(
     if out is None:
         first = directories[0]
         out = Path("comparison") if len(stored) > 1 else first if first.is_dir() else first.parent
-    results.note(f"Wrote {output.write_report(out, stored, force)}")
+    note(f"Wrote {output.write_report(out, stored, force)}")
     results.show_stored(stored)

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mpathd.cli import output
-from mpathd.cli.output import WholeTable, errors, safe
+from mpathd.cli.output import WholeTable, note, safe
 from mpathd.report import intervals, transfers
 from mpathd.report.stored import Phase, Result, Run, Stored
 from mpathd.report.summary import (
@@ -19,6 +19,8 @@ from mpathd.report.summary import (
     comparable,
     differ_unasked,
     entries,
+    percent,
+    ratio,
     summarise,
     unit_of,
 )
@@ -36,10 +38,6 @@ _MOST_WARNINGS = 100
 _MOST_THEORY_ITEMS = 6
 _IN_USE = 0.005  # of a flow's rate
 _LEVEL = 0.03  # a smaller difference between two runs is noise
-
-
-def note(message: str, style: str = "") -> None:
-    errors.print(safe(message, style), soft_wrap=True)
 
 
 def show(result: Json, console: Console = output.console) -> None:
@@ -86,9 +84,9 @@ def _few_phases(found: Sequence[Entry]) -> bool:
     return all(len(entry.run.phases) <= _MOST_PHASES_IN_FULL for entry in found)
 
 
-def show_stored(results: Sequence[Stored], console: Console = output.console) -> None:
+def show_stored(results: Sequence[Stored]) -> None:
     """The comparison alone, for results that were read back."""
-    found = entries(results)
+    found, console = entries(results), output.console
     if any(entry.has_flows for entry in found):
         _compare(found, unit_of(found), comparable(found), console)
     _show_transfers(found, console)
@@ -159,10 +157,6 @@ def _table(*headers: str, left: tuple[str, ...]) -> Table:
     return table
 
 
-def _percent(part: float, whole: float) -> str:
-    return f"{part / whole:.0%}" if whole else "-"
-
-
 def _phase_table(phase: Json, unit: Unit) -> Table:
     detailed = len(phase["flows"]) <= _MOST_FLOWS_WITH_PATHS
     headers = ("Path", "Rate", "Optimum") if detailed else ("Paths in use",)
@@ -174,7 +168,7 @@ def _phase_table(phase: Json, unit: Unit) -> Table:
         del flows[_WORST_FLOWS:]
     for name, flow in flows:
         rate, best = flow["rate_bps"], flow["optimum_bps"]
-        cells: list[Text | str] = [safe(name), unit(rate), unit(best), _percent(rate, best)]
+        cells: list[Text | str] = [safe(name), unit(rate), unit(best), percent(ratio(rate, best))]
         if not detailed:
             used = sum(path["rate_bps"] > _IN_USE * rate for path in flow["paths"])
             table.add_row(*cells, str(used) if flow["paths"] or not rate else "hop by hop")
@@ -190,7 +184,7 @@ def _phase_table(phase: Json, unit: Unit) -> Table:
                 )
                 cells = [""] * len(cells)
     rate, best = phase["throughput_bps"], phase["optimum"]["throughput_bps"]
-    table.add_row("total", unit(rate), unit(best), _percent(rate, best), style="bold")
+    table.add_row("total", unit(rate), unit(best), percent(ratio(rate, best)), style="bold")
     return table
 
 
@@ -245,7 +239,7 @@ def _phase_summary(phase: Json, unit: Unit) -> Text:
     if fixed := phase.get("fixed_paths_optimum"):
         most, best = fixed["throughput_bps"], phase["optimum"]["throughput_bps"]
         if abs(most - best) > _LEVEL * best:
-            share = _percent(phase["throughput_bps"], most)
+            share = percent(ratio(phase["throughput_bps"], most))
             summary.append(f"\n on its fixed paths the optimum is {unit(most)}: it has {share}")
     if cpu := phase["cpu"]:
         summary.append(f", CPU {cpu['busy']:.0%}")

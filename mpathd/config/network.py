@@ -152,14 +152,14 @@ def _device(name: str) -> str:
     return name
 
 
-_TEXT = WithJsonSchema({"type": "string"})
+TEXT = WithJsonSchema({"type": "string"})
 _NUMBER_OR_TEXT = WithJsonSchema({"type": ["integer", "string"]})
-_AS_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
+AS_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
 
-Address = Annotated[IPAddress, PlainValidator(_address), _AS_TEXT, _TEXT]
-Remote = Annotated[IPAddress | str, PlainValidator(_remote), _AS_TEXT, _TEXT]
-Interface = Annotated[IPInterface, PlainValidator(_interface), _AS_TEXT, _TEXT]
-Prefix = Annotated[IPNetwork, PlainValidator(_prefix), _AS_TEXT, _TEXT]
+Address = Annotated[IPAddress, PlainValidator(_address), AS_TEXT, TEXT]
+Remote = Annotated[IPAddress | str, PlainValidator(_remote), AS_TEXT, TEXT]
+Interface = Annotated[IPInterface, PlainValidator(_interface), AS_TEXT, TEXT]
+Prefix = Annotated[IPNetwork, PlainValidator(_prefix), AS_TEXT, TEXT]
 Port = Annotated[int, Field(strict=True, ge=1, le=65535)]
 PortRange = Annotated[
     tuple[int, int], PlainValidator(_port_range), PlainSerializer(_dump_ports), _NUMBER_OR_TEXT

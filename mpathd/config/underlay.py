@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, WithJsonSchema, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from mpathd.config.errors import shown
 from mpathd.config.fields import Capacity, Delay, Loss, Model, within
+from mpathd.config.network import AS_TEXT, TEXT
 from mpathd.config.traces import RateTrace, TraceFile
 from mpathd.config.units import Time, UnitError, format_time, parse_size, parse_time
 from mpathd.wire.constants import ETHERNET_MTU, LEAST_MTU
@@ -58,10 +59,8 @@ def _trace_file(value: object) -> TraceFile:
     return TraceFile(os.fspath(value))
 
 
-_TEXT = WithJsonSchema({"type": "string"})
-_AS_TEXT = PlainSerializer(lambda value: str(value), return_type=str)
-_Buffer = Annotated[Depth, PlainValidator(_depth), _AS_TEXT, _TEXT]
-_Trace = Annotated[TraceFile, PlainValidator(_trace_file), _AS_TEXT, _TEXT]
+_Buffer = Annotated[Depth, PlainValidator(_depth), AS_TEXT, TEXT]
+_Trace = Annotated[TraceFile, PlainValidator(_trace_file), AS_TEXT, TEXT]
 _Period = Annotated[Time, within(0.1, 86400, format_time)]
 _Mtu = Annotated[int, Field(strict=True, ge=LEAST_MTU[4], le=ETHERNET_MTU)]
 

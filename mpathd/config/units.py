@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Annotated
 
@@ -133,43 +134,36 @@ def format_time(seconds: float, digits: int | None = None) -> str:
     return _format(seconds, {0: "s", -3: "ms", -6: "us"}, digits)
 
 
-def format_size(size: float, digits: int | None = None) -> str:
-    """Write bytes so that `parse_size` returns the same number, or rounded to `digits`."""
-    return _format(size, {12: "TB", 9: "GB", 6: "MB", 3: "kB", 0: "B"}, digits)
+def format_size(size: float) -> str:
+    """Write bytes so that `parse_size` returns the same number."""
+    return _format(size, {12: "TB", 9: "GB", 6: "MB", 3: "kB", 0: "B"}, None)
 
 
-def _from_python(value: object, info: ValidationInfo) -> bool:
-    return info.context != USER_INPUT and isinstance(value, int | float) and value is not True
+def _parsed(parse: Callable[[object], float], unit: str) -> BeforeValidator:
+    """A number from a Python caller is in `unit`."""
 
+    def validate(value: object, info: ValidationInfo) -> float:
+        bare = info.context != USER_INPUT and isinstance(value, int | float) and value is not True
+        return parse(f"{value}{unit}" if bare else value)
 
-def rate_field(value: object, info: ValidationInfo) -> float:
-    """Validate one rate inside a model."""
-    return parse_rate(f"{value}bit" if _from_python(value, info) else value)
-
-
-def _time_field(value: object, info: ValidationInfo) -> float:
-    return parse_time(f"{value}s" if _from_python(value, info) else value)
-
-
-def _size_field(value: object, info: ValidationInfo) -> int:
-    return parse_size(f"{value}B" if _from_python(value, info) else value)
+    return BeforeValidator(validate)
 
 
 Rate = Annotated[
     float,
-    BeforeValidator(rate_field),
+    _parsed(parse_rate, "bit"),
     PlainSerializer(lambda rate: format_rate(rate), return_type=str),
     WithJsonSchema({"type": "string", "examples": ["100Mbit", "1.5Gbit/s"]}),
 ]
 Time = Annotated[
     float,
-    BeforeValidator(_time_field),
+    _parsed(parse_time, "s"),
     PlainSerializer(lambda seconds: format_time(seconds), return_type=str),
     WithJsonSchema({"type": "string", "examples": ["10ms", "2s"]}),
 ]
 Size = Annotated[
     int,
-    BeforeValidator(_size_field),
+    _parsed(parse_size, "B"),
     PlainSerializer(lambda size: format_size(size), return_type=str),
     WithJsonSchema({"type": "string", "examples": ["30kB", "10MB"]}),
 ]

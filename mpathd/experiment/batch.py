@@ -46,11 +46,10 @@ class Batch:
         repeat: int = 1,
         *,
         live: bool = False,
-        source: str | None = None,
     ) -> None:
-        """Refuses now whatever can be known to fail. `source` names the scenario in errors."""
+        """Refuses now whatever can be known to fail."""
         self.scenario = scenario
-        trials = expand(scenario, controllers, sweep, source)
+        trials = expand(scenario, controllers, sweep)
         check_repeat(len(trials), repeat)
         admitted, self.skipped = admit(trials, contenders=live, simulated=not live)
         self.jobs = [

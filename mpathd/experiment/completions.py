@@ -10,14 +10,10 @@ from mpathd.config.scenario import Scenario
 from mpathd.experiment.arrivals import INITIAL_WINDOW, arrivals
 from mpathd.experiment.offers import widths
 from mpathd.experiment.timeline import (
-    State,
     conditions,
     directions,
     edges,
-    initial_capacities,
-    mean_rates,
-    reverse_rates,
-    supplies,
+    mean_state,
 )
 from mpathd.experiment.trace import Trace
 
@@ -30,9 +26,7 @@ def completions(scenario: Scenario, trace: Trace) -> dict[str, Json]:
         return {}
     flows, transfers = arrivals(scenario)
     flows = [flow for flow in flows if flow.name in transfers]
-    means = mean_rates(supplies(scenario), 0.0, scenario.duration) | reverse_rates(scenario)
-    whole = State((True,) * len(scenario.links), initial_capacities(scenario), {}, means)
-    rates = widths(edges(scenario, whole), flows)
+    rates = widths(edges(scenario, mean_state(scenario)), flows)
     graph: nx.MultiDiGraph[str] = nx.MultiDiGraph()
     for way in (way for outgoing in directions(scenario).values() for way in outgoing):
         graph.add_edge(way.source, way.target, weight=conditions(scenario, way).mean_delay)

@@ -12,6 +12,7 @@ import tomli_w
 from mpathd.config.errors import UserError, shown
 from mpathd.config.fields import MAX_CLASSES
 from mpathd.config.files import locate_controller
+from mpathd.config.link import LinkDefaults
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.experiment.arrivals import arrivals
@@ -24,7 +25,7 @@ LINK_PREFIX = 30
 _FIRST_NODE = IPv4Address("10.200.0.1")
 _FIRST_LINK = IPv4Address("10.0.0.0")
 _FIRST_PORT = 10_000  # leaves room for every flow below the ephemeral ports
-_LINK_KEYS = {"capacity", "delay", "loss", "queue", "buffer"}
+_LINK_KEYS = set(LinkDefaults.model_fields)
 _CLASS_KEYS = {"name", "to", "weight", "min_rate", "max_rate", "paths", "sticky"}
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mpathd.config.errors import UserError, shown
+from mpathd.config.errors import UserError, listed, shown
 from mpathd.config.flow import Flow
 from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
@@ -22,7 +22,12 @@ _MOST_NAMES = 8
 class Refusal(UserError):
     """A law will not run a scenario."""
 
-    reason = ""  # without the names of the two
+    def __init__(self, subject: str, reason: str) -> None:
+        super().__init__(subject, reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
 
 
 class Reviewed(NamedTuple):
@@ -76,7 +81,9 @@ def _review(
     warnings = _ignoring(ignored)
 
     if law.mode != "paths" and (pinned := [flow.name for flow in scenario.flows if flow.paths]):
-        warnings.append(f"routes hop by hop, and ignores the paths of {_some(pinned)}")
+        warnings.append(
+            f"routes hop by hop, and ignores the paths of {listed(pinned, _MOST_NAMES)}"
+        )
 
     costs = [link.leaving(node).cost for link in scenario.links for node in link.ends]
     if any(costs) and not all(costs):
@@ -94,10 +101,7 @@ def _review(
                 f"{source}: {name} failed to review phase {number}: {shown(error)}"
             ) from None
         if verdict.refusal:
-            reason = f"cannot run phase {number}: {verdict.refusal}"
-            refusal = Refusal(f"{source}: {name} {reason}")
-            refusal.reason = reason
-            raise refusal
+            raise Refusal(f"{source}: {name}", f"cannot run phase {number}: {verdict.refusal}")
         for warning in verdict.warnings:
             said.setdefault(warning, []).append(str(number))
         if isinstance(params, PrimalParams):
@@ -108,7 +112,7 @@ def _review(
         theories.append(verdict.theory)
     for warning, numbers in said.items():
         always = len(numbers) == len(timeline)
-        warnings.append(warning if always else f"phase {_some(numbers)}: {warning}")
+        warnings.append(warning if always else f"phase {listed(numbers, _MOST_NAMES)}: {warning}")
     return Reviewed(warnings, theories)
 
 
@@ -119,7 +123,10 @@ def review_contender(scenario: Scenario, contender: str) -> Reviewed:
 
 
 def _ignoring(ignored: dict[str, list[str]]) -> list[str]:
-    return [f"ignores the {setting} of {_some(names)}" for setting, names in ignored.items()]
+    return [
+        f"ignores the {setting} of {listed(names, _MOST_NAMES)}"
+        for setting, names in ignored.items()
+    ]
 
 
 def _verdict(law: type[Controller], params: Parameters, flows: list[FlowOutline]) -> Review:
@@ -149,8 +156,3 @@ def _outlines(scenario: Scenario, phase: Phase, flows: list[Flow]) -> list[FlowO
         for flow in flows
         if flow.name in paths
     ]
-
-
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")

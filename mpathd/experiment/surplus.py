@@ -71,11 +71,10 @@ class _Program:
         per_row = sparse.diags_array(1 / abs(leaving).max(axis=1).toarray().ravel())
         self._leaving, self._entering = per_row @ leaving, per_row @ entering
 
-        self._link_of = np.array([n for _, n in columns])
-        count = len(columns)
+        link_of, count = [n for _, n in columns], len(columns)
         self._traffic = cp.Variable(count, nonneg=True)
         total = sparse.csr_array(
-            (np.ones(count), (self._link_of, np.arange(count))), shape=(len(links), count)
+            (np.ones(count), (link_of, np.arange(count))), shape=(len(links), count)
         )
         self._used = total @ self._traffic
 
@@ -90,12 +89,8 @@ class _Program:
         cone = cp.PowCone3D(power, np.ones(power.size), self._used, 1 / (steepness + 1))
         cost = self._capacity / size @ power / (steepness + 1)
         objective = cp.Maximize(utility - FULL_PRICE / UNIT * cost)
-        rates: Vector = self._units * solve(objective, [*self._feasible(y), cone], y)
+        constraints = [self._leaving @ self._traffic == self._entering @ y, self._used <= 1]
+        if self._limited.size:
+            constraints.append(y[self._limited] <= 1)
+        rates: Vector = self._units * solve(objective, [*constraints, cone], y)
         return rates
-
-    def _feasible(self, y: Any) -> list[Any]:
-        constraints = [self._conserved(y), self._used <= 1]
-        return [*constraints, y[self._limited] <= 1] if self._limited.size else constraints
-
-    def _conserved(self, y: Any) -> Any:
-        return self._leaving @ self._traffic == self._entering @ y

@@ -102,6 +102,12 @@ def reverse_rates(scenario: Scenario) -> dict[Direction, float]:
     }
 
 
+def mean_state(scenario: Scenario) -> State:
+    """Every link up, and at its mean rate over the run."""
+    means = mean_rates(supplies(scenario), 0.0, scenario.duration) | reverse_rates(scenario)
+    return State((True,) * len(scenario.links), initial_capacities(scenario), {}, means)
+
+
 def cuts(scenario: Scenario) -> list[float]:
     """The ends of the phases: each event, start, stop and matrix, but no trace or transfer."""
     found = {0.0, scenario.duration, *_matrix_starts(scenario), *(x.at for x in scenario.events)}

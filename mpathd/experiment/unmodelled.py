@@ -69,9 +69,7 @@ def check_modelled(scenario: Scenario, controller: str) -> None:
         own = flow in scenario.flows
         what = f"flow {flow.name}" if own else f"workload {flow.name.rpartition('#')[0]}"
         reason = f"the simulator cannot predict {what}: {cause}; use `mpathd lab run`"
-        refusal = Refusal(f"scenario {scenario.name}: {reason}")
-        refusal.reason = reason
-        raise refusal
+        raise Refusal(f"scenario {scenario.name}:", reason)
 
 
 def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:

@@ -103,6 +103,6 @@ def _address(place: str, text: str) -> IPAddress:
         address = _ADDRESS.validate_python(text)
     except ValidationError as error:
         raise UserError(f"{place}: {error.errors()[0]['ctx']['error']}") from None
-    if address.is_loopback or "%" in text:
+    if address.is_loopback:
         raise UserError(f"{place}: other hosts cannot reach {shown(text)}")
     return address

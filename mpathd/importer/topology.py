@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from mpathd.config.errors import shown
+from mpathd.config.errors import listed, shown
 
 FIBRE_KM_PER_SECOND = 200_000
 EARTH_RADIUS_KM = 6371
@@ -89,14 +89,10 @@ class Topology:
                     raise Malformed(f"{item.place}: the network has no node {shown(end)}")
 
     def notes(self) -> list[str]:
-        return [f"{what}: {some(about)}" if about else what for what, about in self.assumed.items()]
-
-
-def some(things: list[str]) -> str:
-    """The first few of a list that may be long."""
-    distinct = list(dict.fromkeys(things))
-    more = f" and {len(distinct) - 6} more" if len(distinct) > 6 else ""
-    return ", ".join(distinct[:6]) + more
+        return [
+            f"{what}: {listed(dict.fromkeys(about), 6)}" if about else what
+            for what, about in self.assumed.items()
+        ]
 
 
 def great_circle(a: Point, b: Point) -> float:
@@ -106,12 +102,15 @@ def great_circle(a: Point, b: Point) -> float:
     return 2 * EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(h)))
 
 
-def number(place: str, value: object) -> float:
+def number_or_nan(value: object) -> float:
     try:
-        result = float(str(value))
+        return float(str(value))
     except ValueError:
-        result = math.nan
-    if not abs(result) < 1e18:
+        return math.nan
+
+
+def number(place: str, value: object) -> float:
+    if not abs(result := number_or_nan(value)) < 1e18:
         raise Malformed(f"{place}: expected a number, not {shown(value)}")
     return result
 

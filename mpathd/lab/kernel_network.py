@@ -7,7 +7,6 @@ host routes, and MPTCP's settings, which hold for a whole namespace, can differ 
     sender ==== ingress ---- ... ---- egress ==== receiver
 """
 
-import resource
 import socket
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -24,10 +23,8 @@ from mpathd.experiment.timeline import (
     State,
     candidate_paths,
     conditions,
-    mean_rates,
+    mean_state,
     phases,
-    reverse_rates,
-    supplies,
 )
 from mpathd.lab import mptcp, namespaces
 from mpathd.lab.sources import Source
@@ -89,15 +86,11 @@ class KernelNetwork:
         self.hosts = [
             Hosts(f, f"{f.name}\nsender", f"{f.name}\nreceiver") for f in self.layout.flows
         ]
-        self._means = mean_rates(supplies(scenario), 0.0, scenario.duration) | reverse_rates(
-            scenario
-        )
+        self._means = mean_state(scenario).means
 
     def __enter__(self) -> Self:
         namespaces.require_tun()
         namespaces.isolate()
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         try:
             self._build()
         except BaseException:

@@ -1,7 +1,6 @@
 """A scenario's network with a running daemon on every node."""
 
 import os
-import resource
 import secrets
 import shutil
 import socket
@@ -70,8 +69,6 @@ class Network:
         namespaces.require_tun()
         _require_memory(len(self.layout.directions))
         namespaces.isolate()
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         self.directory.mkdir(mode=0o700)
         try:
             self._write_files()

@@ -20,8 +20,8 @@ _SO_MEMINFO = 55
 _UDP_PAYLOAD = INNER_MTU - 28
 _SEGMENTS = 65_507 // _UDP_PAYLOAD
 _BUFFER = 8 * 2**20
-_ZEROS = memoryview(bytes(2**20))
-_SINK = bytearray(2**20)
+ZEROS = memoryview(bytes(2**20))
+SINK = bytearray(2**20)
 
 _SHORTEST_TURN_MS = 4
 _LONGEST_TURN_MS = 20
@@ -144,7 +144,7 @@ class UdpSource(Source):
             count = min(packets, self._batch)
             self._senders.rotate()
             try:
-                self._senders[0].sendto(_ZEROS[: count * _UDP_PAYLOAD], self._to)
+                self._senders[0].sendto(ZEROS[: count * _UDP_PAYLOAD], self._to)
             except OSError as error:
                 if count > 1 and error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE):
                     self._stop_segmenting()
@@ -163,7 +163,7 @@ class UdpSource(Source):
         try:
             for _ in range(_MOST_CALLS * _SEGMENTS):
                 # MSG_TRUNC gives the length without the copy.
-                payload += self._receiver.recv_into(_SINK, 1, socket.MSG_TRUNC)
+                payload += self._receiver.recv_into(SINK, 1, socket.MSG_TRUNC)
         except BlockingIOError:
             pass
         self.delivered += payload * INNER_MTU / _UDP_PAYLOAD
@@ -205,7 +205,7 @@ class TcpSource(Source):
             for _ in range(self._streams - len(self._senders)):
                 self._connect()
         greedy = math.isinf(self._rate)
-        budget = len(_ZEROS) * self._streams if greedy else self._earn(now)[0] * TCP_PAYLOAD
+        budget = len(ZEROS) * self._streams if greedy else self._earn(now)[0] * TCP_PAYLOAD
         self._senders.rotate()
         senders = list(self._senders)
         for done, sender in enumerate(senders):
@@ -213,7 +213,7 @@ class TcpSource(Source):
             if share <= 0:
                 break
             try:
-                sent = sender.send(_ZEROS[:share])
+                sent = sender.send(ZEROS[:share])
             except BlockingIOError:
                 continue
             except OSError:
@@ -237,12 +237,12 @@ class TcpSource(Source):
         """Whether the connection is still open."""
         for _ in range(_MOST_CALLS):
             try:
-                payload = receiver.recv_into(_SINK, 0, socket.MSG_TRUNC | socket.MSG_DONTWAIT)
+                payload = receiver.recv_into(SINK, 0, socket.MSG_TRUNC | socket.MSG_DONTWAIT)
             except BlockingIOError:
                 break
             except OSError:
                 return False
             self.delivered += payload * INNER_MTU / TCP_PAYLOAD
-            if payload < len(_SINK):
+            if payload < len(SINK):
                 return payload > 0
         return True

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from mpathd.config.flow import Flow
 from mpathd.experiment.arrivals import Transfer
-from mpathd.lab.sources import Opener, listen, open_sender, reset_on_close
+from mpathd.lab.sources import SINK, ZEROS, Opener, listen, open_sender, reset_on_close
 from mpathd.wire.constants import INNER_MTU, TCP_PAYLOAD
 
 POLL = 0.001  # while any transfer is under way, and so the resolution of its times
@@ -21,8 +21,6 @@ _RETRY = 0.2
 _NUMBER = struct.Struct("!I")
 _BURST = 0.05  # the seconds of its rate that a paced transfer may save up, or leave unsent
 _UNSENT = 2**18
-_ZEROS = memoryview(bytes(2**20))
-_SINK = bytearray(2**20)
 
 
 class Ends(NamedTuple):
@@ -130,7 +128,7 @@ class Transfers:
         try:
             if count := sending.allowed(self._now):
                 head = _NUMBER.pack(sending.number)[sending.moved :]
-                sending.sent(sending.socket.sendmsg([head, _ZEROS[: count - len(head)]]))
+                sending.sent(sending.socket.sendmsg([head, ZEROS[: count - len(head)]]))
             if sending.left and not self._stopped(sending):
                 return
         except BlockingIOError:
@@ -162,7 +160,7 @@ class Transfers:
                     return
                 (receiving.number,) = _NUMBER.unpack(head)
             transfer = receiving.ends.transfers[receiving.number]
-            count = receiving.socket.recv_into(_SINK, 0, socket.MSG_TRUNC)
+            count = receiving.socket.recv_into(SINK, 0, socket.MSG_TRUNC)
         except BlockingIOError:
             return
         except (OSError, struct.error, IndexError):

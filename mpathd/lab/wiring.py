@@ -1,5 +1,6 @@
 """A scenario's nodes and links, as namespaces joined by veth pairs and by the emulator."""
 
+import resource
 from ipaddress import IPv4Address
 
 from mpathd.config.errors import UserError
@@ -24,6 +25,8 @@ class Wiring(Topology):
         self.cables = {number: cable for cable, number in enumerate(numbers)}  # in the emulator
 
     def build(self) -> None:
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         for node in self._layout.directions:
             self.add_node(node)
         for number in range(len(self._links)):

@@ -24,6 +24,7 @@ WIDTH = 9.0  # inches
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5d3a9b", "#666666")
 OPTIMUM: dict[str, Any] = {"linestyle": (0, (4, 2.5)), "linewidth": 0.9, "zorder": 3}
+OPTIMUM_KEY = ("optimum", {"color": "#000000", **OPTIMUM})
 _LEGEND_ROW = 0.17
 _MOST_BOUNDARIES = 30
 _STYLE = {

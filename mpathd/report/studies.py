@@ -167,5 +167,5 @@ def _sweep(runs: Sequence[Entry], unit: Unit, look: Mapping[str, Look]) -> Plot 
         axes.set(title=panel.title, xlabel=short(key, 50), ylabel=panel.unit, ylim=(0, None))
         step = math.ceil(len(places) / 6)
         axes.set_xticks(list(places.values())[::step], [short(word, 12) for word in places][::step])
-        canvas.legend(axes, keys + [("optimum", {"color": "#000000", **OPTIMUM})] * bool(optima), 1)
+        canvas.legend(axes, keys + [canvas.OPTIMUM_KEY] * bool(optima), 1)
     return canvas.finish(figure, "sweep", _caption(caption, runs))

@@ -9,14 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mpathd.report import canvas
-from mpathd.report.canvas import COLOURS, OPTIMUM, Plot, numbers
+from mpathd.report.canvas import COLOURS, Plot, numbers
 from mpathd.report.stored import FlowSeries, PathSeries, Phase, RouteSeries, Run
 from mpathd.report.summary import Entry, Unit
 from mpathd.report.text import short
 
 _MOST_PANELS = 6
 _MOST_LINKS = 6
-_OPTIMUM_KEY = ("optimum", {"color": "#000000", **OPTIMUM})
 
 
 def timelines(entry: Entry, unit: Unit) -> list[Plot]:
@@ -46,7 +45,7 @@ def _rates(entry: Entry, unit: Unit) -> Plot | None:
         canvas.per_phase(axes, run.phases, best, color=look["color"])
         keys.append((name, look))
     canvas.over_time(axes, run.phases, f"{short(entry.label, 60)}: rate of each flow", unit.name)
-    canvas.legend(axes, [*keys, _OPTIMUM_KEY], 5)
+    canvas.legend(axes, [*keys, canvas.OPTIMUM_KEY], 5)
     caption = "What each flow delivers, and its optimum dashed. Vertical lines part the phases."
     return canvas.finish(figure, f"{entry.stem}-rates", caption)
 
@@ -79,7 +78,7 @@ def _spread(entry: Entry) -> Plot | None:
         ("middle 80% of flows", {"color": "#9ecae1", "linewidth": 6}),
         ("all flows", {"color": "#deebf7", "linewidth": 6}),
     ]
-    canvas.legend(axes, [*keys, _OPTIMUM_KEY], 4)
+    canvas.legend(axes, [*keys, canvas.OPTIMUM_KEY], 4)
     caption = "Each active flow's rate as a part of its own optimum."
     return canvas.finish(figure, f"{entry.stem}-rates", caption)
 

@@ -2,14 +2,13 @@
 
 import heapq
 from collections.abc import Sequence
-
-import networkx as nx
+from functools import cache
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers.interface import TICK, Hop
 from mpathd.routing.price_flood import LEAST_GAP
 from mpathd.routing.prices import Advertiser, PriceTable
-from mpathd.sim.emulated import crossing_time
+from mpathd.sim.emulated import flood_times
 from mpathd.sim.links import SimLink
 from mpathd.wire.adverts import Prices
 from mpathd.wire.names import name_id
@@ -21,17 +20,13 @@ class Adverts:
     def __init__(
         self, scenario: Scenario, links: Sequence[SimLink], slot: int, ingresses: set[str]
     ) -> None:
-        self._slot, self._ingresses = slot, ingresses
+        self._slot = slot
         self.table = PriceTable()
         self._nodes: dict[str, tuple[Advertiser, list[int]]] = {}
         for number, link in enumerate(links):
             self._nodes.setdefault(link.direction.source, (Advertiser(), []))[1].append(number)
-        self._graph: nx.MultiGraph[str] = nx.MultiGraph()
-        # A node forwards prices in batches, which takes a while.
-        self._graph.add_weighted_edges_from(
-            (*x.ends, crossing_time(x) + LEAST_GAP) for x in scenario.links
-        )
-        self._delays: dict[str, float] = {}
+        times = flood_times(scenario.links, LEAST_GAP)  # a node forwards prices in batches
+        self._delay = cache(lambda node: max([0.0, *(times(node).get(x, 0.0) for x in ingresses)]))
         self._under_way: list[tuple[float, str, Prices]] = []
 
     def tick(self, now: float, hops: Sequence[Sequence[Hop]]) -> None:
@@ -47,11 +42,3 @@ class Adverts:
         while self._under_way and self._under_way[0][0] <= now:
             _, node, news = heapq.heappop(self._under_way)
             self.table.install(name_id(node), news)
-
-    def _delay(self, node: str) -> float:
-        if node not in self._delays:
-            delays = nx.single_source_dijkstra_path_length(self._graph, node)
-            self._delays[node] = max(
-                (delays.get(other, 0.0) for other in self._ingresses), default=0.0
-            )
-        return self._delays[node]

@@ -1,8 +1,10 @@
 """Emulated links in the fluid model, with the outline of link control."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 
+import networkx as nx
 import numpy as np
 
 from mpathd.config.link import Link
@@ -30,9 +32,14 @@ def fluid_settings(scenario: Scenario, direction: Direction) -> Link:
     return link.model_copy(update=keys | {"buffer": 8 * way.buffer / way.rate})
 
 
-def crossing_time(link: Link) -> float:
-    """One delay for both directions, for what the model floods."""
-    return sum(way.mean_delay for way in link.ways()) / 2
+def flood_times(
+    links: Iterable[Link], per_hop: float = 0.0
+) -> Callable[[str], Mapping[str, float]]:
+    """For a node: how long what it floods over `links` takes to each node that they reach."""
+    graph: nx.MultiGraph[str] = nx.MultiGraph()
+    for link in links:
+        graph.add_edge(*link.ends, weight=sum(x.mean_delay for x in link.ways()) / 2 + per_hop)
+    return cache(lambda x: nx.single_source_dijkstra_path_length(graph, x) if x in graph else {})
 
 
 class VaryingLink(SimLink):

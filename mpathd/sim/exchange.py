@@ -2,16 +2,14 @@
 
 import heapq
 from collections.abc import Iterable, Mapping
-from itertools import count
+from itertools import compress, count
 from typing import Any
-
-import networkx as nx
 
 from mpathd.config.scenario import Scenario
 from mpathd.controllers.interface import TICK
 from mpathd.controllers.registry import short_name
 from mpathd.routing.linkstate.records import Section, make_record
-from mpathd.sim.emulated import crossing_time
+from mpathd.sim.emulated import flood_times
 
 NOTE_INTERVAL = 0.1
 
@@ -25,7 +23,7 @@ class Exchange:
         """A node `floods` only the notes of its own law, and not those of a flow's."""
         self._law, self._floods = short_name(law), floods
         self.failure: str | None = None
-        self._links = [(link.ends, crossing_time(link)) for link in scenario.links]
+        self._links = scenario.links
         self._seen: dict[str, dict[str, Any]] = {node: {} for node in ingresses}
         self._own: dict[str, dict[str, Any]] = {node: {} for node in self._seen}
         self._flooded: dict[str, dict[str, Any]] = {}  # what each node last sent
@@ -36,12 +34,7 @@ class Exchange:
         self.set_links((True,) * len(scenario.links))
 
     def set_links(self, up: tuple[bool, ...]) -> None:
-        self._delays: dict[str, dict[str, float]] = {}
-        self._graph: nx.MultiGraph[str] = nx.MultiGraph()
-        self._graph.add_nodes_from(self._seen)
-        for (ends, delay), works in zip(self._links, up, strict=True):
-            if works:
-                self._graph.add_edge(*ends, weight=delay)
+        self._times = flood_times(compress(self._links, up))
 
     def lend(self, node: str, flow: str) -> Mapping[str, Any]:
         """Every note but this flow's, until it calls `put`."""
@@ -79,8 +72,6 @@ class Exchange:
             notes = {}
         copy = dict.fromkeys(self._flooded.get(node, ())) | notes  # None withdraws one
         self._flooded[node] = notes
-        if node not in self._delays:
-            self._delays[node] = nx.single_source_dijkstra_path_length(self._graph, node)
-        for other, delay in self._delays[node].items():
+        for other, delay in self._times(node).items():
             if other != node and other in self._seen:
                 heapq.heappush(self._under_way, (now + delay, next(self._order), other, copy))

@@ -6,8 +6,6 @@ or fills, which Runge-Kutta cannot follow, so a queue nears both ends with one s
 constant.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,13 +14,6 @@ Index = NDArray[np.intp]
 
 TINY = 1e-30  # keeps 0/0 at 0
 _EMPTY = 1e-7  # seconds; a shorter queue leaves at once
-
-
-class Served(NamedTuple):
-    """Each entry's mean rates over one step."""
-
-    departures: Vector
-    drops: Vector
 
 
 class Queues:
@@ -63,8 +54,8 @@ class Queues:
         limit = self._capacity + np.minimum(self._credit, self._most_credit)
         return np.where(ready > 0, self._serve(ready, limit) / (ready + TINY), 1.0)
 
-    def advance(self, arrivals: Vector) -> Served:
-        """One step of the classical fourth-order Runge-Kutta method."""
+    def advance(self, arrivals: Vector) -> tuple[Vector, Vector]:
+        """One step of classical Runge-Kutta. Returns the mean rates of departures and drops."""
         limit = self._capacity + np.minimum(self._credit, self._most_credit)
         held = self.backlog / self._step
         if not held.any() and (self.total(arrivals) <= limit).all():
@@ -80,7 +71,7 @@ class Queues:
             self.backlog = left * (left > self._negligible * (left < self.backlog))
             out = np.maximum(kept - self.backlog / self._step, 0.0)
         self._credit = np.maximum(limit - self.total(out), 0.0)
-        return Served(out, lost)
+        return out, lost
 
     def waits(self) -> Vector:
         """How long a bit that joins each entry now will queue."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import typer
 
-from mpathd.config.errors import UserError
+from mpathd.config.errors import UserError, printable
 from mpathd.config.node import load_node
 from mpathd.config.scenario import load_scenario
 
@@ -46,7 +46,7 @@ def main() -> None:
     try:
         app(prog_name="python -m mpathd.lab.agent")
     except (UserError, OSError) as error:
-        print(f"mpathd: {error}", file=sys.stderr)
+        print(f"mpathd: {printable(str(error))}", file=sys.stderr)
         sys.exit(error.exit_code if isinstance(error, UserError) else 1)
 
 
