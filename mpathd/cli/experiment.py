@@ -145,7 +145,7 @@ def _show(result: dict[str, Any], as_json: bool) -> None:
     results.show_warnings(result)
 
 
-def conduct(
+def run_scenario(
     runner: Runner,
     scenario: str,
     controller: str | None,

@@ -14,7 +14,7 @@ from mpathd.cli.experiment import (
     Runner,
     ScenarioName,
     Sweeps,
-    conduct,
+    run_scenario,
 )
 
 app = typer.Typer(help="Run scenarios on real daemons in network namespaces.", no_args_is_help=True)
@@ -35,7 +35,7 @@ def run(
     from mpathd.lab.run import check_trial, run_batch
 
     runner = Runner(True, check_trial, run_batch)
-    conduct(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)
+    run_scenario(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)
 
 
 @app.command()

@@ -79,7 +79,7 @@ def _session(network: Network, interactive: bool) -> int:
             say(f"Starting {len(network.scenario.nodes)} nodes under {law}...")
         with network:
             shell = Shell(network, interactive)
-            return shell.converse() if interactive else shell.follow_script()
+            return shell.interact() if interactive else shell.follow_script()
     except UserError as error:
         complain(str(error))
         return error.exit_code
@@ -97,7 +97,7 @@ class Shell:
         self._nodes = {host: node for node, host in self._hosts.items()}
         self._nodes |= {node: node for node in self._hosts}
         self._commands = Commands(network, self._hosts, interactive)
-        self._left: int | None = None
+        self._exit_status: int | None = None
         try:
             self._commands.publish_names()
         except OSError as error:
@@ -106,7 +106,7 @@ class Shell:
                 "In commands, use the addresses that `nodes` lists."
             )
 
-    def converse(self) -> int:
+    def interact(self) -> int:
         import readline
 
         matches: list[str] = []
@@ -122,9 +122,9 @@ class Shell:
         readline.set_completer_delims(" \t")
         readline.parse_and_bind("tab: complete")
         say("Ready. `help` lists the commands, Tab completes, and `exit` ends the lab.")
-        while self._left is None:
+        while self._exit_status is None:
             try:
-                if self._obey(input("mpathd> ")) == 128 + signal.SIGINT:
+                if self._execute(input("mpathd> ")) == 128 + signal.SIGINT:
                     say("")
             except EOFError:
                 say("")
@@ -135,24 +135,24 @@ class Shell:
                 complain("that line is not in the terminal's encoding")
             except UserError as error:
                 complain(str(error))
-        return self._left
+        return self._exit_status
 
     def follow_script(self) -> int:
         """Stop at the first line that fails, with its status."""
         for number, line in enumerate(_script_lines(), 1):
             try:
-                status = self._obey(line)
+                status = self._execute(line)
             except UserError as error:
                 raise type(error)(f"line {number}: {error}") from None
             if status:
                 complain(f"line {number}: {shown(line.strip())} ended with status {status}")
                 return status
-            if self._left is not None:
+            if self._exit_status is not None:
                 break
         self._network.check_daemons()
-        return self._left or 0
+        return self._exit_status or 0
 
-    def _obey(self, line: str) -> int:
+    def _execute(self, line: str) -> int:
         line = line.strip()
         if not line or line.startswith("#"):
             return 0
@@ -184,9 +184,9 @@ class Shell:
                 a, b = next(pairs, scenario.links[0].ends)
                 say(_HELP.format(a=self._hosts[a], b=self._hosts[b]))
             case ["exit" | "quit"]:
-                self._left = 0
+                self._exit_status = 0
             case ["exit" | "quit", code] if re.fullmatch("[0-9]{1,3}", code) and int(code) < 256:
-                self._left = int(code)
+                self._exit_status = int(code)
             case _:
                 raise UserError(f"`{word}` does not take {shown(rest)}")
         return 0

@@ -15,7 +15,7 @@ from mpathd.cli.experiment import (
     Runner,
     ScenarioName,
     Sweeps,
-    conduct,
+    run_scenario,
 )
 
 
@@ -45,4 +45,4 @@ def sim(
     check_workers(jobs, scheduler)
     run = partial(simulate_batch, overhead=overhead, jobs=jobs, scheduler=scheduler)
     runner = Runner(False, check_cost, run)
-    conduct(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)
+    run_scenario(runner, scenario, controller, out, force, as_json, sweeps, repeat, resume)

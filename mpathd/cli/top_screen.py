@@ -21,8 +21,8 @@ from mpathd.cli.top_view import View
 from mpathd.config.errors import UserError
 from mpathd.daemon.client import Client
 
-_PATIENCE = 2.0
-_GLANCE = 0.1  # how soon a new sample, a new size or a signal shows
+_TIMEOUT = 2.0
+_POLL = 0.1  # how soon a new sample, a new size or a signal shows
 _KEY = re.compile(r"\x1b(\[[0-9;]*.|O.)|(.)", re.DOTALL)
 _ENDINGS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT
 
@@ -43,7 +43,7 @@ class _Sampler(threading.Thread):
         while True:
             time.sleep(min(self._interval, 1.0) if self.latest[1] else self._interval)
             try:
-                with Client(self._path, _PATIENCE) as client:
+                with Client(self._path, _TIMEOUT) as client:
                     self.latest = take_sample(client), None
             except UserError as error:
                 self.latest = self.latest[0], str(error)
@@ -100,7 +100,7 @@ def _show(sampler: _Sampler, view: View, caught: list[int]) -> None:
             if drawn != (state := (sampler.latest, size)):
                 screen.update(Group(*view.frame(*state[0], *size)))
                 drawn = state
-            if select.select(keyboard, [], [], _GLANCE)[0]:
+            if select.select(keyboard, [], [], _POLL)[0]:
                 typed = os.read(0, 1024).decode("latin-1")
                 keys = [sequence or char for sequence, char in _KEY.findall(typed)]
                 if not keys or "q" in keys or "Q" in keys:

@@ -1,4 +1,4 @@
-"""What runs a law: it keeps the accounts, bounds the results and contains the law's faults."""
+"""Runs a law: keeps its inputs, bounds its results and contains its faults."""
 
 import math
 import traceback
@@ -20,8 +20,8 @@ from mpathd.controllers.interface import (
     Parameters,
     PathReport,
 )
+from mpathd.controllers.isolation import copied, in_order, refresh
 from mpathd.controllers.laws.shortest import Shortest
-from mpathd.controllers.lending import copied, in_order, refresh
 from mpathd.routing.paths import Path, cost, path_key
 from mpathd.wire.constants import PACKET_BITS
 
@@ -109,9 +109,9 @@ class FlowAgent:
         self.note: Any = None
         self.failure: str | None = None
         self._known: dict[Hashable, tuple[PathReport, PathReport]] = {}  # ours, and the law's
-        self._lent: list[PathReport] = []
+        self._views: list[PathReport] = []
         self._absent: dict[Hashable, tuple[float, float, float]] = {}  # since, its rate, the total
-        self._now = 0.0  # since the flow began: the one origin that a daemon shares with the model
+        self._now = 0.0  # since the flow began, so it is the same live and simulated
         self._began: float | None = None
         self._period = TICK  # between steps, which may come less often than `interval` asks
         self._running = False
@@ -139,20 +139,20 @@ class FlowAgent:
         before, self._known = self._known, {}
         total = sum(self.rates)
         for spec in paths:
-            path, lent = before.pop(spec.key, (_blank(spec), _blank(spec)))
+            path, view = before.pop(spec.key, (_blank(spec), _blank(spec)))
             path.nodes, path.cost, path.capacity = spec.nodes, spec.cost, spec.capacity
-            refresh(lent, path)
-            self._known[spec.key] = path, lent
-        self._take_back()
+            refresh(view, path)
+            self._known[spec.key] = path, view
+        self._restore_returned()
         self._absent |= {key: (self._now, path.rate, total) for key, (path, _) in before.items()}
         self.paths = [path for path, _ in self._known.values()]
-        self._lent = [lent for _, lent in self._known.values()]
+        self._views = [view for _, view in self._known.values()]
         if not paths:
             self.rates, self.masses, self._running = [], [], False
             return
         probe_time = max(probe_bits(len(p.nodes) - 1) / p.capacity for p in paths)
         if self._law.searches:
-            # Found paths share links, so together they get the probes of a few.
+            # Found paths share links, so together they get the probe budget of FEW_PATHS.
             probe_time *= max(len(paths) / FEW_PATHS, 1.0)
         self._cadence.set_paths(probe_time, self._running)
         self.interval = self._cadence.interval
@@ -233,14 +233,14 @@ class FlowAgent:
             self._run(starting=True)
 
     def _measure_lag(self) -> None:
-        # A search keeps spare paths that are long or congested, and these must not slow the loop.
+        # A search keeps standby paths that are long or congested, and these must not slow the loop.
         rtts = [path.rtt for path in self.paths if path.rate or not self._law.searches]
         self.lag = max(rtts, default=0.0) + max(self.interval, self._period)
 
     def _report(self, dt: float, notes: Mapping[str, Any], backlog: float) -> FlowReport:
-        for lent, path in zip(self._lent, self.paths, strict=True):
-            refresh(lent, path)
-        paths, notes = list(self._lent), copied(dict(notes)) if notes else {}
+        for view, path in zip(self._views, self.paths, strict=True):
+            refresh(view, path)
+        paths, notes = list(self._views), copied(dict(notes)) if notes else {}
         name, weight, low, high, sticky = self.spec
         high = math.inf if high is None else high
         low = low or 0.0
@@ -259,7 +259,7 @@ class FlowAgent:
             name,
         )
 
-    def _take_back(self) -> None:
+    def _restore_returned(self) -> None:
         """Give paths that were only briefly away their rates, out of what the others inherited."""
         absent, self._absent = self._absent, {}
         for key, (since, rate, total) in absent.items():
@@ -294,7 +294,7 @@ class FlowAgent:
         try:
             flow = self._report(dt, _NO_NOTES if self.failure else notes, backlog)
             wanted = self._law.start(flow) if starting else self._law.update(flow)
-            self._apply(in_order(wanted, flow.paths, self._lent))
+            self._apply(in_order(wanted, flow.paths, self._views))
         except _FAULTS:
             self._fail()
             self._apply(self._law.update(self._report(dt, _NO_NOTES, backlog)))
@@ -322,10 +322,10 @@ class FlowAgent:
                 if (excess := rates[n] - MAX_OVERLOAD * path.capacity) > 0:
                     rates[n] -= excess
                     rates[0] += excess
-        for path, lent, rate in zip(paths, self._lent, rates, strict=True):
-            path.rate = lent.rate = rate
+        for path, view, rate in zip(paths, self._views, rates, strict=True):
+            path.rate = view.rate = rate
         self.rates = rates
-        self.masses = [max(_bounded(self._law.mass(lent), "mass"), 0.0) for lent in self._lent]
+        self.masses = [max(_bounded(self._law.mass(view), "mass"), 0.0) for view in self._views]
         self.note = copied(self._law.note)
 
 

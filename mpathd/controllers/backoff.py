@@ -3,25 +3,25 @@
 from mpathd.controllers.agents import FlowAgent
 
 INTERVAL = 0.25  # between a backed-off flow's probes and steps
-_DELAY = 0.5  # how long a flow must be at ease first
+_DELAY = 0.5  # how long a flow must be application-limited first
 _MOST_DEMAND = 0.4  # of its allowance
 _MOST_PAID = 0.5  # of its weight: above this, prices and not capacities set the allowance
 
 
 class Backoff:
-    """One step that finds the flow wanting or charged ends it."""
+    """True while it lasts. One step with a high demand or a high price ends it."""
 
     def __init__(self) -> None:
-        self._at_ease = 0.0
+        self._limited_for = 0.0
 
     def __bool__(self) -> bool:
-        return self._at_ease >= _DELAY
+        return self._limited_for >= _DELAY
 
     def step(self, agent: FlowAgent, dt: float) -> None:
         paths = agent.paths
-        at_ease = (
+        limited = (
             agent.demand < _MOST_DEMAND * sum(agent.rates)
             and sum([path.price * path.rate for path in paths]) < _MOST_PAID * agent.spec.weight
             and all(path.hops for path in paths if path.rate)
         )
-        self._at_ease = self._at_ease + dt if at_ease else 0.0
+        self._limited_for = self._limited_for + dt if limited else 0.0

@@ -22,7 +22,7 @@ from mpathd.wire.constants import PRICE_SLOTS
 
 ALL = "all"
 # `--controller` and `mpathd set` give these words other meanings.
-_RESERVED = (ALL, "class", "controller", "controllers", "link")
+_KEYWORDS = (ALL, "class", "controller", "controllers", "link")
 GROUP = "mpathd.controllers"
 _BUILT_IN = {
     "aimd": "mpathd.controllers.laws.aimd:Aimd",
@@ -80,8 +80,8 @@ def read_files(controllers: Iterable[str]) -> dict[str, LawFile]:
                 f"controller {shown(path.name)}: the file names the law, so before .py it needs "
                 f"1 to {MAX_NAME} letters, digits, '_' or '-'"
             )
-        if name in _providers() or name in _RESERVED:
-            owner = "built in" if name in (*_BUILT_IN, *_RESERVED) else "installed"
+        if name in _providers() or name in _KEYWORDS:
+            owner = "built in" if name in (*_BUILT_IN, *_KEYWORDS) else "installed"
             raise UserError(f"{path}: the name {shown(name)} is already {owner}; rename the file")
         if name in files:
             raise UserError(
@@ -104,7 +104,7 @@ def adopt(law: type[Controller]) -> str:
         raise UserError(f"{law.__name__} is not a subclass of Controller")
     if problem := lawfile.defect(law):
         raise UserError(problem)
-    if (name := law.__name__) in _providers() or name in _RESERVED:
+    if (name := law.__name__) in _providers() or name in _KEYWORDS:
         raise UserError(f"the name {shown(name)} is already taken; rename the class")
     _adopted[name] = law
     return name

@@ -17,17 +17,18 @@ from mpathd.wire.names import name_id
 SEARCH_LOOPS = 1.5  # feedback loops between two searches, for the last path's effect to show
 LEAST_HOP_COST = 1e-4  # so that of two free routes the shorter wins
 JITTER = 0.2  # of a hop's cost, so that flows break ties differently
-FULL_COST = 0.2  # of a link that others fill without a price
-TRIAL = 3.0  # feedback loops that a path is kept for, before it may give way to another
+FULL_COST = 0.2  # the cost of a link that is full but has no price
+MIN_AGE = 3.0  # feedback loops that a path is kept for, before it may give way to another
 DROP_AFTER = 2.0  # seconds without a rate; a found path then goes, to save its probes
 
-# How much cheaper a path must be to be taken. Each found path that is given up raises this, as in
-# route flap damping, until the bid moves by more than UPSET. So at rest the changes stop.
-# A path that was taken before that move does not count: it was right for the prices of its time.
+# A new path must cost less than (1 - gain) times the bid, and the gain starts at GAIN. As in route
+# flap damping, each found path that is dropped multiplies it by DAMPING, up to MOST_GAIN, so the
+# changes stop at steady prices. A bid that moves by BID_CHANGE resets the gain, and paths that were
+# taken before that move no longer raise it.
 GAIN = 0.04
 DAMPING = 1.5
 MOST_GAIN = 0.3
-UPSET = 0.25
+BID_CHANGE = 0.25
 
 
 class PathSearch:
@@ -43,19 +44,19 @@ class PathSearch:
         # What probes saw on a link, when, and the advertisement that they thereby overrule.
         self._probed: dict[Edge, tuple[LinkPrice, float, Prices]] = {}
         self._taken_at: dict[Path, float] = {}
-        self._due = self._calm_bid = self._calm_since = 0.0
+        self._due = self._stable_bid = self._stable_since = 0.0
         self._least_gain = GAIN
 
     def found(self, path: Path) -> bool:
         return path not in self._shortest
 
     def set_graph(self, graph: Graph, shortest: Sequence[Path], limit: int) -> None:
-        """Found paths stay while their links are sound. A `limit` of 0 turns the search off."""
+        """Found paths stay while their links are usable. A `limit` of 0 turns the search off."""
         found = [graph.renew(path) for path in self.paths if self.found(path)] if limit else []
         self._graph, self._shortest, self._limit = graph, list(shortest), limit
         self._probed.clear()
         mtu = self._mtu()
-        self._choose([p for p in found if p and all(_sound(edge, mtu) for edge in p)])
+        self._choose([p for p in found if p and all(_usable(edge, mtu) for edge in p)])
 
     def rest(self) -> bool:
         """The flow went idle. Returns whether `paths` changed."""
@@ -78,15 +79,15 @@ class PathSearch:
             if now - self._used_at[path] < DROP_AFTER or not self.found(path)
         ]
         bid = agent.bid()
-        if abs(bid - self._calm_bid) > UPSET * self._calm_bid:
-            self._calm_bid, self._calm_since, self._least_gain = bid, now, GAIN
+        if abs(bid - self._stable_bid) > BID_CHANGE * self._stable_bid:
+            self._stable_bid, self._stable_since, self._least_gain = bid, now, GAIN
 
         gain, victim, lost = self._least_gain, None, 0.0
         if len(kept) + 1 >= self._limit:
-            tried = [path for path in kept if now - self._taken_at[path] >= TRIAL * agent.lag]
-            if not tried:
+            aged = [path for path in kept if now - self._taken_at[path] >= MIN_AGE * agent.lag]
+            if not aged:
                 return False
-            victim = min(tried, key=lambda path: reports[path].rate)
+            victim = min(aged, key=lambda path: reports[path].rate)
             lost = reports[victim].rate
             # A swap costs more than an addition, and the more so the more traffic it moves.
             gain += 2 * (gain - GAIN) + lost / total
@@ -97,7 +98,7 @@ class PathSearch:
         elif better:
             kept.append(better)  # it would only be found again
         for path in self.paths[1:]:
-            if path not in kept and self.found(path) and self._taken_at[path] > self._calm_since:
+            if path not in kept and self.found(path) and self._taken_at[path] > self._stable_since:
                 self._least_gain = min(self._least_gain * DAMPING, MOST_GAIN)
         return self._choose(kept)
 
@@ -117,16 +118,16 @@ class PathSearch:
         salt, probed, at = self._salt, self._probed, prices.at
 
         def link_cost(edge: Edge) -> float | None:
-            if edge.capacity <= width or not _sound(edge, mtu):
+            if edge.capacity <= width or not _usable(edge, mtu):
                 return None
             hop = hop_cost * (1 + JITTER * (scatter(edge, salt) - 0.5))
-            told = at(edge.source)
-            price, full = told.get(edge.tag, FREE)
+            advertised = at(edge.source)
+            price, full = advertised.get(edge.tag, FREE)
             # The links that the flow probes now are among those that it has probed.
             if seen := probed.get(edge):
                 if edge in own:
                     return hop + own[edge]
-                if seen[2] == told:
+                if seen[2] == advertised:
                     price, full = seen[0]
             return hop + (price / bid if price else FULL_COST * full)
 
@@ -140,7 +141,7 @@ class PathSearch:
     def _own_costs(
         self, reports: dict[Path, PathReport], bid: float, prices: PriceTable
     ) -> dict[Edge, float]:
-        """The cost of the links that the flow probes, which it knows better than it is told."""
+        """The cost of the links that the flow probes, which it knows better than the adverts."""
         costs: dict[Edge, float] = {}
         self._probed = {e: seen for e, seen in self._probed.items() if self._due - seen[1] < LIFE}
         for path, report in reports.items():
@@ -148,10 +149,10 @@ class PathSearch:
                 continue
             filled = [report.rate > FULL * hop.capacity for hop in report.hops]
             # A path that is held back by its capacity is worth the bid, whatever it charges.
-            rent = max(1 - report.price / bid, 0.0) / max(sum(filled), 1)
+            shadow_price = max(1 - report.price / bid, 0.0) / max(sum(filled), 1)
             for edge, hop, mine in zip(path, report.hops, filled, strict=True):
                 price = max(hop.price, 0.0)
-                costs[edge] = max(costs.get(edge, 0.0), price / bid + rent * mine)
+                costs[edge] = max(costs.get(edge, 0.0), price / bid + shadow_price * mine)
                 seen = LinkPrice(price, hop.utilisation > FULL)
                 self._probed[edge] = seen, self._due, prices.at(edge.source)
         return costs
@@ -171,6 +172,6 @@ class PathSearch:
         return min((edge.mtu for path in self._shortest for edge in path), default=0)
 
 
-def _sound(edge: Edge, mtu: int) -> bool:
+def _usable(edge: Edge, mtu: int) -> bool:
     """A narrower link would shrink the packets of connections that are under way."""
     return not edge.degraded and edge.mtu >= mtu

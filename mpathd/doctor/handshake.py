@@ -29,7 +29,7 @@ from mpathd.wire.constants import COMMON_HEADER, CONTROL, VERSION
 from mpathd.wire.control import Envelope, Kind, Rejected
 from mpathd.wire.problems import Cause, Problem
 
-PATIENCE = 2.0
+TIMEOUT = 2.0
 
 _HEADER = bytes([VERSION << 4 | CONTROL]).ljust(COMMON_HEADER, b"\0")  # with no cookie
 _ROUTE_MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
@@ -169,7 +169,7 @@ def _exchange(calls: list[_Call]) -> None:
 
     next_hello = time.monotonic()
     # The neighbour is likely to emulate the same delay as this end.
-    deadline = next_hello + PATIENCE + max((call.link.delay for call in calls), default=0.0)
+    deadline = next_hello + TIMEOUT + max((call.link.delay for call in calls), default=0.0)
     with selectors.DefaultSelector() as waiting:
         for call in calls:
             waiting.register(call.udp, selectors.EVENT_READ, call)

@@ -110,7 +110,7 @@ def allocate(
 
 
 def _fair_rates(demands: list[Demand], columns: Columns, minimums: Vector) -> Vector:
-    """A flow far lighter than the rest is lost in the solver's tolerance.
+    """A flow of far less weight than the rest is lost in the solver's tolerance.
 
     If heavier flows put a price on all its routes, that price gives its rate. The other light
     flows share what is left in another round, in which every settled flow keeps its rate.

@@ -11,8 +11,8 @@ from mpathd.config.scenario import Scenario
 from mpathd.controllers import registry
 from mpathd.controllers.agents import FlowSpec, unhonoured
 from mpathd.controllers.interface import Controller, FlowOutline, Parameters, Review
+from mpathd.controllers.isolation import copied
 from mpathd.controllers.laws.node_primal import PrimalParams
-from mpathd.controllers.lending import copied
 from mpathd.experiment import contenders
 from mpathd.experiment.timeline import Phase, candidate_paths, phases
 

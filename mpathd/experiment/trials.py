@@ -225,7 +225,7 @@ def _check_contender(name: str, swept: Collection[str], files: registry.Files) -
 def _axes(sweep: Sweep, scenario: Scenario, asked: Sequence[str]) -> tuple[Axes, dict[str, Axes]]:
     """The swept keys of the scenario, and the swept parameters of each law."""
     running = {registry.short_name(law) for law in asked or [scenario.controller]}
-    rivals = set(map(registry.short_name, scenario.flow_laws)) - running
+    flow_laws = set(map(registry.short_name, scenario.flow_laws)) - running
     keys: Axes = {}
     axes: dict[str, Axes] = {}
     for key, values in sweep.items():
@@ -239,7 +239,7 @@ def _axes(sweep: Sweep, scenario: Scenario, asked: Sequence[str]) -> tuple[Axes,
                 f"sweep: {shown(key)} is not LAW.PARAM, as in trump.w, or a key of the scenario"
                 + suggest(key, KEYS)
             )
-        elif name in rivals:
+        elif name in flow_laws:
             keys[f"controllers.{name}.{parameter}"] = values
         elif parameter in axes.setdefault(name, {}):
             raise UserError(f"sweep: {shown(key)} is given twice")

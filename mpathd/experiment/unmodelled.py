@@ -22,17 +22,17 @@ from mpathd.experiment.timeline import candidate_paths, conditions, directions, 
 from mpathd.routing.paths import Edge, Path, cost
 from mpathd.wire.constants import PACKET_BITS
 
-_TOLERANCE = 1.25  # of the model's rate over the real one, and of the real time over the model's
-_BLIND = "shortest", "ecmp", "ospf"  # laws that leave congestion to TCP
-_THROWN = "mirto", "texcp", "texcp-sp", "trump"  # laws whose rates hang on link control's details
-_MOST_SWING, _LEAST_MEAN = 20, 1.5e6  # of a varying link's rate, under those
+_TOLERANCE = 1.25  # the factor by which the model may overstate a rate, or understate a time
+_OBLIVIOUS = "shortest", "ecmp", "ospf"  # laws that leave congestion to TCP
+_SENSITIVE = "mirto", "texcp", "texcp-sp", "trump"  # their rates depend on link control's details
+_MOST_SWING, _LEAST_MEAN = 20, 1.5e6  # the bounds on a varying link's rate, under those laws
 _SWING_STEP = 0.5  # seconds; a shorter dip only fills the queue
 
-_BRIEF = 0.01  # seconds: for a shorter transfer the bound on loss would be one that few runs meet
+_LEAST_TIME = 0.01  # seconds; a shorter transfer counts as this, or any loss would refuse it
 _HEAVY_LOSS = 0.05  # there and back: even a lone transfer may well meet a timeout
 _STREAMS_PER_PATH = 4  # sticky ones, which then fill the paths about as a split would
-_FAR, _FARTHER = 0.05, 3  # how much later than the nearest a path delivers, and how many times
-_LASTING = 2.0  # seconds: a shorter transfer ends before a far path matters
+_FAR, _FARTHER = 0.05, 3  # a far path's delay exceeds the least by 50 ms, and threefold
+_LONG_TRANSFER = 2.0  # seconds: a shorter transfer ends before a far path matters
 _TCP_BUFFER, _UDP_BUFFER, _AMPLE_BUFFER = 0.008, 0.002, 0.05  # link control must see a queue
 _MOST_JITTER = 0.1
 _MOST_ASYMMETRY = 64  # of the rate over that of the way back, which acknowledgements then fill
@@ -117,16 +117,16 @@ def _causes(scenario: Scenario, controller: str) -> Iterator[tuple[Flow, str]]:
         greedy = Counter(edge for edge, on in steady.items() for x in on if x.wanted == math.inf)
         for each in traffic:
             routes = [[crossing(edge.source, edge.tag) for edge in path] for path in each.paths]
-            judge = _Judge(each, routes, greedy)
-            causes = [judge.sticky(), judge.buffers(), judge.swings()]
+            checks = _Checks(each, routes, greedy)
+            causes = [checks.sticky(), checks.buffers(), checks.swings()]
             if each.flow.traffic == "tcp":
-                causes += judge.loss(count, bits), judge.links(), judge.delays(scenario.duration)
-                causes.append(judge.rivals(steady) if each.law in _BLIND else None)
+                causes += checks.loss(count, bits), checks.links(), checks.delays(scenario.duration)
+                causes.append(checks.cross_traffic(steady) if each.law in _OBLIVIOUS else None)
             yield from ((each.flow, cause) for cause in causes if cause)
 
 
 def _usable(law: str, paths: list[Path]) -> list[Path]:
-    if law not in _BLIND:
+    if law not in _OBLIVIOUS:
         return paths
     equal = [x for x in paths if math.isclose(cost(x), cost(paths[0]))]
     return equal[:1] if law == "shortest" else equal
@@ -147,7 +147,7 @@ def _tcp_rate(loss: float, rtt: float, timeout: float) -> float:
     return PACKET_BITS / each if each else math.inf
 
 
-class _Judge:
+class _Checks:
     """Each method gives a cause to refuse one flow in one phase, or None."""
 
     def __init__(
@@ -162,14 +162,14 @@ class _Judge:
             for delay, route in zip(self._delays, routes, strict=True)
         ]
         # Paths that meet at their bottleneck divide it.
-        necks = [min((x.capacity / max(greedy[x], 1), x) for x in path) for path in self._paths]
-        self._widths = [neck[0] / necks.count(neck) for neck in necks]
+        shares = [min((x.capacity / max(greedy[x], 1), x) for x in path) for path in self._paths]
+        self._widths = [share[0] / shares.count(share) for share in shares]
         self._rate = min(self._wanted, sum(self._widths))
 
     def sticky(self) -> str | None:
         streams, paths = self._flow.streams, len(self._paths)
         even = streams % paths == 0 and len(set(self._widths)) == 1
-        fits = self._wanted <= min(self._widths) and self._law not in _BLIND
+        fits = self._wanted <= min(self._widths) and self._law not in _OBLIVIOUS
         if self._flow.sticky and not (even or fits or streams >= _STREAMS_PER_PATH * paths):
             return f"`sticky` keeps each connection on one of its {paths} paths"
         return None
@@ -189,7 +189,7 @@ class _Judge:
         return None
 
     def swings(self) -> str | None:
-        for link in self._links if self._law in _THROWN else ():
+        for link in self._links if self._law in _SENSITIVE else ():
             if link.rates and self._wanted > (least := min(link.rates)):
                 if max(link.rates) >= _MOST_SWING * least:
                     return f"under {self._law}, link {link.name} swings {_MOST_SWING}-fold or stops"
@@ -211,7 +211,7 @@ class _Judge:
             expected = count * (there + back) + bits / PACKET_BITS * _timeouts(there)
             if rare := expected < 1 and there + back < _HEAVY_LOSS:
                 timeout = 0.0
-            alone = max(1.5 * min(self._rtts) + fmean(self._sizes) / self._rate, _BRIEF)
+            alone = max(1.5 * min(self._rtts) + fmean(self._sizes) / self._rate, _LEAST_TIME)
             if not rare and (there + back) * SYN_TIMEOUT > (_TOLERANCE - 1) * alone:
                 return f"{cause} makes short TCP transfers wait for timeouts"
             if max(self._sizes) / PACKET_BITS * there < _TOLERANCE - 1:
@@ -235,10 +235,10 @@ class _Judge:
     def delays(self, duration: float) -> str | None:
         flow, nearest, rtt = self._flow, min(self._delays), min(self._rtts)
         far = max(nearest + _FAR, _FARTHER * nearest)
-        if self._law in _BLIND:
+        if self._law in _OBLIVIOUS:
             far = nearest + 0.99 * _FAR  # nothing gives TCP a window that covers the difference
         near = sum([x for x, delay in zip(self._widths, self._delays, strict=True) if delay <= far])
-        lasts = not self._sizes or fmean(self._sizes) > _LASTING * near
+        lasts = not self._sizes or fmean(self._sizes) > _LONG_TRANSFER * near
         if self._rate > _TOLERANCE * near and lasts:
             delays = " and ".join(format_time(round(x, 3)) for x in (nearest, max(self._delays)))
             return f"TCP may not fill paths whose `delay` is as unequal as {delays}"
@@ -249,7 +249,7 @@ class _Judge:
             return f"TCP's slow start takes {ramp:.2g} s at its `delay`, over half of its time"
         return None
 
-    def rivals(self, steady: dict[Edge, list[Traffic]]) -> str | None:
+    def cross_traffic(self, steady: dict[Edge, list[Traffic]]) -> str | None:
         law, most = self._law, _MOST_UDP_BESIDE_TRANSFERS if self._sizes else _MOST_UDP
         for edge, link in zip(self._paths[0], self._routes[0], strict=True):
             on = steady.get(edge, []) if link.fifo else []

@@ -16,7 +16,7 @@ _PLAIN = "duration", "seed", "max_paths", "search_paths", "encrypt"
 _LISTS = "link", "flow", "workload", "event"
 KEYS = *_PLAIN, "defaults", *_LISTS
 # Setting the first of a pair takes the second away.
-_RIVALS = {
+_EXCLUSIVE = {
     ("flow", "rate"): ["rates"],
     ("workload", "rate"): ["arrivals"],
     ("workload", "arrivals"): ["rate"],
@@ -66,8 +66,8 @@ def _change(data: Json, key: str, value: Any) -> None:
             example = "link.2.delay" if table in ("link", "event") else f"{table}.NAME.rate"
             raise UserError(f"sweep: {shown(key)} needs an entry and its key, as in {example}")
         for entry in _entries(data.get(table, []), table, which):
-            for rival in _RIVALS.get((table, path), ()):
-                entry.pop(rival, None)
+            for other in _EXCLUSIVE.get((table, path), ()):
+                entry.pop(other, None)
             _put(entry, path, value)
         return
     if table == "defaults" and all(rest in link or "underlay" in link for link in data["link"]):

@@ -20,7 +20,7 @@ from mpathd.experiment.trials import admit, expand
 
 LAW_FOLDER = "law"
 SCENARIO_FILE = "scenario.toml"
-_RESERVED = {"all", "ungrouped", "localhost", "mpathd", "host", "macvlan", "mgmt-net"}
+_SPECIAL_HOSTS = {"all", "ungrouped", "localhost", "mpathd", "host", "macvlan", "mgmt-net"}
 
 # The underlay address of a node on the link of that number.
 Underlay = Callable[[int, str], str]
@@ -33,7 +33,7 @@ def node_path(identifier: str) -> str:
 def identifiers(nodes: list[str]) -> dict[str, str]:
     """A host name for each node: its own in lower case where that will do, else nodeN."""
     found: dict[str, str] = {}
-    taken = set(_RESERVED)
+    taken = set(_SPECIAL_HOSTS)
     for number, node in enumerate(nodes):
         name = node.lower()
         plain = re.fullmatch(r"[a-z]([a-z0-9-]{0,30}[a-z0-9])?", name)

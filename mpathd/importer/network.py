@@ -45,16 +45,16 @@ def printable_name(text: str) -> str:
 def name_nodes(topology: Topology, keys: list[str]) -> dict[str, str]:
     """A unique name for each id."""
     wanted = {key: printable_name(topology.labels[key]) or "node" for key in keys}
-    reserved = set(wanted.values())
+    taken = set(wanted.values())
     counts: dict[str, int] = {}
     names = {}
     for key, base in wanted.items():
         name = base
         if base in counts:
-            while name in reserved:
+            while name in taken:
                 counts[base] += 1
                 name = f"{base}-{counts[base]}"
-            reserved.add(name)
+            taken.add(name)
         counts.setdefault(base, 1)
         names[key] = name
         if name != topology.labels[key].strip():

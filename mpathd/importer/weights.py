@@ -11,7 +11,7 @@ NONE = "none"
 _SURE = re.compile(r"(?:igp|ospf|is-?is)(?:[ _-]?(?:weight|metric|cost))?|(?:link[ _-]?)?metric")
 # These may also be a length or a price. Shortest paths add those up all the same.
 _LIKELY = [re.compile(rf"(?:link[ _-]?|routing[ _-]?)?{word}") for word in ("weight", "cost")]
-_UNMISSED = {"id", "key", "label", "name", "dist"}  # names, and what gives the delay
+_NOT_REPORTED = {"id", "key", "label", "name", "dist"}  # names, and what gives the delay
 
 
 def _flaw(ways: list[Edge], key: str) -> str:
@@ -54,5 +54,5 @@ def choose_costs(topology: Topology, edges: list[Edge], wanted: str | None) -> N
             way.cost = number_or_nan(way.others[key])
         figures.remove(key)
         break
-    if ignored := [shown(key) for key in figures if key not in _UNMISSED]:
+    if ignored := [shown(key) for key in figures if key not in _NOT_REPORTED]:
         topology.assume(f"ignored attribute(s) of links: {listed(ignored, 20)}")

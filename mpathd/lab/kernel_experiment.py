@@ -31,10 +31,10 @@ def run_contender(network: KernelNetwork, report: Callable[[float], None]) -> Tr
             trace.links[direction].queue_delay.add(now, wait)
         for hosts, before in zip(steady, counted, strict=True):
             paths, after = trace.flows[hosts.flow.name].paths, network.received(hosts)
-            arrived: Counter[PathKey] = Counter()  # lanes may share a path
-            for lane, old, new in zip(hosts.lanes, before, after, strict=True):
-                if lane.path:
-                    arrived[path_key(lane.path)] += new - old
+            arrived: Counter[PathKey] = Counter()  # pairs may share a path
+            for pair, old, new in zip(hosts.pairs, before, after, strict=True):
+                if pair.path:
+                    arrived[path_key(pair.path)] += new - old
             for key, size in arrived.items():
                 delivered = paths.setdefault(key, PathTrace()).delivered
                 delivered.add(sampled, total := delivered.at(sampled))

@@ -38,7 +38,7 @@ _FIRST_HOST = IPv4Address("10.64.0.0")
 
 
 @dataclass
-class Lane:
+class AddressPair:
     """A pair of addresses, and the path that is routed between them."""
 
     device: str  # its interface at both hosts
@@ -60,17 +60,17 @@ class Hosts:
     flow: Flow
     sender: str  # the namespaces' names
     receiver: str
-    lanes: list[Lane] = field(default_factory=list)
+    pairs: list[AddressPair] = field(default_factory=list)
 
 
-def _assign(lanes: list[Lane], paths: list[Path]) -> list[Path]:
-    """A working path for each lane, or none.
+def _assign(pairs: list[AddressPair], paths: list[Path]) -> list[Path]:
+    """A working path for each pair, or none.
 
-    Connections open on the first lane, so that has the best path. Each other lane keeps its own if
+    Connections open on the first pair, so that has the best path. Each other pair keeps its own if
     it can, or takes one that is free, or else shares the best.
     """
     free = {path_key(path): path for path in paths[1:]}
-    kept = [free.pop(path_key(lane.path), ()) if lane.path else () for lane in lanes[1:]]
+    kept = [free.pop(path_key(pair.path), ()) if pair.path else () for pair in pairs[1:]]
     best, others = paths[0] if paths else (), iter(free.values())
     return [best, *(path or next(others, best) for path in kept)]
 
@@ -114,13 +114,13 @@ class KernelNetwork:
         """Follow a change in the links at once, as a perfect routing protocol would."""
         found = self._paths(state)
         for hosts in self.hosts:
-            for lane, path in zip(
-                hosts.lanes, _assign(hosts.lanes, found[hosts.flow.name]), strict=True
+            for pair, path in zip(
+                hosts.pairs, _assign(hosts.pairs, found[hosts.flow.name]), strict=True
             ):
-                if path and (path != lane.path or not lane.usable):
-                    lane.path = path
-                    self._install(hosts, lane)
-                lane.usable = bool(path)
+                if path and (path != pair.path or not pair.usable):
+                    pair.path = path
+                    self._install(hosts, pair)
+                pair.usable = bool(path)
 
     def open_sources(self) -> dict[str, Source | Ends]:
         return {
@@ -129,19 +129,19 @@ class KernelNetwork:
                 hosts.flow,
                 partial(self._open_socket, hosts.sender),
                 partial(self._open_socket, hosts.receiver),
-                hosts.lanes[0].receiver,
+                hosts.pairs[0].receiver,
             )
             for hosts in self.hosts
         }
 
     def received(self, hosts: Hosts) -> list[int]:
-        """The bytes that have reached the receiver on each lane."""
+        """The bytes that have reached the receiver on each pair."""
         with self.wiring.namespaces[hosts.receiver].entered():
             lines = File("/proc/thread-self/net/dev").read_text().splitlines()[2:]
         counts = {
             name: int(size) for name, size, *_ in (x.replace(":", " ").split() for x in lines)
         }
-        return [counts[lane.device] for lane in hosts.lanes]
+        return [counts[pair.device] for pair in hosts.pairs]
 
     def fallbacks(self, hosts: Hosts) -> int:
         """How many of a flow's MPTCP connections became plain TCP. Both ends may count one."""
@@ -182,27 +182,27 @@ class KernelNetwork:
             self.wiring.add_node(host)
         for slot, path in enumerate(paths or [()]):
             block = _FIRST_HOST + 8 * (MAX_PATHS * number + slot)
-            hosts.lanes.append(lane := Lane(f"path{slot}", block, path))
+            hosts.pairs.append(pair := AddressPair(f"path{slot}", block, path))
             for node, host, end, base in (
                 (hosts.flow.source, hosts.sender, "s", block),
                 (hosts.flow.to, hosts.receiver, "r", block + 4),
             ):
                 port = interface(node, f"flow{number}{end}{slot}", base + 1)
-                self.wiring.join(port, interface(host, lane.device, base + 2))
+                self.wiring.join(port, interface(host, pair.device, base + 2))
         if self.controller == MPTCP:
             with self.wiring.namespaces[hosts.sender].entered():
                 mptcp.set_up()
             with self.wiring.namespaces[hosts.receiver].entered():
-                mptcp.set_up([lane.receiver for lane in hosts.lanes[1:]])
+                mptcp.set_up([pair.receiver for pair in hosts.pairs[1:]])
 
-    def _install(self, hosts: Hosts, lane: Lane) -> None:
-        there = self._ways(lane.path)
+    def _install(self, hosts: Hosts, pair: AddressPair) -> None:
+        there = self._ways(pair.path)
         back = [Direction(way.link, way.target, way.source) for way in reversed(there)]
         # The flows' packets are as large as under a law, or as the path's MTU allows.
         mtu = min(INNER_MTU, *(conditions(self.scenario, way).mtu for way in there + back))
         for host, gateway, target, ways in (
-            (hosts.sender, lane.block + 1, lane.receiver, there),
-            (hosts.receiver, lane.block + 5, lane.sender, back),
+            (hosts.sender, pair.block + 1, pair.receiver, there),
+            (hosts.receiver, pair.block + 5, pair.sender, back),
         ):
             for way in reversed(ways):
                 next_hop = self.layout.link_address(way.link, way.target)

@@ -22,7 +22,7 @@ _MS_REC_SLAVE = 0x4000 | 0x80000
 _LONGEST_HOST = 56  # leaves room in a label of 63 for a number
 
 
-def host_names(nodes: Iterable[str], reserved: Collection[str]) -> dict[str, str]:
+def host_names(nodes: Iterable[str], keywords: Collection[str]) -> dict[str, str]:
     """A distinct host name for each node: its own name, where that will do."""
     wanted = {}
     for node in nodes:
@@ -30,7 +30,7 @@ def host_names(nodes: Iterable[str], reserved: Collection[str]) -> dict[str, str
         name = re.sub(r"[^\w-]+", "-", plain)[:_LONGEST_HOST].strip("-_")
         # A resolver reads "7" and "0x7" as addresses.
         wanted[node] = name if name[:1].isalpha() else f"n{name}"
-    taken, hosts = {"localhost", *reserved}, {}
+    taken, hosts = {"localhost", *keywords}, {}
     for node in sorted(wanted, key=lambda node: wanted[node] != node):
         name, number = wanted[node], 1
         while name.lower() in taken:

@@ -222,7 +222,7 @@ class Mesh:
         """Run the timers. Returns when to call again, which is always finite."""
         self._now = now
         deadline = self._state.poll(now)
-        self._rest_backups()
+        self._update_dormancy()
         for tag, link in self._links.items():
             self._retry(link)
             if link.stream and link.stream.deadline <= now:
@@ -319,7 +319,7 @@ class Mesh:
             ]
             self._state.publish(self._state.prepare(Section.LINKS, adverts))
 
-    def _rest_backups(self) -> None:
+    def _update_dormancy(self) -> None:
         self._advertise()
         for tag, link in self._links.items():
             dormant = link.backup and self._state.database.joined(self.name, link.neighbour.peer)

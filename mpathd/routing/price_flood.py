@@ -28,7 +28,7 @@ class _Held(NamedTuple):
     advert: Advert
     born: float
 
-    def yields_to(self, other: Advert, now: float) -> bool:
+    def older_than(self, other: Advert, now: float) -> bool:
         """Sequences that are far apart are from different runs of the origin, so age decides."""
         half = adverts.SEQUENCES // 2
         ahead = (other.sequence - self.advert.sequence + half) % adverts.SEQUENCES - half
@@ -73,7 +73,7 @@ class PriceFlood:
             held = self._held.get(advert.origin)
             if advert.origin == self._origin or advert.age >= LIFE:
                 continue
-            if held is None or held.yields_to(advert, now):
+            if held is None or held.older_than(advert, now):
                 self._take(advert, now, tag)
             elif advert.sequence == held.advert.sequence and tag in self._peers:
                 self._peers[tag].waiting.pop(advert.origin, None)

@@ -13,9 +13,9 @@ from mpathd.sim.engine_constants import (
 from mpathd.wire.constants import DATAGRAM_BITS
 
 
-def target(rtt: float, spare_rtt: float) -> float:
+def target(rtt: float, standby_rtt: float) -> float:
     """The wait to allow, given the longest round trips of the paths in use and of the others."""
-    return max(CODEL_TARGET, rtt / 2, min(spare_rtt, LONGEST_SPARE) / 2)
+    return max(CODEL_TARGET, rtt / 2, min(standby_rtt, LONGEST_SPARE) / 2)
 
 
 class Codel:
@@ -27,10 +27,10 @@ class Codel:
         self._drop_next = -math.inf
 
     def drops(
-        self, now: float, backlog: float, allowed: float, rtt: float, spare_rtt: float
+        self, now: float, backlog: float, allowed: float, rtt: float, standby_rtt: float
     ) -> float:
         """The bits dropped in one tick."""
-        excess = backlog - max(allowed * target(rtt, spare_rtt), 2 * MAX_DATAGRAM)
+        excess = backlog - max(allowed * target(rtt, standby_rtt), 2 * MAX_DATAGRAM)
         if excess <= 0:
             self._above, self.dropping = 0.0, False
             return 0.0

@@ -67,7 +67,7 @@ class VaryingLink(SimLink):
         """`load` and `wait` are the last tick's."""
         bits, since = self._bits, max(0, tick + 1 - round(MEMORY / TICK))
         rate = float(bits[tick + 1] - bits[tick]) / TICK
-        # What a law made of a queue that could not move says nothing of the link that is back.
+        # After an outage the laws start afresh: their prices came from a queue that could not move.
         for agent in self.agents if rate and not self._recent else ():
             agent.rest(self.capacity)
         self._recent = float(bits[tick + 1] - bits[since]) / ((tick + 1 - since) * TICK)

@@ -36,7 +36,7 @@ class Fluid:
         self._steps = 0
         self._owed, self._passing, self.waits = np.zeros((3, 0))
         self.sent, self.lost, self.delivered = np.zeros((3, 0))
-        self.spilt: Vector = np.zeros(0)  # as `lost`, but when and where it goes, and so exactly
+        self.spilt: Vector = np.zeros(0)  # exact losses, counted at each hop as they happen
         self.carried: Vector = np.zeros(len(links))
         self.data, self.load, self.dropped, self.mean_wait = np.zeros((4, len(links)))
         self.configure([link.capacity for link in links], [True] * len(links))
@@ -156,7 +156,7 @@ class Fluid:
 
         out, drops = queues.advance(arrivals)
         line[row] = out * self._survival
-        # What that forecast missed is made good in the next step, so that no fluid is invented.
+        # The forecast's error carries into the next step, so that fluid is conserved.
         owed = self._owed + travelled + self._at_once * out
         owed[:-1] -= np.maximum(due[1:], 0.0)
         owed[self._last] = 0.0

@@ -95,7 +95,7 @@ class HopFluid(Fluid):
 
         out, drops = queues.advance(arrivals)
         self._line[row] = out * self._survival
-        # What that forecast missed is made good in the next step, so that no fluid is invented.
+        # The forecast's error carries into the next step, so that fluid is conserved.
         came = known + self._gather(self._at_once * out)
         self.delivered += came[self._exits] * STEP
         self._owed = came - np.maximum(due, 0.0)

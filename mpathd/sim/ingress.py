@@ -219,12 +219,12 @@ class SimFlow:
         if self._passed == (offer, paces) and offer:
             self._offered_at, self._offered = now, self._offered + offer * TICK
             return
-        allowed, (rtt, spare), queued = sum(paces), self._round_trips(), self._backlog
+        allowed, (rtt, standby), queued = sum(paces), self._round_trips(), self._backlog
         if offer:
             self._offered_at = now
         if self._tcp:
             # An ideal sender, which holds the queue at CoDel's target.
-            target = allowed * codel.target(rtt, spare)
+            target = allowed * codel.target(rtt, standby)
             offer = min(offer, max(allowed + (target - self._backlog) / TICK, 0.0))
         self._offered += offer * TICK
         waiting = self._backlog + offer * TICK
@@ -233,20 +233,20 @@ class SimFlow:
         limit = min(max(allowed * (QUEUE_TIME + rtt), least), MOST_QUEUE)
         self._backlog = min(waiting - sent, limit, allowed * LONGEST_WAIT)
         if not self._tcp:
-            self._backlog -= self._codel.drops(now, self._backlog, allowed, rtt, spare)
+            self._backlog -= self._codel.drops(now, self._backlog, allowed, rtt, standby)
         whole = not (queued or self._backlog) and offer == self.offer and sent == waiting
         self._passed = (offer, paces) if whole else None
         self._release(sent, rates)
 
     def _round_trips(self) -> tuple[float, float]:
         """The longest of the paths in use, and of all."""
-        rtt = spare = 0.0
+        rtt = standby = 0.0
         for lane, pace in zip(self.lanes, self.agent.rates, strict=True):
             if lane.rtt > rtt and pace:
                 rtt = lane.rtt
-            if lane.rtt > spare:
-                spare = lane.rtt
-        return rtt, spare
+            if lane.rtt > standby:
+                standby = lane.rtt
+        return rtt, standby
 
     def _release(self, bits: float, rates: list[float]) -> None:
         allowed = sum(self.agent.rates)

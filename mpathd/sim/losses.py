@@ -23,10 +23,10 @@ class Losses:
         self._sent = kept * self._sent + lost + max(delivered, 0.0)
 
     def chance(self, bits: float) -> float:
-        """That so many bits lose a packet."""
+        """The probability that so many bits lose a packet."""
         return 1 - float((1 - self._lost / self._sent) ** (bits / DATAGRAM_BITS)) if self else 0.0
 
     def hit(self, kind: str, bits: float) -> bool:
-        """Whenever the chances of this kind add up to a loss. Random draws would only add noise."""
+        """True each time that the chances of this `kind` sum to 1. Draws would only add noise."""
         whole, self._owed[kind] = divmod(self._owed[kind] + self.chance(bits), 1)
         return whole > 0

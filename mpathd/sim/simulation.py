@@ -80,7 +80,7 @@ class Simulation(ABC):
 
         self._lanes: list[Lane] = []
         self._phases = deque(phases(scenario))
-        self._foretell_capacities()
+        self._schedule_capacities()
         self._exchanges = [
             Exchange(scenario, self._ingresses(n), x, n == 0) for n, x in enumerate(self._names)
         ]
@@ -128,7 +128,7 @@ class Simulation(ABC):
             links.append(link)
         return links
 
-    def _foretell_capacities(self) -> None:
+    def _schedule_capacities(self) -> None:
         """A probe's wait is settled when it is sent, and must allow for changes while it queues."""
         for before, phase in pairwise(self._phases):
             acts = math.ceil((phase.start - 1e-9) / TICK) * TICK

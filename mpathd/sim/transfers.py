@@ -20,9 +20,9 @@ _SYN = DATAGRAM_BITS / 2
 _LEAST_HYSTART = 16 * TCP_PAYLOAD  # bytes; a smaller window stays in slow start
 _AVOIDANCE, _BETA = 1.05, 0.7  # CUBIC's least growth in a round trip after that, and its cut
 _RECOVERY = 1.01  # about its growth after a loss
-_NEAR = TICK / 2  # at a shorter round trip windows regrow too soon to be worth their many flights
+_SHORT_RTT = TICK / 2  # below it a window regrows so fast that its cuts are not modelled
 _TAIL = 0.01  # of a transfer, up to a packet: a fluid queue never quite empties
-_SMEAR = 2 * TICK  # by which spreading a tick's bits over the tick can delay the last of them
+_TICK_ERROR = 2 * TICK  # the most that fluid, spread over ticks, delays a transfer's last bit
 
 
 class Sender(NamedTuple):
@@ -46,7 +46,7 @@ class TransferFlow(SimFlow):
         self.finished: dict[str, float] = {}
         self.first_start = transfers[0].start
         self._coming, self._bits_per_byte = deque(transfers), bits_per_byte
-        self._service = 0.0  # what a sender that had always been there would have sent
+        self._service = 0.0  # virtual time, as in fair queuing: the bits served to each sender
         self._first_window = INITIAL_WINDOW * bits_per_byte
         self._pace = (self.settings.rate or math.inf) * bits_per_byte / 8
         self._losses = Losses()
@@ -55,9 +55,9 @@ class TransferFlow(SimFlow):
         self._sending: list[tuple[float, float, Sender]] = []
         self._services_due = 0.0  # the sum of those services
         self._fresh = self._repair = 0.0  # bits sent for the first time, and waiting for another
-        # What must have arrived in all for each to be whole, when that is expected, and the
-        # bits of its last flight.
-        self._landing: deque[tuple[float, float, float, str]] = deque()
+        # Transfers that are all sent: the flow's delivered bits at which each is complete, when
+        # that is expected, the bits of its last flight, and its name.
+        self._finishing: deque[tuple[float, float, float, str]] = deque()
         self._delivered = self._spilt = self._heard = 0.0
         self._transit = self._rtt = self._handshake = 0.0
         # Waits are counted in round trips, so that one which spans a stall ends soon after it.
@@ -65,17 +65,19 @@ class TransferFlow(SimFlow):
 
     @property
     def over(self) -> bool:
-        return not (self.active or self._coming or self._waiting or self._sending or self._landing)
+        return not (
+            self.active or self._coming or self._waiting or self._sending or self._finishing
+        )
 
     def follow(self, now: float, fluid: Fluid) -> None:
         """See what the last tick delivered and lost, and so whether there is anything to send."""
-        if self.active or self._landing:
+        if self.active or self._finishing:
             self._acknowledge(now, fluid)
         if self.settings.stop is not None and now >= self.settings.stop:
             self._sending, self._services_due, self._repair = [], 0.0, 0.0
             self._coming.clear()
             self._waiting.clear()
-            self._landing.clear()
+            self._finishing.clear()
         arriving = self._coming and self._coming[0].start < now + TICK
         self.offer = math.inf if arriving or self._waiting or self._sending or self._repair else 0.0
 
@@ -88,12 +90,12 @@ class TransferFlow(SimFlow):
         self._repair += spilt - self._spilt
         self._losses.observe(delivered - self._delivered, spilt - self._spilt, self._rtt)
         self._delivered, self._spilt = delivered, spilt
-        while self._landing and delivered >= self._landing[0][0]:
-            _, expected, flight, name = self._landing.popleft()
-            arrived = min(max(expected, now - _SMEAR), now + _SMEAR + self._transit)
+        while self._finishing and delivered >= self._finishing[0][0]:
+            _, expected, flight, name = self._finishing.popleft()
+            arrived = min(max(expected, now - _TICK_ERROR), now + _TICK_ERROR + self._transit)
             # A loss among the last packets is mended a round trip later.
             self.finished[name] = arrived + self._rtt * self._losses.chance(flight)
-        if not (self._landing or self._waiting or self._sending):
+        if not (self._finishing or self._waiting or self._sending):
             self._fresh, self._repair = min(self._fresh, delivered), 0.0
         elif now - self._heard > LEAST_TIMEOUT + 2 * self._transit:
             self._heard, self._repair = now, max(self._fresh - delivered, 0.0)
@@ -102,7 +104,7 @@ class TransferFlow(SimFlow):
         allowed, sent, backlog = sum(self.agent.rates), 0.0, 0.0
         if self.offer:
             self._offered_at = now
-        if allowed and (self.offer or self._landing):
+        if allowed and (self.offer or self._finishing):
             self._time_paths(frame)
         if allowed and self.offer:
             sent = self._share(now, allowed)
@@ -157,12 +159,12 @@ class TransferFlow(SimFlow):
                 again = sender.begins + SYN_TIMEOUT / self._rtt
                 heapq.heappush(self._waiting, sender._replace(begins=again))
                 return
-        elif self._rtt > _NEAR and self._losses.hit("data", sender.window / sender.growth):
+        elif self._rtt > _SHORT_RTT and self._losses.hit("data", sender.window / sender.growth):
             window = max(_BETA * sender.window, 2 * DATAGRAM_BITS)
             sender = sender._replace(window=window, growth=_RECOVERY)
         # A window that fills the path never waits for the next, so the rest is one flight.
         fills = sender.window > max(allowed * self._rtt, self._first_window)
-        whole = fills and not (self._losses and self._rtt > _NEAR)
+        whole = fills and not (self._losses and self._rtt > _SHORT_RTT)
         flight = sender.unsent if whole else min(sender.window, sender.unsent)
         heapq.heappush(self._sending, (self._service + flight, flight, sender))
         self._services_due += self._service + flight
@@ -185,7 +187,7 @@ class TransferFlow(SimFlow):
             heapq.heappush(self._waiting, self._next_flight(sender, time))
         else:
             tail = min(_TAIL * flight, DATAGRAM_BITS)
-            self._landing.append((self._fresh - tail, time + self._transit, flight, sender.name))
+            self._finishing.append((self._fresh - tail, time + self._transit, flight, sender.name))
         self._heard = time
         return time
 
@@ -193,7 +195,7 @@ class TransferFlow(SimFlow):
         """A flight that outlasts its round trip has queued. HyStart and CoDel both answer that."""
         begins, name, unsent, window, growth = sender
         queued, dropped = self._rounds_at(ended) - begins - 1, False
-        if queued > 0 and window > _LEAST_HYSTART * self._bits_per_byte and self._rtt > _NEAR:
+        if queued > 0 and window > _LEAST_HYSTART * self._bits_per_byte and self._rtt > _SHORT_RTT:
             dropped = growth <= _AVOIDANCE and queued * self._rtt > codel.target(self._rtt, 0.0)
             growth = min(growth, _AVOIDANCE)
         following = _BETA * window if dropped else max(growth * window, window + DATAGRAM_BITS / 2)

@@ -40,10 +40,10 @@ class AimdParams(Parameters):
         None, description="The rate that an update adds; by default 1/360 of the path's capacity."
     )
     k_r: Number = Field(
-        0.01, gt=0, le=1, description="The part of a congested path's rate that an update takes."
+        0.01, gt=0, le=1, description="The multiplicative decrease of a congested path, per update."
     )
     interval: Annotated[Time, within(0.001, 10, format_time)] = Field(
-        0.005, description="The time per update, if that is over a quarter of the feedback loop."
+        0.005, description="The time per update, but at least a quarter of the feedback loop."
     )
 
 

@@ -37,7 +37,7 @@ class MirtoParams(Parameters):
         0.05,
         gt=0,
         lt=1,
-        description="A path is steady if its mean rate changes by less than this part in a window.",
+        description="A path is steady if its mean rate changes by under this fraction in a window.",
     )
     window: Annotated[Time, within(0.1, 60, format_time)] = Field(
         1.0, description="The time over which a path's rate is averaged."

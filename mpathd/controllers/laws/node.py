@@ -17,7 +17,7 @@ class NodeParams(Parameters):
     """The routers' gains in equation 35, with prices in seconds."""
 
     beta: Number = Field(
-        0.25, gt=0, le=100, description="How far a split moves per period and second of price."
+        0.25, gt=0, le=100, description="A split's step per period and second of price gap."
     )
     nu: Number = Field(
         0.0, ge=0, le=1000, description="How many periods ahead a router extrapolates prices."

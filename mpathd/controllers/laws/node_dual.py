@@ -15,8 +15,8 @@ from mpathd.wire.constants import DATAGRAM_BITS
 BASE_MEMORY = 30  # round trips: the paper's b is a / 30
 KNEE = 2.0  # in units of `delay`; beyond it a connection keeps fewer packets queued,
 FADE = 0.4  # by a factor of e for each further FADE
-EMPTY = 0.25  # of the queue that the flow aims for
-PATIENCE = 3.0  # loops of empty queues before the window grows faster
+EMPTY = 0.25  # a queue below this fraction of the flow's target counts as empty
+EMPTY_LOOPS = 3.0  # loops of empty queues before the window grows faster
 MOST_GROWTH = 0.05  # per loop, which bounds the overshoot
 
 
@@ -28,10 +28,10 @@ class GradientParams(NodeParams):
         0.01,
         ge=0.001,
         le=1,
-        description="The most seconds of its ingress's capacity that a flow keeps queued.",
+        description="The most that a flow keeps queued, in seconds at its ingress's capacity.",
     )
     gamma: Number = Field(
-        0.4, gt=0, le=1, description="The part of its gap that the window closes per loop."
+        0.4, gt=0, le=1, description="The fraction of its error that a window corrects per loop."
     )
 
 
@@ -82,7 +82,7 @@ class NodeGradient(NodeLaw):
         beyond = max(queue - KNEE * params.delay, 0.0)
         wanted = flow.weight * each * math.exp(-beyond / fade)
         queued = path.rate * queue
-        # The fading target adds to the loop's gain, so the step gives that back.
+        # The fading target adds to the loop's gain, so the step is divided by that gain.
         gap = (wanted - queued) / (1 + (wanted / path.rate / fade if beyond else 0.0))
         # Nor may a step aim far beyond the knee, however large K is for this rate.
         gap = min(gap, path.rate * (max(KNEE * params.delay - queue, 0.0) + fade))
@@ -91,8 +91,8 @@ class NodeGradient(NodeLaw):
         # K packets per loop would take minutes to fill a fast link.
         empty = path.rate * max(queue, path.price) < EMPTY * wanted
         self._empty = self._empty + loops if empty else 0.0
-        if self._empty > PATIENCE:
-            growth = max(growth, min(growth * (self._empty - PATIENCE) ** 2, MOST_GROWTH))
+        if self._empty > EMPTY_LOOPS:
+            growth = max(growth, min(growth * (self._empty - EMPTY_LOOPS) ** 2, MOST_GROWTH))
         if gap < 0:
             growth -= path.loss / 2  # a full buffer's delay no longer tells how large the excess is
         window *= 1 + loops * min(max(growth, -0.5), 1.0)

@@ -29,13 +29,13 @@ MAX_LOAD = 4.0  # in capacities; a greater overload would only take longer to fo
 
 class PrimalParams(NodeParams):
     beta: Number = Field(
-        0.4, gt=0, le=100, description="How far a split moves per period and second of price."
+        0.4, gt=0, le=100, description="A split's step per period and second of price gap."
     )
     steepness: Number = Field(
         16, ge=1, le=64, description="The power of its utilisation that a link's price follows."
     )
     kappa: Number = Field(
-        0.5, gt=0, le=2, description="The part of its gap that a rate closes per feedback loop."
+        0.5, gt=0, le=2, description="The fraction of its error that a rate corrects per loop."
     )
 
 

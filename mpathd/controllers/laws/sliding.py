@@ -39,9 +39,9 @@ class SlidingParams(Parameters):
     gain: Number = Field(
         0.3, gt=0, le=100, description="Scales z = gain * (floor + decay^t), in units per second."
     )
-    floor: Number = Field(0.25, gt=0, le=100, description="The part of z that does not decay.")
+    floor: Number = Field(0.25, gt=0, le=100, description="The term of z that does not decay.")
     decay: Number = Field(
-        0.65, gt=0, le=1, description="What is left of the rest after a second; 1 holds z constant."
+        0.65, gt=0, le=1, description="The base of z's decaying term; 1 holds z constant."
     )
     period: Time = Field(10.0, gt=0, description="How long z decays before it restarts.")
     loop: Time = Field(

@@ -30,13 +30,13 @@ REFERENCE_COST = 1e-8  # cancels out; it keeps the weights within a probe's 32-b
 
 class TexcpParams(Parameters):
     alpha: Number = Field(
-        0.4, gt=0, le=1, description="The part of the spare capacity granted per probe period."
+        0.4, gt=0, le=1, description="The fraction of the spare capacity granted per probe period."
     )
     beta: Number = Field(
-        0.226, ge=0, le=2, description="The part of the queue taken back per probe period."
+        0.226, ge=0, le=2, description="The fraction of the queue drained per probe period."
     )
     shuffle: Number = Field(
-        0.05, ge=0, le=0.5, description="The part of the load shared anew per probe period."
+        0.05, ge=0, le=0.5, description="XCP's shuffled fraction of the load, per probe period."
     )
     epsilon: Number = Field(
         1e-3, gt=0, le=0.1, description="What the least utilised path's share gains per decision."
@@ -64,7 +64,7 @@ class TexcpLink(LinkLaw):
 
     def __init__(self, params: TexcpParams) -> None:
         super().__init__(params)
-        self._load = self._mass = self._warmth = 0.0
+        self._load = self._mass = self._bias = 0.0
 
     def update(self, link: LinkReport) -> tuple[float, float]:
         params, period = self.params, _period(link.lag)
@@ -73,8 +73,8 @@ class TexcpLink(LinkLaw):
         # N, or the sum of the weights. It comes in lumps, one with each probe.
         if link.mass > 0 or self._mass > 0:
             fresh = link.dt / (link.dt + period)
-            self._warmth += (1 - self._warmth) * fresh
-            self._mass += (link.mass - self._mass) * fresh / self._warmth
+            self._bias += (1 - self._bias) * fresh  # corrects the mean for starting at 0
+            self._mass += (link.mass - self._mass) * fresh / self._bias
 
         queue = max(link.queue_delay - BURST_TIME - 2 * packet, 0.0) * link.capacity
         phi = params.alpha * (link.capacity - self._load) - params.beta * queue / period
@@ -114,8 +114,8 @@ class Texcp(Controller):
         for path, grant, share, rate in zip(paths, grants, shares, rates, strict=True):
             use = sending * rate / grant if grant else 1.0
             # N must leave out what cannot take more, or its part of the feedback is wasted.
-            sated = grant >= path.capacity and use < 0.9
-            path.state.update(g=grant, x=share, use=0.0 if sated else use)
+            capped = grant >= path.capacity and use < 0.9
+            path.state.update(g=grant, x=share, use=0.0 if capped else use)
         return rates
 
     def _grant(self, path: PathReport, periods: float, period: float) -> float:

@@ -31,7 +31,7 @@ class TrumpParams(Parameters):
         0.1, gt=0, le=1, description="The loss price's step per feedback loop, times capacity^2."
     )
     gamma: Number = Field(
-        0.1, gt=0, le=1, description="The part of its gap that a rate closes per feedback loop."
+        0.1, gt=0, le=1, description="The fraction of its error that a rate corrects per loop."
     )
 
 
@@ -49,7 +49,7 @@ class TrumpLink(LinkLaw):
         super().__init__(params)
         self._p = 0.0  # times the capacity, like q, so that beta has no unit
         self._utilisation = self._capacity = 0.0
-        self._excused = 1.0  # the utilisation that a fall in capacity still accounts for
+        self._transient = 1.0  # the utilisation that a recent fall in capacity explains
 
     def update(self, link: LinkReport) -> float:
         # A slow link sees only a packet or two in a tick, so average over several packets.
@@ -60,10 +60,10 @@ class TrumpLink(LinkLaw):
         periods = _periods(link.dt, link.lag)
         # Dividing by the capacity already makes the price right for a new one. Adding up the
         # overload while the rates follow, by gamma per period, would wind p up.
-        self._excused = max(self._excused * self._capacity / link.capacity, 1.0)
-        self._excused -= (self._excused - 1) * self.params.gamma * periods
+        self._transient = max(self._transient * self._capacity / link.capacity, 1.0)
+        self._transient -= (self._transient - 1) * self.params.gamma * periods
         self._capacity = link.capacity
-        excess = min(self._utilisation - 1, max(self._utilisation - self._excused, 0.0))
+        excess = min(self._utilisation - 1, max(self._utilisation - self._transient, 0.0))
         self._p = max(self._p + self.params.beta * periods * excess, 0.0)
         q = self.params.w * math.exp(self._utilisation)
         return (self._p + q) / link.capacity

@@ -9,12 +9,13 @@ from mpathd.wire.control import JSON, Rejected
 
 SWEEP_INTERVAL = 60.0
 FORGET_AFTER = 600.0
-AGREE_AFTER = FORGET_AFTER / 4  # unreachable for this long, a node is forgotten with a neighbour
+AGREE_AFTER = FORGET_AFTER / 4  # unreachable this long, a node goes when a neighbour forgets it
 
-# A restart brings a rival record or two. A steady supply means that another node has our name.
-RIVAL_STRIKES = 4
-RIVAL_PERIOD = 30.0
-RIVAL_HOLD = 2.0
+# After a restart, a newer record in our own name comes once or twice. CONFLICTS of them in a
+# CONFLICT_PERIOD mean that another node has our name, and we then wait before each reissue.
+CONFLICTS = 4
+CONFLICT_PERIOD = 30.0
+CONFLICT_HOLD = 2.0
 
 
 class Outbox:
@@ -56,8 +57,8 @@ class LinkState:
         self._boot = boot
         self._lost: dict[str, float] = {}
         self._next_sweep = -math.inf
-        self._strikes = {section: deque[float](maxlen=RIVAL_STRIKES) for section in Section}
-        self._outbid: dict[Section, tuple[float, int]] = {}  # when, and which sequence
+        self._conflicts = {section: deque[float](maxlen=CONFLICTS) for section in Section}
+        self._held_down: dict[Section, tuple[float, int]] = {}  # when, and which sequence
         self._full_at = -math.inf
 
     def prepare(self, section: Section, value: JSON, above: int = 0) -> Record:
@@ -81,7 +82,7 @@ class LinkState:
         elif held and held.supersedes(record):
             return  # ours is queued for this neighbour, or already on its way
         elif key[0] == self._name:
-            self._meet_rival(record, now)
+            self._receive_own(record, now)
         else:
             try:
                 self._flood(record)
@@ -91,18 +92,18 @@ class LinkState:
             self.outboxes[tag].discard(key)
 
     def poll(self, now: float) -> float:
-        for section, (due, sequence) in list(self._outbid.items()):
+        for section, (due, sequence) in list(self._held_down.items()):
             if due <= now:
-                del self._outbid[section]
+                del self._held_down[section]
                 self._reissue(section, sequence)
         if self._next_sweep <= now:
             self._next_sweep = now + SWEEP_INTERVAL
             self._sweep(now)
-        return min([self._next_sweep, *(due for due, _ in self._outbid.values())])
+        return min([self._next_sweep, *(due for due, _ in self._held_down.values())])
 
     def warnings(self, now: float) -> list[str]:
         found = []
-        if any(self._contested(section, now) for section in Section):
+        if any(self._duplicated(section, now) for section in Section):
             found.append(f"another node in the mesh is also called {self._name!r}; rename one")
         if now - self._full_at < FORGET_AFTER:
             found.append("the link-state database is full, so some nodes are missing")
@@ -119,19 +120,19 @@ class LinkState:
             outbox.add(key)
         self.pending.update(self.outboxes)
 
-    def _meet_rival(self, record: Record, now: float) -> None:
-        """A record in our name beats ours: it is from before a restart, or from a namesake."""
+    def _receive_own(self, record: Record, now: float) -> None:
+        """A newer record in our name is from before a restart, or from a duplicate of the name."""
         section = record.key[1]
-        self._strikes[section].append(now)
-        if self._contested(section, now):
-            due, sequence = self._outbid.get(section, (now + RIVAL_HOLD, 0))
-            self._outbid[section] = due, max(sequence, record.sequence)
+        self._conflicts[section].append(now)
+        if self._duplicated(section, now):
+            due, sequence = self._held_down.get(section, (now + CONFLICT_HOLD, 0))
+            self._held_down[section] = due, max(sequence, record.sequence)
         else:
             self._reissue(section, record.sequence)
 
-    def _contested(self, section: Section, now: float) -> bool:
-        strikes = self._strikes[section]
-        return len(strikes) == RIVAL_STRIKES and now - strikes[0] < RIVAL_PERIOD
+    def _duplicated(self, section: Section, now: float) -> bool:
+        times = self._conflicts[section]
+        return len(times) == CONFLICTS and now - times[0] < CONFLICT_PERIOD
 
     def _reissue(self, section: Section, above: int) -> None:
         self._flood(self.prepare(section, self.database.value((self._name, section)), above))

@@ -22,7 +22,7 @@ MAX_RECORD = 256 * 1024
 MAX_PREFIXES = 4096
 
 _HEADER = struct.Struct("!BQ8sH")
-_MAX_SEQUENCE = 2**63  # so that outbidding a record cannot overflow the field
+_MAX_SEQUENCE = 2**63  # so that superseding a record cannot overflow the field
 
 
 class Section(IntEnum):
@@ -85,7 +85,7 @@ class Record(NamedTuple):
     data: bytes
 
     def supersedes(self, other: "Record") -> bool:
-        # The bytes start with section, sequence and boot, so every node orders rivals alike.
+        # The bytes start with section, sequence and boot, so every node orders records alike.
         return self.data > other.data
 
 

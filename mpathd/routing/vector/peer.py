@@ -24,7 +24,7 @@ class Peer:
         self.floor = 0
         self.users: set[str] = set()  # destinations with a share on this link
         self._pending: OrderedDict[str, None] = OrderedDict()
-        self._flights: dict[int, tuple[float, list[str]]] = {}
+        self._unacked: dict[int, tuple[float, list[str]]] = {}
         self._latest: dict[str, int] = {}
         self._retry = FIRST_RETRY
         self._acks: list[int] = []
@@ -45,18 +45,18 @@ class Peer:
 
     def acknowledged(self, numbers: Iterable[int]) -> None:
         for number in numbers:
-            if number in self._flights:
-                self._land(number)
+            if number in self._unacked:
+                self._retire(number)
                 self._retry = FIRST_RETRY
 
     def poll(self, now: float) -> float:
         """Queue again what seems lost. The deadline allows for a `flush` at the same time."""
-        lost = [n for n, (sent, _) in self._flights.items() if sent + self._retry <= now]
+        lost = [n for n, (sent, _) in self._unacked.items() if sent + self._retry <= now]
         for number in lost:
-            self.announce(self._land(number))
+            self.announce(self._retire(number))
         if lost:
             self._retry = min(2 * self._retry, LAST_RETRY)
-        oldest, _ = next(iter(self._flights.values()), (now if self._pending else math.inf, None))
+        oldest, _ = next(iter(self._unacked.values()), (now if self._pending else math.inf, None))
         return min(oldest + self._retry, self._ack_at if self._ack_at > now else math.inf)
 
     def flush(self, row_of: Callable[[str], Row], now: float) -> Iterator[Any]:
@@ -78,15 +78,15 @@ class Peer:
                 del self._pending[dest]
                 self._latest[dest] = number
             if rows:
-                self._flights[number] = (now, [row[0] for row in rows])
+                self._unacked[number] = (now, [row[0] for row in rows])
             yield body
 
     def _may_send(self) -> bool:
-        return bool(self._pending) and len(self._flights) < WINDOW
+        return bool(self._pending) and len(self._unacked) < WINDOW
 
-    def _land(self, number: int) -> list[str]:
-        """End a message's flight, and return the destinations that no later one has carried."""
-        dests = [dest for dest in self._flights.pop(number)[1] if self._latest.get(dest) == number]
+    def _retire(self, number: int) -> list[str]:
+        """Stop awaiting a message, and return the destinations that no later one has carried."""
+        dests = [dest for dest in self._unacked.pop(number)[1] if self._latest.get(dest) == number]
         for dest in dests:
             del self._latest[dest]
         return dests

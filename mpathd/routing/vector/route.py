@@ -11,8 +11,8 @@ from mpathd.routing.vector.messages import MAX_PRICE, Row
 from mpathd.routing.vector.splits import normalised, project
 from mpathd.wire.constants import MAX_HOPS
 
-GAP = 2**20  # the height of a hop; a reversal uses up a few units of it
-STILL = 1e-9  # a smaller move of the shares is not made
+HOP_HEIGHT = 2**20  # a link reversal uses up a few units of it
+LEAST_MOVE = 1e-9  # a smaller move of the shares is not made
 # Prices this close count as equal, so that rounding causes no messages and no flags.
 RELATIVE = 1e-4
 ABSOLUTE = 1e-9
@@ -65,12 +65,12 @@ class Route:
     def repair(self, prices: Prices) -> None:
         """Bring hops, rank and requests in line with the offers."""
         self._drop_lost_hops()
-        wished = self._cheaper
+        preferred = self._cheaper
         if not self._adapted:
-            wished = wished + self._take_fewest_hops(prices)
+            preferred = preferred + self._take_fewest_hops(prices)
         self.asks = {}
         if self.shares:
-            self._lower_rank(wished)
+            self._lower_rank(preferred)
             self._distance = 1 + max(self.offers[tag].row.distance for tag in self.shares)
         else:
             self._want = max(self._want, self._seq + 1)
@@ -96,7 +96,7 @@ class Route:
         if len(drift) < 2 or not self.price:
             return False
         shares = project(self.shares, drift)
-        if all(abs(shares.get(tag, 0) - self.shares.get(tag, 0)) < STILL for tag in drift):
+        if all(abs(shares.get(tag, 0) - self.shares.get(tag, 0)) < LEAST_MOVE for tag in drift):
             return moved
         self.shares = shares
         self._adapted = True
@@ -157,17 +157,17 @@ class Route:
         self.shares = {best: 1.0}
         return [tag for tag, distance in far.items() if distance < least]
 
-    def _lower_rank(self, wished: list[int]) -> None:
-        """Take a newer number, fall for neighbours that ask, and ask those that are in the way."""
+    def _lower_rank(self, preferred: list[int]) -> None:
+        """Take a newer number, go lower if a neighbour asks, and ask next hops to make room."""
         seq = min(self.offers[tag].row.seq for tag in self.shares)
         level = {t: o.row for t, o in self.offers.items() if o.live and o.row.seq == seq}
         top = max(level[tag].height for tag in self.shares if tag in level)
         if seq > self._seq:
-            self._seq, self._height = seq, top + GAP
+            self._seq, self._height = seq, top + HOP_HEIGHT
         asked = [row.ask for row in level.values() if row.ask]
         self._height = min([self._height, *(ask for ask in asked if ask > top)])
         goal = min([self._height, *asked])
-        for tags, limit in ((wished, self._height), (list(self.shares), goal)):
+        for tags, limit in ((preferred, self._height), (list(self.shares), goal)):
             for tag in tags:
                 if tag in level and level[tag].height >= limit:
                     if limit > 1:

@@ -176,7 +176,7 @@ class Router:
 
     def _hear(self, tag: int, row: Row, number: int) -> None:
         if row.dest == self.name:
-            # A number above ours dates from before a restart, and has to be outbid.
+            # A number above ours dates from before a restart, and has to be superseded.
             seq = max(row.want, row.seq + 1 if row.seq > self._seq else 0)
             if self._seq < seq < MAX_NUMBER:
                 self._seq = seq

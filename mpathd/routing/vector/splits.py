@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 # A share this small is rounding error, and would keep its neighbour from sending our way.
-DUST = 1e-12
+LEAST_SHARE = 1e-12
 
 
 def project(shares: Mapping[int, float], drift: Mapping[int, float]) -> dict[int, float]:
@@ -22,7 +22,7 @@ def project(shares: Mapping[int, float], drift: Mapping[int, float]) -> dict[int
         if value <= (total - 1) / count:
             break
         level = (total - 1) / count
-    return normalised({tag: value - level for tag, value in point.items() if value - level > DUST})
+    return normalised({tag: x - level for tag, x in point.items() if x - level > LEAST_SHARE})
 
 
 def normalised(shares: Mapping[int, float]) -> dict[int, float]:

@@ -10,17 +10,17 @@ from collections.abc import Sequence
 from mpathd.controllers.interface import TICK, Controller, FlowReport, PathReport
 from mpathd.controllers.laws.pool.link import PoolLink
 from mpathd.controllers.laws.pool.overflow import overflow, soonest, starting_rates
-from mpathd.controllers.laws.pool.params import AT_LIMIT, ROOMY, SLACK, PoolParams
+from mpathd.controllers.laws.pool.params import AT_LIMIT, SLACK, UNDERUSED, PoolParams
 from mpathd.wire.constants import PACKET_BITS
 
 START = 0.8  # the part of its best path that a flow starts with
-REACH = 0.14  # the part of the flow by which even an empty path can move
-PINNED = 0.05  # how much a path at its capacity still counts as answering to prices
+REACH = 0.14  # the fraction of the flow that is added to a path's step, so an empty one grows
+CAPPED_MASS = 0.05  # the fraction of its mass that a path at its capacity reports
 MAX_GAP = 0.4  # with more, growth would outrun the prices and spill onto detours
-DETOUR_WEIGHT = 8.0  # how much more a detour weighs for a satisfied flow on free paths
+DETOUR_WEIGHT = 8.0  # multiplies the hop penalty of a limited flow whose paths have no price
 NARROW_COST = 0.5  # in hops: the most that a path's low capacity adds to its length
-MAX_FACTOR = 2.0  # bounds a step's cut of the total, and the demand that is believed
-CATCH_UP = 0.5  # the part of the free room, as a logarithm, that a flow takes in one feedback loop
+MAX_FACTOR = 2.0  # a step at most halves the total; demand is capped at twice the allowance
+CATCH_UP = 0.5  # on unpriced links, a rate grows by `_room_to_grow` to this power per loop
 LEAST_TOTAL = 1e-6  # of the allowance, so that a silent flow keeps its split
 
 
@@ -98,7 +98,7 @@ class Pool(Controller):
         if before == path.capacity or not path.hops:
             return
         path.state["moved"] = now
-        if path.rate >= ROOMY * (1 - self.params.headroom) * before:
+        if path.rate >= UNDERUSED * (1 - self.params.headroom) * before:
             path.rate *= path.capacity / before
         elif min(path.hops, key=lambda hop: hop.capacity).price > 0:
             path.rate *= min(path.capacity / before, MAX_FACTOR)
@@ -113,11 +113,11 @@ class Pool(Controller):
     ) -> tuple[list[float], list[float]]:
         """Each path's rate after one step with no bounds, and how far a unit of gap moves it."""
         paths, total = flow.paths, sum(rates)
-        held = app_limited or total > AT_LIMIT * flow.max_rate
-        # (5) Prices are judged against the going one, or else against the first that would come.
-        unit = max(paid, flow.weight / (max(total, paths[0].capacity) if held else total))
+        limited = app_limited or total > AT_LIMIT * flow.max_rate
+        # (5) The unit of price: what the flow pays, or its marginal utility if that is more.
+        unit = max(paid, flow.weight / (max(total, paths[0].capacity) if limited else total))
         penalty = self.params.hop_penalty
-        if held:
+        if limited:
             penalty *= 1 + DETOUR_WEIGHT * (1 - paid / unit) ** 2
         gaps = _gaps(paths, rates, caps, flow.weight / total, unit, penalty)
         if (afforded := flow.weight / total / unit) < 1:
@@ -134,13 +134,13 @@ class Pool(Controller):
             moved = rate + self.params.rate_gain * step * reach * gap  # (7)
             # A path that the flow is leaving for a better one has no catching up to do.
             wanted.append(max(moved, rate * room ** (CATCH_UP * step)) if gap > 0 else moved)
-            answers = PINNED if wanted[-1] > cap and not app_limited else 1.0
-            path.state["mass"] = rate and answers * reach / unit * _bottlenecks(path)  # (8)
+            elasticity = CAPPED_MASS if wanted[-1] > cap and not app_limited else 1.0
+            path.state["mass"] = rate and elasticity * reach / unit * _bottlenecks(path)  # (8)
         return wanted, speeds
 
 
 def _bottlenecks(path: PathReport) -> float:
-    """The root of the number of links that set the path's price, each against the same excess."""
+    """The root of the number of bottlenecks: n links of equal price give sqrt(n)."""
     squares = path.price and sum([hop.price**2 for hop in path.hops])
     return max(path.price / math.sqrt(squares), 1.0) if squares else 1.0
 
@@ -159,7 +159,7 @@ def _room_to_grow(paths: Sequence[PathReport]) -> float:
             # A link measures over one tick, in whole packets, and may have missed even our own.
             seen = hop.utilisation + PACKET_BITS / 2 / TICK / hop.capacity
             busiest = max(busiest, seen, path.rate / hop.capacity)
-    return ROOMY / busiest
+    return UNDERUSED / busiest
 
 
 def _gaps(
@@ -179,16 +179,16 @@ def _gaps(
     charges = [price + penalty * length for price, length in zip(prices, lengths, strict=True)]
 
     # More traffic would go to the paths with room, so theirs is the price that counts.
-    roomy = [n for n, cap in enumerate(caps) if rates[n] < AT_LIMIT * cap]
+    uncapped = [n for n, cap in enumerate(caps) if rates[n] < AT_LIMIT * cap]
     used = price = charge = 0.0
-    for n in roomy:
+    for n in uncapped:
         used += rates[n]
         price += rates[n] * prices[n]
         charge += rates[n] * charges[n]
     if used > 0:
         price, charge = price / used, charge / used
     else:
-        n = min(roomy or range(len(paths)), key=charges.__getitem__)
+        n = min(uncapped or range(len(paths)), key=charges.__getitem__)
         price, charge = prices[n], charges[n]
     # The penalty only ranks the paths: a flow's total does not pay for being far away.
     level = charge + min(worth / unit - price, MAX_GAP)

@@ -4,7 +4,7 @@ Numbers in brackets are the equations of docs/internals/pool.md.
 """
 
 from mpathd.controllers.interface import LinkLaw, LinkReport
-from mpathd.controllers.laws.pool.params import ROOMY, SLACK, PoolParams
+from mpathd.controllers.laws.pool.params import SLACK, UNDERUSED, PoolParams
 from mpathd.wire.constants import PACKET_BITS
 
 SMOOTHING = 0.1  # the load is averaged over this part of a feedback loop, and a burst
@@ -17,17 +17,17 @@ MAX_LOAD = 4.0  # in capacities; more would only take longer to forget
 MAX_UNIT = 4.0  # in levels: the bound on a step while the mass is stale, or the load is not ours
 MAX_LEVEL = 1e12  # keeps a price finite under any overload
 MOST_UNITS = 8.0  # at rest, the level is about one unit
-STALE_LOOPS = 3.0  # a price that has left its link roomy for this many feedback loops is dropped
+STALE_LOOPS = 3.0  # a link that is underused for this many feedback loops drops its price
 
 
 class PoolLink(LinkLaw):
-    """Prices are kept times the capacity: the same flows pay in inverse proportion to it."""
+    """The integrator, `_level`, is price times capacity, so it stays right if capacity changes."""
 
     params: PoolParams
 
     def __init__(self, params: PoolParams) -> None:
         super().__init__(params)
-        self._level = self._utilisation = self._mass = self._roomy_for = 0.0
+        self._level = self._utilisation = self._mass = self._underused_for = 0.0
 
     def update(self, link: LinkReport) -> float:
         params, loop = self.params, link.lag + SLACK
@@ -35,9 +35,9 @@ class PoolLink(LinkLaw):
         step = min(link.dt / loop, 1.0)
         level = self._level + params.price_gain * step * unit * error  # (3)
         # Load that ignores prices winds the level up, further than it could fall in good time.
-        self._roomy_for = self._roomy_for + step if error < ROOMY - 1 else 0.0
+        self._underused_for = self._underused_for + step if error < UNDERUSED - 1 else 0.0
         ceiling = MOST_UNITS * unit if error < 0 else MAX_LEVEL
-        if self._roomy_for > STALE_LOOPS:
+        if self._underused_for > STALE_LOOPS:
             ceiling = 0.0
         self._level = min(max(level, 0.0), ceiling, MAX_LEVEL)
         return max(self._level + params.damping * unit * error, 0.0) / link.capacity  # (4)
@@ -58,7 +58,7 @@ class PoolLink(LinkLaw):
         # Mass comes in lumps, one with each probe.
         self._mass += (link.mass - self._mass) * link.dt / (link.dt + link.lag)
         most = MAX_UNIT * (self._level + 1)
-        # The mass grows with an overload, which would slow the price down. A light one is left
-        # out, or late feedback would swing more.
-        moved = link.capacity * max(link.capacity, ROOMY * link.load)
+        # The mass grows with the load, which would slow the price down in overload, so a load above
+        # capacity / UNDERUSED scales the step too. Below that, it would make late feedback swing.
+        moved = link.capacity * max(link.capacity, UNDERUSED * link.load)
         return most if self._mass * most <= moved else moved / self._mass

@@ -22,23 +22,23 @@ def copied(value: Any) -> Any:
     return copy.deepcopy(value)
 
 
-def refresh(lent: PathReport, path: PathReport) -> None:
-    """Bring the law's copy of a path up to date. Only its `state` is the law's to keep."""
-    lent.nodes, lent.cost, lent.capacity = path.nodes, path.cost, path.capacity
-    lent.rate, lent.sent, lent.rtt = path.rate, path.sent, path.rtt
-    lent.loss, lent.congested, lent.price = path.loss, path.congested, path.price
-    lent.hops = list(path.hops)
+def refresh(view: PathReport, path: PathReport) -> None:
+    """Bring the law's view of a path up to date. Only its `state` is the law's to keep."""
+    view.nodes, view.cost, view.capacity = path.nodes, path.cost, path.capacity
+    view.rate, view.sent, view.rtt = path.rate, path.sent, path.rtt
+    view.loss, view.congested, view.price = path.loss, path.congested, path.price
+    view.hops = list(path.hops)
 
 
 def in_order(
-    rates: Sequence[float], left: Sequence[PathReport], lent: Sequence[PathReport]
+    rates: Sequence[float], left: Sequence[PathReport], views: Sequence[PathReport]
 ) -> Sequence[float]:
-    """Put `rates` in the order of `lent`, if the law has rearranged those paths into `left`."""
-    if len(rates) != len(lent):
-        raise ValueError(f"the law returned {len(rates)} rates for {len(lent)} paths")
-    if all(map(is_, left, lent)):
+    """Put `rates` in the order of `views`, if the law has rearranged those paths into `left`."""
+    if len(rates) != len(views):
+        raise ValueError(f"the law returned {len(rates)} rates for {len(views)} paths")
+    if all(map(is_, left, views)):
         return rates
-    before, after = list(map(id, lent)), list(map(id, left))
+    before, after = list(map(id, views)), list(map(id, left))
     if sorted(before) != sorted(after):
         return rates
     by_path = dict(zip(after, rates, strict=True))
