@@ -42,7 +42,7 @@ $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recom
 endef
 
 .PHONY: venv dev demo papers bench bench-scale test test-live test-virtual test-slow fuzz
-.PHONY: bench-links bench-routes bench-studies test-minimum chaos lint sanitize clean
+.PHONY: bench-links bench-routes bench-studies bench-virtual test-minimum chaos lint sanitize clean
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -74,6 +74,9 @@ bench-routes: venv
 
 bench-studies: dev
 	$(BIN)/python testbed/benchmarks/studies.py $(ARGS)
+
+bench-virtual: dev
+	PYTHONPATH=tests/support:testbed/benchmarks $(BIN)/python tests/virtual/benchmark.py
 
 bench-scale: dev
 	status=0; for name in cost lab_scale sim_scale routing_scale; do \

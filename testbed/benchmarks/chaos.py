@@ -19,8 +19,8 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from chaos_mesh import WORLD, Mesh, overlay, site, stopped
-from chaos_plan import FAULT_TIME, Kind, Transfer, draw
+from chaos_mesh import WORLD, Mesh, stopped
+from chaos_plan import FAULT_TIME, Kind, Transfer, draw, overlay, site
 from rig import Rig, require, run_benchmark
 
 from mpathd.config.errors import RunError, UserError

@@ -4,36 +4,18 @@ import signal
 import subprocess
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from ipaddress import ip_network
 
 import leaks
-from chaos_plan import Cable, Fault, Host, Kind, Plan
+from chaos_plan import Cable, Fault, Host, Kind, Plan, node_file, overlay, site, underlay
 from faults import answers, dropping
 from rig import Json, Node, Rig, wait_for
 
 from mpathd.config.errors import RunError
 
 _JUMBO = 9000
-_SITE_LENGTH = {4: 24, 6: 64}
 WORLD = {4: "203.0.113.5", 6: "2001:db8::5"}  # on the exit
 _ENDINGS = {Kind.KILL: signal.SIGKILL, Kind.TERMINATE: signal.SIGTERM, Kind.RESTART: signal.SIGUSR2}
 _OFFLOADS = "tx", "tso", "gso", "gro", "tx-udp-segmentation"
-
-
-def overlay(name: str, version: int) -> str:
-    number = ord(name) - ord("a") + 1
-    return f"10.200.0.{number}" if version == 4 else f"fd00::{number}"
-
-
-def site(name: str, version: int) -> str:
-    """An address in the network behind a node."""
-    number = ord(name) - ord("a") + 1
-    return f"10.20.{number}.1" if version == 4 else f"fd20:{number}::1"
-
-
-def _underlay(index: int, cable: Cable, name: str) -> str:
-    end = cable.ends.index(name) + 1
-    return f"10.0.{index}.{end}" if cable.version == 4 else f"fd01:{index}::{end}"
 
 
 @contextmanager
@@ -152,7 +134,7 @@ class Mesh:
     def _lay(self, rig: Rig, index: int, cable: Cable) -> None:
         a, b = (self.nodes[name] for name in cable.ends)
         length = 24 if cable.version == 4 else 64
-        one, other = (f"{_underlay(index, cable, name)}/{length}" for name in cable.ends)
+        one, other = (f"{underlay(index, cable, name)}/{length}" for name in cable.ends)
         if cable.bridged:
             names = rig.connect_through(self._middle, a, one, b, other, cable.rate)
         else:
@@ -172,38 +154,7 @@ class Mesh:
             owner.run("ip", "link", "set", interface, "mtu", mtu)
 
     def _settings(self, name: str) -> Json:
-        host = self._hosts[name]
-        links: list[Json] = []
-        for index, cable in enumerate(self.plan.cables):
-            if name not in cable.ends:
-                continue
-            first = cable.ends[0] == name
-            peer = cable.ends[first]
-            link: Json = {"peer": peer, "delay": f"{cable.delay * 1e3:g}ms"}
-            link |= {"encrypt": cable.encrypted, "backup": cable.backup and first}
-            if first or not cable.called:
-                link["remote"] = _underlay(index, cable, peer)
-            elif any(other["peer"] == peer and "remote" not in other for other in links):
-                continue  # one listener takes all of a peer's calls
-            if cable.capacity and host.states_capacity:
-                link["capacity"] = f"{cable.capacity / 1e6:g}Mbit"
-            links.append(link)
-        versions = self.plan.versions
-        sites = [str(ip_network((site(name, v), _SITE_LENGTH[v]), strict=False)) for v in versions]
-        defaults = ["0.0.0.0/0" if version == 4 else "::/0" for version in versions]
-        return {
-            "addresses": [
-                f"{overlay(name, version)}/{32 if version == 4 else 128}"
-                for version in self.plan.versions
-            ],
-            "prefixes": sites + defaults * (name == self.plan.exit),
-            **({"exit_node": self.plan.exit} if name in self.plan.clients else {}),
-            "controller": host.law,
-            "offloads": host.offloads,
-            "sticky": host.sticky,
-            "max_paths": host.max_paths,
-            "link": links,
-        }
+        return node_file(self.plan, name, self._hosts[name])
 
     @contextmanager
     def _down(self, node: Node, interface: str) -> Iterator[None]:

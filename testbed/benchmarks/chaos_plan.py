@@ -2,11 +2,13 @@
 
 import random
 from enum import StrEnum, auto
-from typing import NamedTuple
+from ipaddress import ip_network
+from typing import Any, NamedTuple
 
 from mpathd.controllers import registry
 
 FAULT_TIME = 8.0
+_SITE_LENGTH = {4: 24, 6: 64}
 _COMMON_MTUS = 1280, 1400, 1420, 1450, 1492, 1500, 9000
 
 
@@ -82,13 +84,64 @@ class Plan(NamedTuple):
         )
 
 
+def overlay(name: str, version: int) -> str:
+    number = ord(name) - ord("a") + 1
+    return f"10.200.0.{number}" if version == 4 else f"fd00::{number}"
+
+
+def site(name: str, version: int) -> str:
+    """An address in the network behind a node."""
+    number = ord(name) - ord("a") + 1
+    return f"10.20.{number}.1" if version == 4 else f"fd20:{number}::1"
+
+
+def underlay(index: int, cable: Cable, name: str) -> str:
+    end = cable.ends.index(name) + 1
+    return f"10.0.{index}.{end}" if cable.version == 4 else f"fd01:{index}::{end}"
+
+
+def node_file(plan: Plan, name: str, host: Host) -> dict[str, Any]:
+    links: list[dict[str, Any]] = []
+    for index, cable in enumerate(plan.cables):
+        if name not in cable.ends:
+            continue
+        first = cable.ends[0] == name
+        peer = cable.ends[first]
+        link: dict[str, Any] = {"peer": peer, "delay": f"{cable.delay * 1e3:g}ms"}
+        link |= {"encrypt": cable.encrypted, "backup": cable.backup and first}
+        if first or not cable.called:
+            link["remote"] = underlay(index, cable, peer)
+        elif any(other["peer"] == peer and "remote" not in other for other in links):
+            continue  # one listener takes all of a peer's calls
+        if cable.capacity and host.states_capacity:
+            link["capacity"] = f"{cable.capacity / 1e6:g}Mbit"
+        links.append(link)
+    versions = plan.versions
+    sites = [str(ip_network((site(name, v), _SITE_LENGTH[v]), strict=False)) for v in versions]
+    defaults = ["0.0.0.0/0" if version == 4 else "::/0" for version in versions]
+    return {
+        "addresses": [
+            f"{overlay(name, version)}/{32 if version == 4 else 128}" for version in plan.versions
+        ],
+        "prefixes": sites + defaults * (name == plan.exit),
+        **({"exit_node": plan.exit} if name in plan.clients else {}),
+        "controller": host.law,
+        "offloads": host.offloads,
+        "sticky": host.sticky,
+        "max_paths": host.max_paths,
+        "link": links,
+    }
+
+
 def draw(seed: int, number: int) -> Plan:
     rng = random.Random(f"{seed} {number}")
     names = list("abcde"[: rng.randint(2, 5)])
     # Nodes that route in different modes do not carry each other's traffic.
-    by_node = rng.random() < 0.3
-    fitting = [law for law in registry.names() if (registry.lookup(law).mode == "nodes") == by_node]
-    laws = rng.sample(fitting, rng.randint(1, 2)) if by_node or rng.random() < 0.5 else ["pool"]
+    mode = rng.choices(["nodes", "igp", "paths"], [25, 5, 70])[0]
+    fitting = [law for law in registry.names() if registry.lookup(law).mode == mode]
+    laws = ["pool"]
+    if mode != "paths" or rng.random() < 0.5:
+        laws = rng.sample(fitting, min(rng.randint(1, 2), len(fitting)))
     pairs = [(rng.choice(names[:index]), names[index]) for index in range(1, len(names))]
     pairs += [_pair(rng, names) for _ in range(rng.randint(0, 3))]
     cables = [_cable(rng, pair) for pair in pairs]

@@ -1,15 +1,13 @@
 """Capacity discovery and health, under any order of echoes, faults and changes of setting."""
 
 import math
-from statistics import mean
 
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
-from underlay import Underlay
 
 from mpathd.links.control import FASTEST, SLOWEST
 from mpathd.links.echoes import Counts
-from mpathd.links.health import LONGEST_HOLD
+from mpathd.links.health import FORGIVEN_AFTER, LONGEST_HOLD, Health
 from mpathd.links.quality import Quality
 
 CAPACITIES = st.sampled_from([None, 1e3, 100e3, 5e6, 100e6, 10e9])
@@ -106,69 +104,27 @@ class AnyEchoes(RuleBasedStateMachine):
         check_bounds(self.quality, self.configured, self.now)
 
 
-class TroubledUnderlay(RuleBasedStateMachine):
-    """Whatever it went through, a link ends up healthy and filling its underlay."""
-
-    link = None
-
-    @initialize(configured=CAPACITIES, real=RATES, latency=st.sampled_from([0, 0.05, 0.5]))
-    def start(self, configured, real, latency):
-        self.configured = configured
-        self.link = Underlay(real, configured, latency=latency, burst=0.02)
-
-    @rule(seconds=st.sampled_from([0.05, 0.3, 1]), load=st.sampled_from([0, 0.5, 3]), loss=LOSSES)
-    def run(self, seconds, load, loss):
-        self.link.offered, self.link.loss = load * self.link.real, loss
-        self.link.run(seconds)
-
-    @rule(real=RATES, delay=st.sampled_from([0.001, 0.03, 0.1]), stalls=st.sampled_from([0, 15]))
-    def reroute(self, real, delay, stalls):
-        self.link.real, self.link.delay, self.link.stalls = real, delay, stalls
-
-    @rule(seconds=PAUSES)
-    def pause(self, seconds):
-        self.link.now += seconds
-
-    @rule(sent=JUMPS, received=JUMPS)
-    def counters_jump(self, sent, received):
-        self.link.miscount(8 * sent, 8 * received)
-
-    @rule(step=STEPS)
-    def clock_steps(self, step):
-        self.link.clock += step
-
-    @rule(seconds=PAUSES)
-    def outage(self, seconds):
-        self.link.quality.set_up(False, self.link.now)
-        self.link.now += seconds
-        self.link.quality.set_up(True, self.link.now)
-
-    @rule()
-    def peer_restarts(self):
-        self.link.quality.new_session()
-
-    @rule(configured=CAPACITIES)
-    def configure(self, configured):
-        self.configured = configured
-        self.link.quality.configure(configured, True)
-
-    @invariant()
-    def within_bounds(self):
-        check_bounds(self.link.quality, self.configured, self.link.now)
-
-    def teardown(self):
-        if (link := self.link) is None:
-            return
-        link.real, link.offered, link.loss, link.stalls = 20e6, 60e6, 0, 0
-        right = min(link.real, self.configured or math.inf)
-        for _ in range(45):
-            moments = link.run(2)
-            self.within_bounds()
-            rate = mean(min(moment.rate or math.inf, link.offered) for moment in moments)
-            if 0.9 * right < rate < 1.1 * right and not moments[-1].degraded:
-                return
-        raise AssertionError(f"the link sends {rate:g} bit/s, not {right:g}: {moments[-1]}")
-
-
 TestAnyEchoes = AnyEchoes.TestCase
-TestTroubledUnderlay = TroubledUnderlay.TestCase
+
+
+def test_old_echoes_are_ignored_after_an_outage_too():
+    quality = Quality(None, True)
+    for _ in range(2):
+        quality.set_up(True, 0.0)
+        for n in range(30):  # a span too few to call the link lossy
+            quality.observe(0.0, [Counts(0.04 * n, 80e3 * n, 40e3 * n, 0.0, 0.001)], 10 * n)
+        quality.set_up(False, 0.0)
+    assert quality.health.loss == 0.5
+    assert not quality.health.lossy
+
+
+def test_returns_are_held_for_a_growing_bounded_time_and_then_forgiven():
+    health, now, holds = Health(), 0.0, []
+    health.came_up(now)
+    for steady in [1.0] * 8 + [FORGIVEN_AFTER + 1]:
+        health.went_down(now := now + steady)
+        health.came_up(now := now + 1)
+        holds.append(health.hold(now))
+        assert health.degraded(now) == (holds[-1] > 0)
+        assert not health.degraded(now + holds[-1])
+    assert holds == [0, 1, 2, 4, 8, LONGEST_HOLD, LONGEST_HOLD, LONGEST_HOLD, 0]

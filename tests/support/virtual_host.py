@@ -175,7 +175,7 @@ class Host:
         self._channel = _Channel(self._engine)
         self._loop, self._loop_due = Loop(self.clock), 0
         self._loop.set_exception_handler(self._stray)
-        self._inbox, self._paused_until = [], 0
+        self._inbox, self._paused_until, self._loop_paused_until = [], 0, 0
         resources = Resources(
             self._port,
             SimpleNamespace(name=settings.config.interface, fd=-1, tso=False, uso=False),
@@ -204,9 +204,11 @@ class Host:
         self._engine.close()
         self.node = None
 
-    def pause(self, seconds):
-        """As SIGSTOP does: what arrives meanwhile waits."""
-        self._paused_until = self.net.ns + round(seconds * NS)
+    def pause(self, seconds, engine=True):
+        """As SIGSTOP does: what arrives meanwhile waits. Without `engine`, only Python stops."""
+        self._loop_paused_until = self.net.ns + round(seconds * NS)
+        if engine:
+            self._paused_until = self._loop_paused_until
 
     def set(self, **edits):
         """As `mpathd set`. Returns what changed."""
@@ -284,10 +286,10 @@ class Host:
             for item in inbox:
                 self._engine.feed(*item)
             wait = self._run_engine()
-        while self._loop_due <= net.ns:
+        while (loop_due := max(self._loop_due, self._loop_paused_until)) <= net.ns:
             self._loop_due = net.ns + self._loop.turn()
             wait = self._run_engine()
-        net.wake(self, min(self._loop_due, net.ns + wait))
+        net.wake(self, min(loop_due, net.ns + wait))
 
     def _run_engine(self):
         """Returns the ns until its next timer."""
