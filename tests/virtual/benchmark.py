@@ -1,6 +1,7 @@
 """Two nodes in virtual time beside two live ones: speed, UDP's rate, and the gap of a failover."""
 
 import json
+import logging
 import sys
 import tempfile
 import time
@@ -80,6 +81,7 @@ def report(name, values):
 
 
 def main():
+    logging.disable()  # the virtual nodes would say that their links are down
     for name, measure, links, offered in (
         ("Mbit/s of 30 offered", rate, [NEAR], 30e6),
         ("gap in ms at 10 Mbit/s", gap, [NEAR, FAR], 10e6),
