@@ -41,7 +41,7 @@ Word = str | int | float | Path
 
 MPATHD = (sys.executable, "-m", "mpathd")
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
-PATIENCE = 60.0  # seconds; only a fault takes so long, even on a busy host
+PATIENCE = 30.0  # seconds; only a fault takes so long, even on a busy host
 _PATH = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
 
 _RECEIVE = """
@@ -106,7 +106,7 @@ class Node:
 
     def start(self, *command: Word, **options: Any) -> subprocess.Popen[str]:
         """Start a command, which ends with the rig at the latest. `options` go to Popen."""
-        if "mpathd" in command:
+        if "mpathd" in command and self.daemon and self.daemon.returncode is None:
             self.wait_for_daemon()
         pipes: Json = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         process = subprocess.Popen(
@@ -149,7 +149,7 @@ class Node:
 
     def launch(self, program: Sequence[str] = MPATHD) -> None:
         """Run the node file. So that daemons start side by side, only the first question waits."""
-        self._starting = False
+        self.daemon = None
         with self.log.open("a") as log:
             self.daemon = self.start(*program, "run", "-c", self.config, stdout=log, stderr=log)
         self._starting = True

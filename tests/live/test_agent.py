@@ -24,7 +24,9 @@ event = [{at = "2s", link = ["a", "b"], capacity = "3Mbit"}]
 """
 
 
-def test_two_agents_play_a_scenario_and_their_records_make_a_result(tmp_path):
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    tmp_path = tmp_path_factory.mktemp("agents")
     scenario, result = tmp_path / "pair.toml", tmp_path / "result.json"
     scenario.write_text(PAIR)
     layout = Layout(load_scenario(scenario))
@@ -37,9 +39,9 @@ def test_two_agents_play_a_scenario_and_their_records_make_a_result(tmp_path):
             settings = layout.node_settings(node.name, layout.scenario.controller)
             node.start_daemon(**settings | {"socket": node.socket.name})
         for node in nodes:
-            node.run(*AGENT, "ready", node.config, "--patience", 20)
+            node.run(*AGENT, "ready", node.config, "--patience", 50)
         agents = [
-            node.start(*AGENT, "play", scenario, node.config, record, "--patience", 30)
+            node.start(*AGENT, "play", scenario, node.config, record, "--patience", 50)
             for node, record in zip(nodes, records, strict=True)
         ]
         for agent in agents:
@@ -50,8 +52,18 @@ def test_two_agents_play_a_scenario_and_their_records_make_a_result(tmp_path):
 
     subprocess.run([*AGENT, "merge", scenario, result, *records], check=True)
     (run,) = json.loads(result.read_text())["runs"]
+    return run
+
+
+def test_two_agents_play_a_scenario_and_their_records_make_a_result(run):
     assert (run["source"], run["failures"], list(run["clocks"])) == ("live", [], ["a", "b"])
-    assert 0.09 < run["transfers"]["file"]["completion_s"] < 1.5
+    assert run["transfers"]["file"]["completion_s"] > 0.09
+    assert all(any(run["series"]["flows"][name]["rate_bps"]) for name in ("steady", "bulk"))
+
+
+@pytest.mark.long
+def test_the_flows_keep_to_their_rates_and_meet_the_event(run):
+    assert run["transfers"]["file"]["completion_s"] < 1.5
     before, after = (phase["flows"] for phase in run["phases"])
     for flows in before, after:
         assert flows["steady"]["rate_bps"] == pytest.approx(1e6, rel=0.25)

@@ -1,4 +1,4 @@
-"""A short run of testbed/benchmarks/chaos.py."""
+"""testbed/benchmarks/chaos.py notices what it is there to notice."""
 
 import chaos
 import pytest
@@ -7,14 +7,15 @@ from rig import wait_for
 
 from mpathd.config.errors import RunError
 
-SEED, ROUND = 1, 655
+SEED, EVERY_FAULT, TWO_NODES = 1, 655, 2345  # and two of its rounds
 
 
+@pytest.mark.long
 def test_a_random_mesh_comes_through_every_kind_of_fault():
-    plan = draw(SEED, ROUND)
+    plan = draw(SEED, EVERY_FAULT)
     assert {fault.kind for fault in plan.faults} == set(Kind)
     assert any(cable.bridged and cable.mtu < 1500 for cable in plan.cables)
-    assert "intact" in chaos.run_round(SEED, ROUND)
+    assert "intact" in chaos.run_round(SEED, EVERY_FAULT)
 
 
 def test_a_daemon_that_ends_unasked_fails_the_round_and_its_log_is_kept(monkeypatch, tmp_path):
@@ -23,8 +24,8 @@ def test_a_daemon_that_ends_unasked_fails_the_round_and_its_log_is_kept(monkeypa
         mesh.nodes["b"].daemon.wait()
 
     monkeypatch.setattr(chaos, "inflict", crash)
-    with pytest.raises(RunError, match="seed 1, round 7 .* b ended unasked"):
-        chaos.run_round(1, 7, tmp_path)
+    with pytest.raises(RunError, match=f"seed 1, round {TWO_NODES} .* b ended unasked"):
+        chaos.run_round(SEED, TWO_NODES, tmp_path)
     (log,) = tmp_path.glob("*/b.log")
     assert "is up" in log.read_text()
 
@@ -37,4 +38,4 @@ def test_a_leak_fails_the_round(monkeypatch, tmp_path):
 
     monkeypatch.setattr(chaos, "inflict", open_up)
     with pytest.raises(RunError, match="packets left outside the tunnel"):
-        chaos.run_round(SEED, ROUND, tmp_path)
+        chaos.run_round(SEED, TWO_NODES, tmp_path)

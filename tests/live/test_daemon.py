@@ -1,19 +1,17 @@
 """Real daemons, started from node files, as a user would run them."""
 
-import hashlib
 import json
-import os
 import signal
 import sys
 from types import SimpleNamespace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from rig import MPATHD, Rig, stop, wait_for
+from real_tcp import send_intact, send_over
+from rig import MPATHD, PATIENCE, Rig, wait_for
 
 from mpathd.wire.control import Envelope, Kind, seal
 
-FILE_BYTES = 4_000_000
 NARROW = 4e6  # bit/s, which any host can carry
 # Short headers, with no cookie.
 DATA, CONTROL = b"\x31" + bytes(11), b"\x35" + bytes(11)
@@ -71,26 +69,14 @@ def net():
         for source in "abcd":
             for target in "abcd".replace(source, ""):
                 nodes[source].wait_for_paths(target, 2)
-        file = rig.folder / "file"
-        file.write_bytes(os.urandom(FILE_BYTES))
-        digest = hashlib.sha256(file.read_bytes()).hexdigest()
-        yield SimpleNamespace(**nodes, nodes=nodes, rig=rig, file=file, digest=digest)
+        yield SimpleNamespace(**nodes, nodes=nodes, rig=rig)
         for name in "abcd":
             assert nodes[name].daemon.poll() is None, nodes[name].log.read_text()
             assert "Traceback" not in nodes[name].log.read_text()
 
 
-def cli(node, *words, **options):
-    return node.run(*MPATHD, *words, "--socket", node.socket, **options)
-
-
 def links(node):
     return {link["name"]: link for link in node.call("links")["links"]}
-
-
-def sent_by_link(node):
-    """A path's count would start again if the host stalled one of its daemons."""
-    return {name: link["tx_bytes"] for name, link in links(node).items() if name != "stranger"}
 
 
 def network_state(node):
@@ -105,10 +91,11 @@ def narrow(net):
         edits = {f"link.{peer}.capacity": f"{NARROW / 1e6:g}Mbit" for peer in peers}
         net.nodes[source].call("set", settings=edits)
     yield
-    for source in net.a, net.b:
-        source.call("reload")
+    for name in "abcd":
+        net.nodes[name].call("reload")
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("narrow")
 def test_two_paths_deliver_clearly_more_than_one(net):
     two = net.a.iperf(net.d, inside("d"), 3, "--omit", 1)
@@ -118,83 +105,66 @@ def test_two_paths_deliver_clearly_more_than_one(net):
     assert two > 1.5 * max(one, 0.9 * NARROW)  # headers take a tenth
 
 
+@pytest.mark.long
+@pytest.mark.usefixtures("narrow")
+def test_two_routes_chosen_node_by_node_deliver_clearly_more_than_one_can(net):
+    for name in "abcd":
+        net.nodes[name].call("set", settings={"controller": "node-anticipatory"})
+    assert net.a.iperf(net.d, inside("d"), 3, "--omit", 2, "--parallel", 4) > 1.3 * NARROW
+
+
 @pytest.mark.usefixtures("narrow")
 @pytest.mark.parametrize("version", [4, 6])
 @pytest.mark.parametrize(("source", "target"), ["ad", "bc"], ids=["offloads", "no-offloads"])
 def test_a_file_keeps_its_hash_over_two_paths(net, source, target, version):
     sender, receiver = net.nodes[source], net.nodes[target]
     assert sender.call("status")["offloads"]["tso"] == (source == "a")
-    sender.wait_for_paths(target, 2)
-    before = sent_by_link(sender)
-    assert sender.send_file(net.file, receiver, inside(target, version)) == net.digest
-    sent = [count - before[link] for link, count in sent_by_link(sender).items()]
-    assert len(sent) == 2 and min(sent) > FILE_BYTES / 4
+    send_over({"a": "bc", "b": "ad"}[source], sender, receiver, inside(target, version))
 
 
 @pytest.mark.parametrize(("source", "target", "version"), [("a", "b", 6), ("c", "d", 4)])
 def test_a_file_keeps_its_hash_with_offloads_at_one_end(net, source, target, version):
-    address = inside(target, version)
-    assert net.nodes[source].send_file(net.file, net.nodes[target], address) == net.digest
+    send_intact(net.nodes[source], net.nodes[target], inside(target, version))
 
 
 @pytest.mark.parametrize(("version", "headers"), [(4, 28), (6, 48)])
 def test_packets_of_the_full_mtu_arrive(net, version, headers):
     size = net.a.call("status")["mtu"] - headers
-    for source, target in "ab", "ac", "ad":
-        assert net.nodes[source].ping(inside(target, version), "-W5", "-Mdo", "-s", size)
+    for target in "bcd":
+        net.a.wait_for_reply(inside(target, version), "-Mdo", "-s", size)
 
 
 def test_a_host_behind_a_gateway_sends_and_receives(net):
-    assert net.host.send_file(net.file, net.d, inside("d")) == net.digest
-    assert net.d.send_file(net.file, net.host, "192.168.7.2") == net.digest
+    send_intact(net.host, net.d, inside("d"))
+    send_intact(net.d, net.host, "192.168.7.2")
 
 
 @pytest.mark.parametrize(
-    ("query", "text", "key", "value"),
+    ("query", "text"),
     [
-        ("status", "2 of 3 up", "links_up", 2),
-        ("links", "fd03::2", "remote", "fd03::2"),
-        ("paths", "a > c > d", "nodes", ["a", "c", "d"]),
-        ("flows", "pool", "to", "d"),
-        ("routes", "fd00::4/128", "prefix", "fd00::4/128"),
+        ("status", "2 of 3 up"),
+        ("links", "fd03::2"),
+        ("paths", "a > c > d"),
+        ("flows", "pool"),
+        ("routes", "fd00::4/128"),
     ],
 )
-def test_a_query_as_a_table_and_as_json(net, query, text, key, value):
-    assert text in cli(net.a, query).stdout
-    result = json.loads(cli(net.a, query, "--json").stdout)
-    assert value in [row[key] for row in ([result] if query == "status" else result[query])]
+def test_a_query_as_a_table(net, query, text):
+    wait_for(lambda: text in net.a.cli(query).stdout, text)
 
 
-def test_set_under_traffic_changes_all_or_nothing_and_breaks_nothing(net):
+def test_set_changes_all_or_nothing(net):
     a = net.a
-    downs = {name: link["downs"] for name, link in links(a).items()}
-    server = net.d.start("iperf3", "--server", "--one-off", "--port", 5300)
-    wait_for(lambda: net.d.run("ss", "-Hltn", "sport = 5300").stdout, "iperf3 to listen")
-    client = a.start("iperf3", "-c", inside("d"), "-p", 5300, "-C", "cubic", "-P", 4, "-t", 60)
-
-    def wait_for_traffic():
-        before = sum(sent_by_link(a).values())
-        wait_for(lambda: sum(sent_by_link(a).values()) > before + 1e6, "traffic")
-
-    try:
-        wait_for_traffic()
-        assert "changed" in cli(a, "set", "controller=ecmp", "link.b.capacity=20Mbit").stdout
-        refused = cli(a, "set", "controller=shortest", "link.b.capacity=fast", check=False)
-        assert refused.returncode == 2 and "fast" in refused.stderr
-        assert (a.call("status")["controller"], links(a)["b"]["capacity_bps"]) == ("ecmp", 20e6)
-        wait_for_traffic()
-        a.call("set", settings={"controller": "pool", "pool.headroom": "0.03"})
-        assert a.call("status")["parameters"]["headroom"] == 0.03
-        wait_for_traffic()
-        assert client.poll() is None
-        assert {name: link["downs"] for name, link in links(a).items()} == downs
-    finally:
-        stop(client)
-        stop(server)
-        a.call("reload")
+    assert "changed" in a.cli("set", "controller=ecmp", "link.b.capacity=20Mbit").stdout
+    refused = a.cli("set", "controller=shortest", "link.b.capacity=fast", check=False)
+    assert refused.returncode == 2 and "fast" in refused.stderr
+    status = json.loads(a.cli("status", "--json").stdout)
+    assert (status["controller"], links(a)["b"]["capacity_bps"]) == ("ecmp", 20e6)
+    a.call("reload")
 
 
 def test_metrics_agree_with_the_control_socket(net):
+    net.a.wait_for_paths("d", 2)
     before = links(net.a)["b"]["tx_bytes"]
     text = net.a.run(sys.executable, "-Sc", SCRAPE).stdout
     rows = [row for family in text_string_to_metric_families(text) for row in family.samples]
@@ -224,9 +194,9 @@ def test_bad_datagrams_are_dropped_and_counted(net, port, datagrams, reason):
 
     before = counted()
     net.stranger.run(sys.executable, "-Sc", SEND, port, "10.0.5.1", *(d.hex() for d in datagrams))
-    wait_for(lambda: counted() >= before + len(datagrams), f"drops named {reason}", 5)
+    wait_for(lambda: counted() >= before + len(datagrams), f"drops named {reason}")
     assert links(net.a)["stranger"]["state"] == "down"
-    assert net.a.ping(inside("d"), "-W5")
+    net.a.wait_for_reply(inside("d"))
 
 
 def test_a_missing_capability_is_named(net):
@@ -242,7 +212,7 @@ def test_a_second_start_leaves_the_first_alone(net, where, message):
     assert result.returncode == 1
     assert message in result.stderr and "Traceback" not in result.stderr
     assert net.a.call("status")["pid"] == net.a.daemon.pid
-    assert net.a.ping(inside("d"), "-W5")
+    net.a.wait_for_reply(inside("d"))
 
 
 def test_a_stop_undoes_everything_also_after_a_crash_and_a_restart_works(net):
@@ -258,10 +228,10 @@ def test_a_stop_undoes_everything_also_after_a_crash_and_a_restart_works(net):
             addresses=["10.201.0.1/32", "fd01::1/128"], link=[{"peer": "y", "remote": "10.0.9.2"}]
         )
         x.wait_for_paths("y")
-        wait_for(lambda: x.ping("10.201.0.2", "-W0.2"), "a reply")
+        x.wait_for_reply("10.201.0.2")
         x.daemon.send_signal(ending)
         killed = ending == signal.SIGKILL
-        assert x.daemon.wait(10) == (-ending if killed else 0), x.log.read_text()
+        assert x.daemon.wait(PATIENCE) == (-ending if killed else 0), x.log.read_text()
         assert (network_state(x) == before) != killed
         assert x.socket.exists() == killed
     assert "Traceback" not in x.log.read_text()

@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 import tomli_w
-from rig import MPATHD, Rig, stop, wait_for
+from rig import MPATHD, PATIENCE, Rig, stop, wait_for
 
 from mpathd.config.keys import generate_key
 
@@ -24,7 +24,7 @@ def doctor(node, *options, before=()):
 
 
 def findings(process):
-    output, errors = process.communicate(timeout=30)
+    output, errors = process.communicate(timeout=PATIENCE)
     assert not errors
     result = json.loads(output)
     assert process.returncode == (1 if result["faults"] else 0)
@@ -43,6 +43,9 @@ def seen(request):
         for number in 3, 4, 5:
             a.run("ip", "address", "add", f"10.0.{number}.1/24", "dev", wire)
             good.run("ip", "address", "add", f"10.0.{number}.2/24", "dev", wire)
+        # After some seconds `good` calls from a spare port too, which gives `name` another reason.
+        spare = "type filter hook input priority 0; ip saddr 10.0.3.2 udp sport != 4745 drop"
+        a.run("nft", f"table ip t {{ chain c {{ {spare}; }}; }}")
         a.sysctl("ipv4/ip_forward", 0)
         for node in a, good:
             node.sysctl("ipv4/conf/all/rp_filter", 1)
@@ -66,9 +69,10 @@ def seen(request):
 
         def peer_state():
             links = [(link["state"], link["downs"]) for link in good.call("links")["links"]]
-            drops = good.call("status")["drops"]
+            status = good.call("status")
+            drops, handshakes = status["drops"], status["counters"]["handshakes"]
             called = drops.get("handshake_wrong_peer" if request.param else "control_unproven")
-            return links, good.call("routes"), called
+            return (links, handshakes), good.call("routes"), called
 
         wait_for(settled, "every link's reason")
         result = {"running": findings(doctor(a, "--socket", a.socket))}

@@ -88,6 +88,13 @@ def test_the_readme_commands_run(followed):
     folder, outcome = followed["readme"]
     assert "Optimum" in outcome.result()
     assert (folder / "compared" / "report.html").exists()
+    (live,) = json.loads((folder / "live" / "result.json").read_text())["runs"]
+    assert (live["controller"], live["source"], live["failures"]) == ("pool", "live", [])
+    used = [
+        ["".join(path["nodes"]) for path in phase["flows"]["y1"]["paths"] if path["rate_bps"]]
+        for phase in live["phases"]
+    ]
+    assert used == [["abd", "acd"], ["acd"]]
 
 
 def test_the_tutorial_commands_run(followed):

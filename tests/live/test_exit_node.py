@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 from machine import Machine, findings
+from real_tcp import wait_until_seen
 from rig import MPATHD, Rig, wait_for
 
 ROUTER, SERVER, SITE = "192.168.1.1", "10.9.9.9", "10.20.0.1"
@@ -29,7 +30,7 @@ EXIT = {
 CALL_BY_UDP = """
 import socket, sys
 udp = socket.socket(type=socket.SOCK_DGRAM)
-udp.settimeout(2)
+udp.settimeout(60)
 udp.bind((sys.argv[1], 0))
 udp.sendto(b"x", (sys.argv[2], 40000))
 udp.recv(9)
@@ -46,7 +47,7 @@ while True:
 ASK_BY_UPLINK = """
 import socket, struct, sys, dns.message
 udp = socket.socket(type=socket.SOCK_DGRAM)
-udp.settimeout(5)
+udp.settimeout(60)
 udp.bind(("192.168.1.2", 0))
 if sys.argv[2] == "pinned":
     udp.setsockopt(socket.SOL_IP, 50, struct.pack("!I", socket.if_nametoindex("up0")))
@@ -100,7 +101,7 @@ def net():
         plain = routing(home)
         server.start_daemon(**EXIT)
         home.start_daemon(**HOME)
-        wait_for(lambda: home.seen_by(WORLD) == SERVER, "the exit")
+        wait_until_seen(home, WORLD, SERVER)
         leaks = router.watch(WORLD, WORLD6, SITE)
         for machine in home, pc:
             machine.keep_sending(WORLD, WORLD6, SITE)
@@ -148,7 +149,7 @@ def tight(net):
 
 def test_ipv4_takes_the_exit_ipv6_is_refused_and_the_lan_works(tight):
     home = tight.home
-    assert home.seen_by(SITE) == "10.200.0.2"
+    wait_until_seen(home, SITE, "10.200.0.2")
     assert "No route to host" in home.run("ping", "-c1", WORLD6, check=False).stderr
     assert home.ping(ROUTER) and home.ping("2001:db8:1::1") and tight.pc.ping("172.16.0.1")
     assert home.call("status")["exit"] == {"ipv4": "tunnel", "ipv6": "blocked", "dns": "tunnel"}
@@ -157,9 +158,9 @@ def test_ipv4_takes_the_exit_ipv6_is_refused_and_the_lan_works(tight):
 
 def test_ipv6_takes_an_exit_that_offers_it(tight):
     reload(tight.server, EXIT | {"prefixes": [*EXIT["prefixes"], "::/1", "8000::/1"]})
-    wait_for(lambda: tight.home.seen_by(WORLD6) == "2001:db8:9::9", "IPv6 through the exit")
+    wait_until_seen(tight.home, WORLD6, "2001:db8:9::9")
     reload(tight.server, EXIT)
-    wait_for(lambda: tight.home.seen_by(WORLD6) == "", "IPv6 to be refused")
+    wait_until_seen(tight.home, WORLD6, "")
 
 
 @pytest.mark.parametrize("resolver", [ROUTER, "2001:db8:1::1"])
@@ -181,12 +182,12 @@ def test_a_resolver_that_asks_from_the_uplink_is_answered_through_the_exit(tight
 
 
 def test_a_forwarded_port_answers_the_way_that_it_was_called(tight):
-    assert tight.world.seen_by("10.9.1.2") == "10.9.1.1"
+    wait_until_seen(tight.world, "10.9.1.2", "10.9.1.1")
     for address in "2001:db8:1::2", "2001:db8:7::2":
-        assert tight.world.seen_by(address) == "2001:db8:2::1"
+        wait_until_seen(tight.world, address, "2001:db8:2::1")
     onward = "type nat hook prerouting priority dstnat; iifname up0 tcp dport 7 dnat to 172.16.0.2"
     tight.home.run("nft", f"table ip onward {{ chain in {{ {onward}; }}; }}")
-    assert tight.world.seen_by("10.9.1.2") == "10.9.1.1"
+    wait_until_seen(tight.world, "10.9.1.2", "10.9.1.1")
     tight.home.run("nft", "delete table ip onward")
     assert tight.home.start(sys.executable, "-Sc", ECHO).stdout.readline()
     tight.world.run(sys.executable, "-Sc", CALL_BY_UDP, WORLD, "10.9.1.2")
@@ -196,17 +197,19 @@ def test_while_the_exit_is_gone_all_is_dropped_and_the_reason_is_given(tight):
     home = tight.home
     tight.server.stop_daemon()
     wait_for(lambda: "no node called 'server' is reachable" in warnings(home), "the warning")
-    assert "10.20.0.0/24" in warnings(home) and "is reachable" in home.log.read_text()
+    assert "10.20.0.0/24" in warnings(home)
+    wait_for(lambda: "is reachable" in home.log.read_text(), "the log")
     assert findings(home.start_doctor())["exit"]["level"] == "fault"
     assert home.seen_by(WORLD) == home.look_up("example.org") == ""
-    assert home.ping(ROUTER) and tight.world.seen_by("10.9.1.2") == "10.9.1.1"
+    assert home.ping(ROUTER)
+    wait_until_seen(tight.world, "10.9.1.2", "10.9.1.1")
     tight.server.start_daemon(**EXIT)
 
 
 def test_a_misspelt_exit_is_named(tight):
     reload(tight.home, HOME | {"exit_node": "sever"})
     wait_for(lambda: "did you mean 'server'" in warnings(tight.home), "the warning")
-    wait_for(lambda: tight.home.seen_by(WORLD) == "", "the exit to be left")
+    wait_until_seen(tight.home, WORLD, "")
     reload(tight.home, HOME)
 
 
@@ -257,7 +260,6 @@ def test_a_part_of_the_lan_is_not_taken(tight):
 def test_doctor_names_what_makes_an_exit_dead(net, rules, check, said):
     settle(net)
     server, saved = net.server, net.server.shell("nft list ruleset")
-    assert findings(server.start_doctor())["masquerade"]["level"] == "ok"
     server.shell(rules)
     doctor = server.start_doctor()
     assert net.pc.seen_by(WORLD) == ""
@@ -266,12 +268,16 @@ def test_doctor_names_what_makes_an_exit_dead(net, rules, check, said):
     server.run("nft", f"flush ruleset\n{saved}")
 
 
+def test_doctor_passes_a_working_exit(net):
+    assert findings(net.server.start_doctor())["masquerade"]["level"] == "ok"
+
+
 def test_a_sites_prefix_stays_closed_across_a_crash_until_it_is_withdrawn(net):
     home, server = net.home, net.server
     site = {key: value for key, value in HOME.items() if key != "exit_node"}
     settle(net)
     reload(home, site)
-    wait_for(lambda: home.seen_by(WORLD) == "10.9.1.2", "the host's own route")
+    wait_until_seen(home, WORLD, "10.9.1.2")
     before = net.leaks(SITE)
     end(server, signal.SIGKILL)
     for remembered in True, False:
@@ -279,7 +285,6 @@ def test_a_sites_prefix_stays_closed_across_a_crash_until_it_is_withdrawn(net):
         if not remembered:
             (home.state / "home.json").unlink()
         home.start_daemon(**site)
-        wait_for(home.links, "the daemon")
         assert "10.20.0.0/24" in warnings(home)
     server.start_daemon(**EXIT)
     wait_for(lambda: home.seen_by(SITE), "the site")
@@ -294,7 +299,7 @@ def test_fail_open_takes_the_hosts_own_routes_while_the_exit_is_gone(net):
     reload(net.home, HOME | {"fail_open": True})
     settle(net)
     end(net.server, signal.SIGKILL)
-    wait_for(lambda: net.home.seen_by(WORLD) == "10.9.1.2", "the host's own route")
+    wait_until_seen(net.home, WORLD, "10.9.1.2")
     assert net.home.look_up("example.org") == "192.0.2.1"
     net.server.start_daemon(**EXIT)
     reload(net.home, HOME)

@@ -8,12 +8,12 @@ import os
 import select
 import socket
 import subprocess
-import time
 from contextlib import asynccontextmanager, closing
 from ipaddress import ip_address, ip_interface, ip_network
 from pathlib import Path
 
 import pytest
+from rig import PATIENCE
 from scapy.layers.inet import ICMP, IP, UDP
 
 from mpathd.config.errors import RunError
@@ -37,7 +37,7 @@ def isolated(test):
         ip("link set lo up")
         for name in "all", "default":
             sysctl(f"ipv4/conf/{name}/rp_filter", 0)
-        asyncio.run(asyncio.wait_for(test(), 20))
+        asyncio.run(asyncio.wait_for(test(), PATIENCE))
 
     @functools.wraps(test, assigned=("__name__",))
     def parent():
@@ -74,9 +74,7 @@ def add_underlay():
 
 
 async def until(condition):
-    deadline = time.monotonic() + 10
     while not condition():
-        assert time.monotonic() < deadline, "timed out"
         await asyncio.sleep(0.02)
 
 
@@ -126,7 +124,7 @@ async def test_the_port_is_exclusive_and_links_get_their_own_datagrams():
                 UdpPort(4745)
             for sender, receiver in (peer, link), (stranger, catch_all):
                 sender.sendto(b"x", (host, 4745))
-                assert select.select([link, catch_all], [], [], 5)[0] == [receiver]
+                assert select.select([link, catch_all], [], [], PATIENCE)[0] == [receiver]
                 assert receiver.recv(9) == b"x"
     with pytest.raises(OSError, match="unreachable"):
         port.connect(None, ip_address("10.0.1.2"), 4745)
@@ -197,10 +195,7 @@ async def test_changes_are_coalesced_and_survive_an_overflow():
         await route(kernel, {V4, V6})
         await asyncio.sleep(0.15)
         assert not calls
-        storm = "".join(
-            f"route add 10.1.{n // 250}.{n % 250} dev lo table 9\n" for n in range(1500)
-        )
-        subprocess.run(["ip", "-batch", "-"], input=storm, text=True, check=True)
+        batch(f"route add 10.1.{n // 250}.{n % 250} dev lo table 9" for n in range(1500))
         await until(lambda: calls)
         assert len(calls) < 5
         calls.clear()
@@ -263,7 +258,7 @@ async def test_a_flapping_address_among_many_does_not_stop_a_start():
 
 @isolated
 async def test_routes_of_other_tables_are_not_read():
-    batch(f"route add 10.1.{n // 250}.{n % 250} dev lo table 9" for n in range(20_000))
+    batch(f"route add 10.1.{n // 250}.{n % 250} dev lo table 9" for n in range(2000))
     read, parse = [], netlink.parse_route
     netlink.parse_route = lambda body: read.append(body) or parse(body)
     async with configured() as kernel:

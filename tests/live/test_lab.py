@@ -72,7 +72,7 @@ class Lab:
     def finish(self):
         out, err = self.process.communicate(timeout=90)
         # The namespaces have no names, so they and their interfaces go with the last process.
-        wait_for(lambda: not self.processes(), "the lab's processes to end", 30)
+        wait_for(lambda: not self.processes(), "the lab's processes to end")
         assert list(self.temp.iterdir()) == []
         assert socket.if_nameindex() == self.interfaces
         assert "Traceback" not in err, err
@@ -100,24 +100,7 @@ def pair(directory, duration):
     return str(path)
 
 
-def test_a_run_uses_both_routes_and_survives_a_failure(start, tmp_path):
-    code, out, err = start("diamond", "--json", "--out", tmp_path).finish()
-    assert code == 0, err
-    result = json.loads(out)
-    assert result == json.loads((tmp_path / "result.json").read_text())
-    (run,) = result["runs"]
-    assert (run["controller"], run["source"], run["failures"]) == ("pool", "live", [])
-    used = [
-        ["".join(path["nodes"]) for path in phase["flows"]["y1"]["paths"] if path["rate_bps"]]
-        for phase in run["phases"]
-    ]
-    assert used == [["abd", "acd"], ["acd"]]
-
-    code, out, err = start("diamond", "--out", tmp_path).finish()
-    assert (code, out) == (2, "")
-    assert "--force" in err
-
-
+@pytest.mark.long
 def test_a_run_comes_near_its_optimum(start, tmp_path):
     scenario = tmp_path / "shared.toml"
     scenario.write_text(SHARED)
@@ -130,12 +113,19 @@ def test_a_run_comes_near_its_optimum(start, tmp_path):
         assert flow["rate_bps"] == pytest.approx(flow["optimum_bps"], rel=0.25)
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
-@pytest.mark.parametrize("step", ["preparing", "making links", "waiting for routes", "running"])
+@pytest.mark.parametrize(
+    ("how", "step"),
+    [
+        ("SIGINT", "preparing"),
+        ("SIGKILL", "making links"),
+        ("SIGKILL", "waiting for routes"),
+        ("SIGINT", "running"),
+    ],
+)
 def test_an_interrupted_lab_leaves_nothing(start, tmp_path, how, step):
     lab = start(pair(tmp_path, "300s"))
     lab.reach(step)
-    os.killpg(lab.process.pid, how)
+    os.killpg(lab.process.pid, signal.Signals[how])
     code, out, _ = lab.finish()
     assert code != 0
     assert out == ""
@@ -148,7 +138,7 @@ def test_an_interrupted_lab_leaves_nothing(start, tmp_path, how, step):
 def test_a_process_that_dies_is_reported(start, tmp_path, module, message):
     lab = start(pair(tmp_path, "300s"))
     lab.reach("waiting for routes")
-    wait_for(lambda: lab.processes(module), module, 30)
+    wait_for(lambda: lab.processes(module), module)
     os.kill(lab.processes(module)[0], signal.SIGKILL)
     code, _, err = lab.finish()
     assert code == 1
@@ -161,24 +151,25 @@ def test_two_labs_do_not_interfere(start, tmp_path):
 
     def progress(controller, step, elapsed):
         if elapsed > 0.5:
-            other.process.kill()
+            os.killpg(other.process.pid, signal.SIGKILL)
 
     with ThreadPoolExecutor() as threads:
-        scenario = load_scenario(pair(tmp_path, "3s"))
+        scenario = load_scenario(pair(tmp_path, "4s"))
         result = threads.submit(
             run_batch, Batch(scenario, ["shortest"], live=True), progress
         ).result()
     assert other.finish()[0] == -signal.SIGKILL
     flows = result["runs"][0]["phases"][-1]["flows"]
-    assert flows["slow"]["rate_bps"] > 0
-    assert flows["bulk"]["rate_bps"] > 0
+    assert flows["slow"]["rate_bps"] > 0 and flows["bulk"]["rate_bps"] > 0
 
 
 def test_without_privileges_the_lab_uses_a_user_namespace(start, tmp_path):
     prefix = ["setpriv", "--bounding-set=-sys_admin,-net_admin"] if os.geteuid() == 0 else []
-    code, out, err = start(pair(tmp_path, "2s"), prefix=prefix).finish()
+    code, out, err = start(pair(tmp_path, "2s"), "--out", tmp_path, prefix=prefix).finish()
     assert code == 0, err
     assert "a-[b] ../x" in out
+    code, out, err = start("diamond", "--out", tmp_path).finish()
+    assert (code, out) == (2, "") and "--force" in err
 
 
 def test_forbidden_namespaces_are_explained(start):

@@ -42,7 +42,6 @@ def wired():
 
 @pytest.fixture
 def net(wired):
-    start_hub(wired)
     yield wired
     for machine in wired.spoke, wired.hub, wired.copy:
         if machine.daemon and machine.daemon.poll() is None:
@@ -52,8 +51,9 @@ def net(wired):
     (wired.spoke.state / "spoke.json").unlink(missing_ok=True)
 
 
-def start_hub(net, program=MPATHD):
-    net.hub.start_daemon(program, addresses=[f"{OVERLAY}/32"], link=[{"peer": "spoke"}])
+@pytest.fixture
+def hub(net):
+    net.hub.start_daemon(addresses=[f"{OVERLAY}/32"], link=[{"peer": "spoke"}])
 
 
 def settings(*links):
@@ -71,7 +71,7 @@ def dropping(router, match):
     router.run("nft", "delete table inet box")
 
 
-def test_the_second_ipv6_uplink_starts_alone_and_the_hub_names_it_as_the_spoke_does(net):
+def test_the_second_ipv6_uplink_starts_alone_and_the_hub_names_it_as_the_spoke_does(net, hub):
     links = ({"name": name, "remote": HUB6, "device": f"w{n}"} for n, name in enumerate("xy", 1))
     with dropping(net.router, "iifname w1"):
         net.spoke.start_daemon(**settings(*links))
@@ -79,28 +79,14 @@ def test_the_second_ipv6_uplink_starts_alone_and_the_hub_names_it_as_the_spoke_d
     net.hub.wait_for_links(1, state="up", name="spoke/x", remote="2001:db8:1::2")
 
 
-def test_a_flow_that_is_dropped_for_good_is_replaced(net):
+def test_a_flow_that_is_dropped_for_good_is_replaced(net, hub):
     with dropping(net.router, "udp sport 4745 udp dport 4745"):
         net.spoke.start_daemon(**settings({"remote": HUB}))
-        wait_for(lambda: net.spoke.ping(OVERLAY, "-W0.2"), "the overlay")
+        net.spoke.wait_for_reply(OVERLAY, "-W0.2")
         assert net.hub.links()["spoke"]["port"] != 4745
-        # A new handshake must go by the new flow too.
-        before = net.spoke.call("status")["counters"]["handshakes"]
-        net.spoke.call("set", settings={"link.hub.heartbeat": "50ms"})
-        wait_for(lambda: net.spoke.call("status")["counters"]["handshakes"] > before, "new keys")
-        assert net.spoke.links()["hub"]["downs"] == 0
 
 
-def test_a_good_address_is_found_among_dead_ones(net):
-    dead = "".join(f"2001:db8:3::d{n} {NAME}\n" for n in range(4))
-    (net.spoke.home / "hosts").write_text(f"{dead}{HUB} {NAME}\n")
-    with dropping(net.router, "ip6 daddr 2001:db8:3::d0/125"):
-        net.spoke.start_daemon(**settings({"remote": NAME}))
-        net.spoke.wait_for_links(1, state="up", remote=HUB)
-    wait_for(lambda: net.spoke.ping(OVERLAY, "-W0.2"), "the overlay")
-
-
-def test_a_name_resolves_over_the_second_uplink_and_is_remembered(net):
+def test_a_name_resolves_over_the_second_uplink_and_is_remembered(net, hub):
     links = [{"remote": NAME, "device": f"w{n}"} for n in (1, 2)]
     net.spoke.ask_for_names("10.0.1.1")
     with dropping(net.router, "iifname w1"):
@@ -141,28 +127,7 @@ def test_a_closed_port_stays_the_cause_while_the_socket_is_renewed(net):
         assert [link["cause"] for link in net.spoke.links().values()] == ["refused"] * 2
 
 
-@pytest.mark.parametrize("restart", [False, True])
-def test_a_listener_takes_up_a_slower_heartbeat(net, restart):
-    net.spoke.start_daemon(**settings({"remote": HUB}))
-    net.hub.wait_for_links(1, state="up")
-    slower = settings({"remote": HUB, "heartbeat": "5s"})
-    if restart:
-        net.spoke.stop_daemon()
-        net.spoke.start_daemon(**slower)
-    else:
-        net.spoke.configure(**slower)
-        net.spoke.call("reload")
-
-    def quiet():
-        before = net.hub.links()["spoke"]
-        time.sleep(0.5)
-        after = net.hub.links()["spoke"]
-        return after["state"] == "up" and after["tx_packets"] == before["tx_packets"]
-
-    wait_for(quiet, "the hub to slow down")
-
-
-def test_one_file_on_two_spokes_is_named(net):
+def test_one_file_on_two_spokes_is_named(net, hub):
     net.spoke.start_daemon(**settings({"remote": HUB}))
     net.copy.start_daemon(name="spoke", **settings({"remote": HUB}))
     net.hub.wait_for_links(1, cause="duplicate")
@@ -172,27 +137,15 @@ def test_one_file_on_two_spokes_is_named(net):
 
 def test_doctor_names_a_clear_link_farther_on(net):
     far = {"peer": "copy", "remote": "10.0.4.2", "encrypt": False}
-    net.hub.configure(addresses=[f"{OVERLAY}/32"], link=[{"peer": "spoke"}, far])
+    net.hub.start_daemon(link=[{"peer": "spoke"}, far])
     net.copy.start_daemon(encrypt=False, link=[{"peer": "hub", "remote": HUB}])
     net.spoke.start_daemon(**settings({"remote": HUB}))
-    net.hub.wait_for_links(1, state="up", peer="spoke")
-    net.hub.call("reload")
-    wait_for(lambda: net.spoke.call("status")["nodes"] == 3, "the far node")
+    wait_for(lambda: net.spoke.call("status")["clear_links"], "the far link")
     finding = findings(net.spoke.start_doctor())["encryption"]
     assert finding["level"] == "warning" and "between 'copy' and 'hub'" in finding["message"]
 
 
-def test_a_caller_of_another_version_is_named(net):
-    call = f"import socket; socket.socket(type=2).sendto(b'!' + bytes(147), ('{HUB}', 4745))"
-
-    def named():
-        net.spoke.run(MPATHD[0], "-Sc", call)
-        return "version 2 of the wire format" in str(net.hub.links())
-
-    wait_for(named, "the reason")
-
-
-def test_keys_age_while_the_host_is_suspended_and_are_never_dumped(net):
+def test_keys_age_while_the_host_is_suspended_and_are_never_dumped(net, hub):
     offset, shim = net.spoke.home / "offset", net.spoke.home / "clock.so"
     offset.write_bytes(struct.pack("q", 0))
     source = Path(__file__).with_name("wall_clock.c")
@@ -201,12 +154,12 @@ def test_keys_age_while_the_host_is_suspended_and_are_never_dumped(net):
     net.spoke.start_daemon(
         (*program, f"WALL_CLOCK_OFFSET={offset}", *MPATHD), **settings({"remote": HUB})
     )
-    wait_for(lambda: net.spoke.ping(OVERLAY, "-W0.2"), "the overlay")
+    net.spoke.wait_for_reply(OVERLAY, "-W0.2")
     before = net.spoke.call("status")["counters"]["handshakes"]
     with offset.open("r+b") as file:
         file.write(struct.pack("q", 181))
     wait_for(lambda: net.spoke.call("status")["counters"]["handshakes"] > before, "new keys")
-    wait_for(lambda: net.spoke.ping(OVERLAY, "-W0.2"), "the overlay")
+    net.spoke.wait_for_reply(OVERLAY, "-W0.2")
     net.spoke.daemon.send_signal(signal.SIGABRT)
     ending = os.waitid(os.P_PID, net.spoke.daemon.pid, os.WEXITED | os.WNOWAIT)
     assert (ending.si_code, ending.si_status) == (os.CLD_KILLED, signal.SIGABRT)

@@ -25,7 +25,7 @@ class Network(KernelNetwork):
 
 flows = [{"name": x, "from": "a", "to": "b", "traffic": "tcp", "streams": 3} for x in ("f", "g")]
 links = [{"ends": ["a", "b"], "capacity": "6Mbit"}]
-scenario = validate(Scenario, {"name": "s", "duration": "1s", "link": links, "flow": flows}, "s")
+scenario = validate(Scenario, {"name": "s", "duration": "3s", "link": links, "flow": flows}, "s")
 with Network(scenario, "mptcp") as network:
     print(run_contender(network, lambda now: None).warnings)
 """
@@ -41,12 +41,14 @@ def runs(controllers, **keys):
     return mpathd.run_lab(mpathd.build_scenario(name="s", **keys), controllers)["runs"]
 
 
+@pytest.mark.long
 def test_it_returns_to_both_paths_after_they_fail_together():
     flows = [{"name": "f", "traffic": "tcp", **ENDS}]
     [run] = runs("mptcp", duration="7s", link=TWO_LINKS, flow=flows, event=outage(1, 1.5))
     assert run["phases"][-1]["throughput_bps"] == pytest.approx(12e6, rel=0.08)
 
 
+@pytest.mark.long
 def test_a_transfer_that_starts_in_an_outage_goes_round_it_as_plain_tcp_does():
     links = [{"ends": list(x), "capacity": "6Mbit", "delay": "2ms"} for x in ("ab", "ac", "cb")]
     flows = [
@@ -81,6 +83,7 @@ def test_fallbacks_are_reported_for_each_flow():
     )
 
 
+@pytest.mark.long
 def test_a_transfer_keeps_to_its_rate_under_everyone():
     flows = [
         {"name": "fast", "size": "750kB", "rate": "3Mbit", **ENDS},

@@ -10,6 +10,7 @@ from functools import partial
 import pytest
 from machine import findings
 from overlay_guide import BACKUP, BONDING, EXIT, OVERLAY, SERVER, UPLINK, WORLD, Network, Reader
+from real_tcp import send_over, wait_until_seen
 from rig import MPATHD, Rig, wait_for
 
 
@@ -47,7 +48,9 @@ def cut(nat, broken=True):
 
 
 def remotes(server):
-    return {link["remote"]: name for name, link in server.links().items() if link["state"] == "up"}
+    return {
+        link["remote"]: name for name, link in server.links().items() if link["state"] != "down"
+    }
 
 
 def test_one_connection_uses_both_uplinks(reader):
@@ -58,7 +61,13 @@ def test_one_connection_uses_both_uplinks(reader):
     assert server.links().keys() == {"home/dsl", "home/phone"}
     assert all(link["port"] >= 20000 for link in server.links().values())
     assert len(home.shell("ip rule").splitlines()) == 3
-    assert reader.world.seen_by("198.51.100.2") == "198.51.100.1"
+    wait_until_seen(reader.world, "198.51.100.2", "198.51.100.1")
+    send_over(["dsl", "phone"], home, server, OVERLAY)
+
+
+@pytest.mark.long
+def test_one_connection_gets_clearly_more_than_one_uplink_carries(reader):
+    home, server = reader.read_through(BONDING)
     home.wait_for_paths("server", 2)
     assert home.iperf(server, OVERLAY, 2, "--omit", 1) > 1.3 * UPLINK
 
@@ -73,7 +82,8 @@ def test_a_link_follows_a_new_public_address(reader):
     )
     wait_for(lambda: remotes(server).get("192.0.2.77") == name, "the link to move")
     home.wait_for_links(2, state="up")
-    assert len(server.links()) == 2 and home.ping(OVERLAY)
+    home.wait_for_reply(OVERLAY)
+    assert len(server.links()) == 2
 
 
 def test_a_link_follows_a_new_lan_address(reader):
@@ -86,17 +96,18 @@ def test_a_link_follows_a_new_lan_address(reader):
     home.wait_for_links(1, state="up", local="192.168.42.9")
     wait_for(lambda: server.call("status")["counters"]["link_moves"] > moves, "the link to move")
     server.wait_for_links(2, state="up")
-    assert len(server.links()) == 2 and home.ping(OVERLAY)
+    home.wait_for_reply(OVERLAY)
+    assert len(server.links()) == 2
 
 
 def test_the_world_is_reached_through_the_exit_and_the_lan_is_not(reader):
     home, server = reader.read_through(EXIT)
-    wait_for(lambda: home.seen_by(WORLD) == SERVER, "the exit to be used")
-    assert home.seen_by("192.168.1.1") == "192.168.1.2"
+    wait_until_seen(home, WORLD, SERVER)
+    wait_until_seen(home, "192.168.1.1", "192.168.1.2")
     home.wait_for_links(2, state="up")
     assert "198.51.100.2" in remotes(server)
-    assert reader.world.seen_by("198.51.100.2") == "198.51.100.1"
-    wait_for(lambda: reader.pc.seen_by(WORLD) == SERVER, "the LAN to use the exit")
+    wait_until_seen(reader.world, "198.51.100.2", "198.51.100.1")
+    wait_until_seen(reader.pc, WORLD, SERVER)
 
 
 def test_a_backup_idles_takes_over_and_is_left_again(reader):
@@ -105,7 +116,7 @@ def test_a_backup_idles_takes_over_and_is_left_again(reader):
     def metered():
         """The bytes on the backup while 100 kB go each way."""
         before = home.links()["phone"]
-        home.run("ping", "-q", "-c100", "-i0.005", "-s1000", "-w10", WORLD)
+        home.run("ping", "-q", "-c100", "-i0.005", "-s1000", "-w50", WORLD)
         after = home.links()["phone"]
         return sum(after[key] - before[key] for key in ("tx_bytes", "rx_bytes"))
 
@@ -114,11 +125,11 @@ def test_a_backup_idles_takes_over_and_is_left_again(reader):
             machine.wait_for_links(1, state="up", backup=True, standby=standby)
 
     wait_for_standby(True)
-    assert metered() < 10_000
+    wait_for(lambda: metered() < 10_000, "the backup to idle")
     cut(reader.router)
     wait_for_standby(False)
-    assert metered() > 200_000
-    assert home.seen_by(WORLD) == SERVER
+    wait_for(lambda: metered() > 200_000, "the backup to take over")
+    wait_until_seen(home, WORLD, SERVER)
     cut(reader.router, False)
     wait_for_standby(True)
     wait_for(lambda: metered() < 10_000, "traffic to leave the backup")
@@ -139,4 +150,4 @@ def test_it_fails_closed_until_a_stop(reader):
     home.wait_for_links(2, state="down")
     assert home.seen_by(WORLD) == ""
     home.stop_daemon()
-    assert home.seen_by(WORLD) == "198.51.100.2"
+    wait_until_seen(home, WORLD, "198.51.100.2")

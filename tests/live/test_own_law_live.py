@@ -14,7 +14,7 @@ class Faulty(Controller):
 
     def update(self, flow):
         self.steps += 1
-        if self.steps > 10:
+        if self.steps > 2:
             raise ZeroDivisionError("my mistake")
         return [1e6] * len(flow.paths)
 """
@@ -25,13 +25,13 @@ def test_a_law_that_raises_is_reported_and_traffic_goes_on(tmp_path):
     file.write_text(FAULTY)
     scenario = mpathd.build_scenario(
         name="pair",
-        duration="2s",
+        duration="3s",
         link=[{"ends": ["a", "b"], "capacity": "10Mbit"}],
-        flow=[{"name": "y", "from": "a", "to": "b"}],
+        flow=[{"name": "y", "from": "a", "to": "b", "controller": file}],
     )
 
     async def cell():  # as in a notebook
-        return mpathd.run_lab(scenario, file)
+        return mpathd.run_lab(scenario)
 
     result = asyncio.run(cell())
     (failure,) = result["runs"][0]["failures"]

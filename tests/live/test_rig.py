@@ -1,7 +1,8 @@
 import pytest
-from rig import MPATHD, Rig
+from rig import MPATHD, Rig, wait_for
 
 from mpathd.config.errors import RunError
+from mpathd.daemon.faults import LOG_PREFIX
 
 
 @pytest.mark.parametrize("stem, length", [("10.0.1.", 24), ("fd01::", 64)])
@@ -26,6 +27,11 @@ def test_a_daemon_is_asked_only_once_it_answers_and_one_that_ends_says_why():
             b.call("status")
 
 
+def test_a_fault_that_a_daemon_contained_fails_the_rig():
+    with pytest.raises(RunError, match=f"a {LOG_PREFIX} link"), Rig() as rig:
+        (rig.folder / "a.log").write_text(f"{LOG_PREFIX} link")
+
+
 def test_a_refused_request_is_reported_and_the_rig_carries_on():
     with Rig() as rig:
         a, b = rig.node("a"), rig.node("b")
@@ -46,4 +52,4 @@ def test_an_emulated_link_delays_and_is_narrow_in_one_direction():
         answer = a.run("ping", "-nc1", "-s1272", "10.0.1.2").stdout
         assert float(answer.partition("time=")[2].split()[0]) >= 42
         assert not a.ping("10.0.1.2", "-s1273", "-W0.3")
-        assert [way.too_big for way in rig.emulated_counters()] == [0, 1]
+        wait_for(lambda: [x.too_big for x in rig.emulated_counters()] == [0, 1], "the count")

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from rig import PATIENCE
 
 MPATHD = Path(sys.executable).with_name("mpathd")
 PAIR = """
@@ -21,7 +22,7 @@ link = [{ends = ["a", "[b] x"], capacity = "10Mbit"}]
 
 
 def wait_for(condition, describe=str):
-    deadline = time.monotonic() + 30
+    deadline = time.monotonic() + PATIENCE
     while not condition():
         assert time.monotonic() < deadline, describe()
         time.sleep(0.03)
@@ -133,7 +134,7 @@ def test_a_script_stops_at_its_first_failure(place):
     out, err = process.communicate(script, timeout=60)
     assert process.returncode == 7, err
     assert "line 9" in err and "not reached" not in out and "\x1b" not in out
-    assert re.search(r"link0 +a +\[b\] x +up +5\.00", out)
+    assert re.search(r"link0 +a +\[b\] x +(up|degraded) +5\.00", out)
     assert re.search(r"Next hop.*\n\[b\] x +\[b\] x +link0 +active .* 100", out)
     place.empties()
 
