@@ -1,10 +1,11 @@
 """From a trace to a run of the result document."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from mpathd.experiment.batch import Job, Json
+from mpathd.experiment.batch import Job
 from mpathd.experiment.completions import completions, unfinished_warnings
 from mpathd.experiment.offered import offered_peak
 from mpathd.experiment.plan import Plan, Planned, optimum_warnings
@@ -20,6 +21,8 @@ from mpathd.experiment.trace import (
     Trace,
 )
 from mpathd.routing.paths import PathKey, path_key
+
+Json = dict[str, Any]
 
 SETTLE_WINDOW = 0.5
 SETTLE_BAND = 0.1

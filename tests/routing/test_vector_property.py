@@ -47,7 +47,7 @@ def shake(seed, priced):
 def test_never_a_loop_and_in_the_end_exactly_the_reachable_are_routed(seed, monkeypatch):
     if seed % 3 == 0:
         # Bring on what is otherwise rare: heights that run out, and ranks that are forgotten.
-        monkeypatch.setattr(vector_route, "GAP", 2)
+        monkeypatch.setattr(vector_route, "HOP_HEIGHT", 2)
         monkeypatch.setattr(vector, "HOLD", 0.2)
     priced = seed % 4 > 0
     net, graph = shake(seed, priced)
