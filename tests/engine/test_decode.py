@@ -161,6 +161,7 @@ def test_wrong_files_and_ports(decode, datagrams, tmp_path):
     for content, message in [
         (b"", "is empty"),
         (b"name = 1", "not a pcap"),
+        (good[:4], "cut off at byte 4"),
         (good[:20] + struct.pack("=I", 105) + good[24:], "link type 105"),
         (good[:32] + b"\xff" * (17 << 20), "damaged at byte 24"),
         (b"\n\r\r\n" + bytes(30), "damaged"),
@@ -177,6 +178,7 @@ def test_short_datagrams_are_marked(decode, datagrams, tmp_path):
     assert (status, outline(rows)) == (0, [("data", 1432, "only 68 bytes captured")])
     assert "captured in part" in err
     broken = [datagrams[0][:n] for n in (1, 20, 32, 40, 100)] + [b"\x71", b"\x35" + bytes(20)]
+    broken.append(datagrams[0][:34] + b"\0\x0a" + datagrams[0][36:])  # 10 bytes of IP
     _, rows, _ = decode(pcap(tmp_path / "c", broken), "--json")
     assert ["problem" in row for row in rows] == [True] * len(broken)
 

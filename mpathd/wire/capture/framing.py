@@ -85,7 +85,7 @@ def strip_udp(raw: bytes) -> tuple[bytes, int]:
 def parse_ip(raw: bytes) -> IpPacket | None:
     version = raw[0] >> 4 if raw else None
     ip, at = _header(IP if version == 4 else IPv6, raw)
-    if version not in (4, 6) or len(raw) < at:
+    if version not in (4, 6) or len(raw) < at or 0 < ip.get("len", 0) < at:
         return None
     if version == 4:
         protocol, length, at, first = ip["proto"], ip["len"], 4 * ip["ihl"], not ip["frag"]

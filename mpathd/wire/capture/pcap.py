@@ -126,8 +126,9 @@ def read_frames(file: BufferedReader, name: str) -> Iterator[Frame]:
 def _open(stream: Any, name: str) -> _Pcap | _PcapNg:
     magic = stream.next_record()
     try:
-        return (_PcapNg if magic.startswith(b"\n") else _Pcap)(stream)
-    except (Scapy_Exception, _CutOff):
+        if magic:
+            return (_PcapNg if magic.startswith(b"\n") else _Pcap)(stream)
+    except Scapy_Exception:
         if stream.offset > 4:  # past the magic number
             raise
     found = f"starts with {magic!r}" if magic else "is empty"
