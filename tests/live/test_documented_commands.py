@@ -54,8 +54,15 @@ def follow(page, folder):
     }
     printed = ""
     for command in list(commands(page)):
+        # On one core a batch starts no workers, each of which would load the solver again.
+        pin = [] if "lab run" in command else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
         done = subprocess.run(
-            ["sh", "-c", command], cwd=folder, env=env, capture_output=True, text=True, timeout=180
+            [*pin, "sh", "-c", command],
+            cwd=folder,
+            env=env,
+            capture_output=True,
+            text=True,
+            timeout=180,
         )
         assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
         printed += done.stdout
