@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 import leaks
 from chaos_plan import Cable, Fault, Host, Kind, Plan, node_file, overlay, site, underlay
-from faults import answers, dropping
+from faults import dropping
 from rig import Json, Node, Rig, wait_for
 
 from mpathd.config.errors import RunError
@@ -85,12 +85,7 @@ class Mesh:
 
     def check_sound(self, node: Node) -> None:
         """The counts die with the daemon, so this also comes before each restart."""
-
-        def ready() -> bool:
-            self.check_running()
-            return answers(node)
-
-        wait_for(ready, f"the daemon of {node.name} to answer", 30)
+        self.check_running()
         status = node.call("status")
         faults = {part: count for part, count in status["faults"].items() if count}
         if faults or status["failures"]:

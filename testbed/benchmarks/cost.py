@@ -57,13 +57,6 @@ def resident_bytes(pid: int) -> int:
     return 1024 * int(status.partition("VmRSS:")[2].split()[0])
 
 
-def answers(node: Node) -> bool:
-    try:
-        return bool(node.call("status"))
-    except RunError:
-        return False
-
-
 def start(rig: Rig) -> Node:
     """Two nodes and four parallel links. Returns the one that starts last."""
     a, b = rig.node("a"), rig.node("b")
@@ -78,11 +71,11 @@ def start(rig: Rig) -> Node:
         {"name": f"f{n}", "protocol": "udp", "port": FIRST_PORT + n} for n in range(max(FLOWS))
     ]
     b.start_daemon(addresses=[f"{EGRESS}/32"], link=links("a", 2, 1))
-    wait_for(lambda: answers(b), "b to answer")
+    b.wait_for_daemon()
     began = time.monotonic()
     # A class that names no egress opens no flow until a packet matches it.
     a.start_daemon(addresses=["10.200.0.1/32"], link=links("b", 1, 2), **{"class": classes})
-    wait_for(lambda: answers(a), "a to answer")
+    a.wait_for_daemon()
     answered = time.monotonic() - began
     a.wait_for_paths("b")
     print(

@@ -15,7 +15,7 @@ from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
-from faults import ADDRESS, MIDDLES, Field, answers
+from faults import ADDRESS, MIDDLES, Field
 from rig import Rig, run_benchmark, wait_for
 
 from mpathd.config.errors import RunError
@@ -104,7 +104,7 @@ def restarts(field: Field) -> Iterator[Figure]:
         field.kill(name)
         killed = time.monotonic()
         field.start(name)
-        wait_for(lambda node=field.nodes[name]: answers(node), "the daemon")  # type: ignore[misc]
+        field.nodes[name].wait_for_daemon()
         ready = time.monotonic()
         wait_for(lambda: field.a.ping(ADDRESS["z"], "-W0.03"), "traffic to resume")
         note = f"ready {(ready - killed) * 1e3:.0f} ms after SIGKILL"

@@ -61,12 +61,6 @@ class Field:
         links: list[Json] = self.nodes[hop[0]].call("links")["links"]
         return next(link for link in links if link["peer"] == hop[1])
 
-    def delivered(self) -> dict[str, int]:
-        """Bytes that each of a's present paths has brought to z, by its middle node."""
-        paths = [path for path in self.a.call("paths")["paths"] if path["to"] == "z"]
-        counts = {path["nodes"][1]: path["delivered_bytes"] for path in paths}
-        return dict.fromkeys(MIDDLES, 0) | counts
-
     @contextmanager
     def dropping(self, *hops: Hop, percent: int = 100) -> Iterator[None]:
         with ExitStack() as rules:
@@ -119,12 +113,3 @@ def dropping(node: Node, interface: str, percent: int) -> Iterator[None]:
         yield
     finally:
         node.run("nft", f"delete table {table}")
-
-
-def answers(node: Node) -> bool:
-    """Whether the node's daemon is ready: it serves its control socket."""
-    try:
-        node.call("status")
-    except RunError:
-        return False
-    return True

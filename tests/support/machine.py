@@ -2,9 +2,7 @@
 
 import json
 import os
-import re
 import sys
-from contextlib import suppress
 
 import leaks
 from rig import MPATHD, Node, stop, wait_for
@@ -115,10 +113,7 @@ class Machine(Node):
         assert stop(self.daemon) == 0, self.log.read_text()
 
     def links(self):
-        """By name; none while the daemon does not answer."""
-        with suppress(RunError):
-            return {link["name"]: link for link in self.call("links")["links"]}
-        return {}
+        return {link["name"]: link for link in self.call("links")["links"]}
 
     def wait_for_links(self, count, **fields):
         """Until there are just `count` links with these fields."""
@@ -153,22 +148,6 @@ class Machine(Node):
             f"oifname {interface} meta l4proto udp masquerade to :20000-29999 fully-random; "
             f"oifname {interface} masquerade; }}; }}",
         )
-
-    def lose_nothing(self, address, during):
-        """Ping all through `during()`, and require every answer."""
-        log = self.home / "ping.txt"
-        with log.open("w") as output:
-            ping = self.start("ping", "-n", "-i0.01", address, stdout=output)
-
-        def answered():
-            return {int(n) for n in re.findall(r"icmp_seq=(\d+) ttl", log.read_text())}
-
-        wait_for(answered, "the first answer")
-        during()
-        last = max(answered()) + 10
-        wait_for(lambda: max(answered()) > last + 10, "answers afterwards")
-        stop(ping)
-        assert set(range(1, last)) - answered() == set()
 
 
 def findings(doctor):
