@@ -17,7 +17,6 @@ BEAT_INTERVAL = 0.04  # seconds between the heartbeats of an idle link, by defau
 # Sizes in bytes. Those in a dict go by the underlay's IP version.
 COMMON_HEADER = 12
 HEARTBEAT_SIZE = 40
-SEALED_HEADER = 8
 AUTH_TAG = 16
 SEAL_OVERHEAD = 20  # what encryption adds to a datagram
 OUTER_HEADERS = {4: 28, 6: 48}  # IP and UDP

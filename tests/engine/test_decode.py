@@ -295,6 +295,14 @@ def test_an_encrypted_link_shows_its_headers(decode, tmp_path):
     assert (rows[2]["version"], rows[2]["index"], rows[2]["keep_alive"]) == (4, 0x07ABCD, False)
 
 
+def test_scapy_finds_the_ciphertext_and_the_tag():
+    samples = {ENCRYPTED[0]: b"c" * 30, ENCRYPTED[1]: b"", sealed(1, b"x"): b"x"}
+    for raw, ciphertext in samples.items():
+        layer = layers.Datagram(raw)
+        assert (layer.ciphertext, layer.auth_tag) == (ciphertext, b"t" * 16)
+        assert bytes(type(layer)(**layer.fields)) == raw
+
+
 def test_cut_encrypted_datagrams_are_malformed_and_other_types_unknown(decode, tmp_path):
     *cut, other = decode(pcap(tmp_path / "c", [*CUT, b"\x44" + bytes(60)]), "--json")[1]
     assert [row["type"] for row in cut] == ["initiation"] * 3 + ["response"] + ["sealed"] * 2

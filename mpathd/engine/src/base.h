@@ -32,3 +32,12 @@ static inline uint64_t random_next(uint64_t *state) {
 
 /* How far a is beyond b, for numbers that wrap. */
 static inline int32_t ahead(uint32_t a, uint32_t b) { return (int32_t)(a - b); }
+
+/* A token bucket, kept as the time from which it has credit. */
+static inline bool spend(ns now, ns *next_free, ns cost, ns burst) {
+    *next_free = MAX(*next_free, now - burst);
+    if (*next_free > now)
+        return false;
+    *next_free += cost;
+    return true;
+}

@@ -5,3 +5,8 @@
 uint64_t checksum_add(const uint8_t *bytes, size_t length, uint64_t sum);
 uint16_t checksum_fold(uint64_t sum);
 uint64_t checksum_pseudo(const uint8_t *packet, uint8_t protocol, unsigned length);
+
+static inline void checksum_store(uint8_t *field, uint64_t sum) {
+    uint16_t value = ~checksum_fold(sum);
+    memcpy(field, &value, 2);
+}

@@ -17,28 +17,21 @@ static const ns CONTROL_COST[2] = {10 * MS, 200 * US};
 #define STRANGER_COST (100 * MS)
 #define STRANGER_BURST (4 * SECOND)
 
-static bool spend(const struct engine *e, ns *next_free, ns cost, ns burst) {
-    *next_free = MAX(*next_free, e->now - burst);
-    if (*next_free > e->now)
-        return false;
-    *next_free += cost;
-    return true;
-}
-
 void control_receive(struct engine *e, struct link *l, bool trusted, const uint8_t *message,
                      size_t length) {
-    if (!spend(e, &l->control.next_free[trusted], CONTROL_COST[trusted], CONTROL_BURST) ||
+    if (!spend(e->now, &l->control_free[trusted], CONTROL_COST[trusted], CONTROL_BURST) ||
         !e->sink->pass_control(e, l->tag, message, length))
         e->drops.control_flood++;
 }
 
 static bool handshake_allowed(struct engine *e, struct link *l, const struct origin *origin) {
     if (l)
-        return spend(e, &l->control.next_free[false], CONTROL_COST[false], CONTROL_BURST);
+        return spend(e->now, &l->control_free[false], CONTROL_COST[false], CONTROL_BURST);
     /* One IPv6 host has a whole /64 to send from. A mapped IPv4 address starts with zeros. */
     uint64_t network = get64(origin->remote);
     uint32_t hash = mix(network ? network : get64(origin->remote + 8), e->hash_seed);
-    return spend(e, &e->strangers.next_free[hash % STRANGER_BUCKETS], STRANGER_COST, STRANGER_BURST);
+    ns *next_free = &e->strangers[hash % STRANGER_BUCKETS];
+    return spend(e->now, next_free, STRANGER_COST, STRANGER_BURST);
 }
 
 void control_receive_handshake(struct engine *e, struct link *l, const uint8_t *datagram,

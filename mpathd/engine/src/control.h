@@ -6,15 +6,6 @@ struct engine;
 struct link;
 struct origin;
 
-struct control_budget {
-    ns next_free[2]; /* for messages without and with the cookie */
-};
-
-#define STRANGER_BUCKETS 64
-struct stranger_budget {
-    ns next_free[STRANGER_BUCKETS]; /* by a hash of the sender's address */
-};
-
 void control_receive_handshake(struct engine *, struct link *, const uint8_t *datagram,
                                size_t length, const struct origin *);
 void control_receive(struct engine *, struct link *, bool trusted, const uint8_t *message,

@@ -17,13 +17,13 @@
  * `now`. Only io.c and udp.c make system calls, behind `struct sink`.
  */
 #pragma once
-#include "control.h"
 #include "counters.h"
 #include "packet.h"
 #include "routes.h"
 
 #define MAX_FLOWS 4096
 #define MAX_STREAMS 8192
+#define STRANGER_BUCKETS 64
 #define HASH_CHAINS 1024 /* in each table of flows, streams and destinations */
 
 struct destination;
@@ -54,7 +54,7 @@ struct engine {
     struct stream *streams[HASH_CHAINS];
     struct destination *destinations[HASH_CHAINS];
     unsigned flow_count, stream_count, next_flow, encrypted_links;
-    struct stranger_budget strangers;
+    ns strangers[STRANGER_BUCKETS]; /* budgets for handshakes, by a hash of the address */
     struct queue delivered;
 
     unsigned timer_count;

@@ -67,8 +67,7 @@ uint32_t ip_hash(const struct ip *ip, uint32_t seed) {
 
 static void set_ipv4_checksum(uint8_t *packet) {
     put16(packet + 10, 0);
-    uint16_t sum = ~checksum_fold(checksum_add(packet, 4 * (packet[0] & 15), 0));
-    memcpy(packet + 10, &sum, 2);
+    checksum_store(packet + 10, checksum_add(packet, 4 * (packet[0] & 15), 0));
 }
 
 void ip_set_length(uint8_t *packet, unsigned length) {

@@ -55,7 +55,7 @@ struct link {
     struct thin thin;
     struct meter meter;
     struct prices prices;
-    struct control_budget control;
+    ns control_free[2]; /* budgets for control messages without and with the cookie */
 
     struct queue outbox; /* sent at the end of the batch */
     bool dirty;          /* in the engine's list for links_send */

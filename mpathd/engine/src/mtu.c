@@ -14,11 +14,6 @@
 #define ERROR_BURST (50 * MS)
 enum { ICMP = 1, ICMPV6 = 58, DONT_FRAGMENT = 0x40, OPTION_MSS = 2 };
 
-static void store_checksum(uint8_t *field, uint64_t sum) {
-    uint16_t value = ~checksum_fold(sum);
-    memcpy(field, &value, 2);
-}
-
 /* It seems to come from the destination: the one address that is sure to route into the TUN. */
 static void send_too_big(struct engine *e, const uint8_t *packet, const struct ip *ip,
                          unsigned mtu) {
@@ -38,7 +33,7 @@ static void send_too_big(struct engine *e, const uint8_t *packet, const struct i
     icmp[1] = v6 ? 0 : 4;
     put16(icmp + 6, mtu);
     memcpy(icmp + 8, packet, QUOTED);
-    store_checksum(icmp + 2, checksum_add(icmp, size, v6 ? checksum_pseudo(out, ICMPV6, size) : 0));
+    checksum_store(icmp + 2, checksum_add(icmp, size, v6 ? checksum_pseudo(out, ICMPV6, size) : 0));
     queue_push(&e->delivered, p);
 }
 
@@ -50,11 +45,8 @@ bool mtu_refuses(struct engine *e, const struct flow *f, const uint8_t *packet, 
     if (!f->mtu || size <= mtu || (!v6 && (ip->fragment || !(packet[6] & DONT_FRAGMENT))))
         return false;
     e->drops.too_big++;
-    e->next_error = MAX(e->next_error, e->now - ERROR_BURST);
-    if (e->next_error <= e->now) {
-        e->next_error += ERROR_GAP;
+    if (spend(e->now, &e->next_error, ERROR_GAP, ERROR_BURST))
         send_too_big(e, packet, ip, mtu);
-    }
     return true;
 }
 
@@ -73,6 +65,6 @@ void mtu_clamp(const struct flow *f, uint8_t *packet, unsigned length) {
         uint16_t before = checksum_fold(checksum_add(tcp, end, 0));
         put16(tcp + at + 2, most);
         put16(tcp + 16, 0);
-        store_checksum(tcp + 16, checksum_add(tcp, end, (uint16_t)~before));
+        checksum_store(tcp + 16, checksum_add(tcp, end, (uint16_t)~before));
     }
 }

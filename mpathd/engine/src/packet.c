@@ -30,7 +30,6 @@ static bool grow(struct pool *pool) {
         return false;
     slab->next = pool->slabs;
     pool->slabs = slab;
-    pool->made += SLAB_PACKETS;
     for (int i = SLAB_PACKETS - 1; i >= 0; i--) {
         slab->packets[i].next = pool->free;
         pool->free = &slab->packets[i];

@@ -21,7 +21,7 @@ struct packet {
 struct pool {
     struct packet *free;
     struct slab *slabs;
-    unsigned made, used;
+    unsigned used;
 };
 
 struct queue {
