@@ -113,8 +113,10 @@ def test_the_simulator_has_each_directions_rate_and_delay():
         assert flow["paths"][0]["rtt_s"] == pytest.approx(0.04, rel=0.01)
 
 
-@pytest.mark.parametrize("law, part", [("pool", 0.99), ("shortest", 1), ("node-gradient", 1)])
-def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, part):
+@pytest.mark.parametrize(
+    "law, part, mean", [("pool", 0.99, 0.94), ("shortest", 1, 1), ("node-gradient", 1, 0.7)]
+)
+def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, part, mean):
     scenario = build({"trace": trace, "stall": "500ms", "stall_every": "4s"})
     [run] = mpathd.simulate(scenario, law)["runs"]
     link = run["series"]["links"][0]
@@ -124,8 +126,8 @@ def test_the_simulator_follows_a_trace_and_sends_nothing_in_a_stall(trace, law, 
     assert all(load <= 1.08 * capacity + 1100 for load, capacity in pairs)
     loads = [link["load_bps"][n] / 1e6 / part for n in (9, 14, 29, 34, 39, 69)]
     assert loads == pytest.approx([30, 10, 20, 30, 0, 30], rel=0.02, abs=0.002)
-    if law != "node-gradient":  # which takes two seconds to come back from a stall
-        assert run["phases"][0]["throughput_bps"] == pytest.approx(part * 16.25e6, rel=0.055)
+    # After a stall, pool needs some tenths of a second to come back, and node-gradient two seconds.
+    assert run["phases"][0]["throughput_bps"] == pytest.approx(mean * 16.25e6, rel=0.02)
 
 
 # The daemons' Mbit/s, over the second half of 16 s.

@@ -1,5 +1,7 @@
 """A link's capacity falls for a while, and returns."""
 
+import math
+
 import pytest
 from sim_scenarios import M, bits, parallel, run, scenario
 
@@ -60,9 +62,9 @@ def test_priced_laws_are_back_within_two_seconds(law, case):
 
 
 def test_a_window_law_sees_no_queue_once_it_has_gone():
-    """So it grows by 5% in each loop of 75 ms, until the link is full."""
+    """So in each loop of 120 ms, its window grows by gamma (0.4) times 24 ms of its rate."""
     delivered = dip("node-gradient", 10, 0.04, 3, after=9)
-    assert delivered[50] / delivered[40] == pytest.approx(1.05 ** (1 / 0.075), rel=0.03)
+    assert delivered[50] / delivered[40] == pytest.approx(math.exp(0.4 * 0.024 / 0.12**2), rel=0.03)
     assert delivered[-1] == pytest.approx(1, rel=0.01)
 
 
