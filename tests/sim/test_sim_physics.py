@@ -47,17 +47,17 @@ def test_a_queue_grows_and_drains_linearly(burst, backlog):
 
 def test_fifo_shares_service_and_loss_in_proportion():
     queues = one_link(3)
-    served = feed(queues, [10, 60, 130], 200)
-    assert served.departures == pytest.approx([5, 30, 65])
-    assert served.drops == pytest.approx([5, 30, 65])
+    departures, drops = feed(queues, [10, 60, 130], 200)
+    assert departures == pytest.approx([5, 30, 65])
+    assert drops == pytest.approx([5, 30, 65])
     assert queues.waits() == pytest.approx([0.05] * 3)
 
 
 def test_fair_queuing_is_max_min_and_drops_from_the_longest():
     queues = one_link(4, fair=True)
-    served = feed(queues, [10, 25, 60, 130], 200)
-    assert served.departures == pytest.approx([10, 25, 32.5, 32.5])
-    assert served.drops == pytest.approx([0, 0, 27.5, 97.5])
+    departures, drops = feed(queues, [10, 25, 60, 130], 200)
+    assert departures == pytest.approx([10, 25, 32.5, 32.5])
+    assert drops == pytest.approx([0, 0, 27.5, 97.5])
     assert queues.waits() == pytest.approx([0, 0, 2.5 / 32.5, 2.5 / 32.5])
 
 

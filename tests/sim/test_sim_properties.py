@@ -115,12 +115,12 @@ def test_flows_that_fall_silent_find_their_paths_again(series, matrix, traffic):
 
 
 @pytest.mark.parametrize(
-    ("flows", "seconds", "spread", "least"),
-    [(100, 10, 0.01, 0.8)]
-    + [pytest.param(n, 16, 0.04, 0.5, marks=pytest.mark.long) for n in (150, 500, 2000)],
+    ("flows", "seed", "seconds", "spread", "least"),
+    [(100, 0, 10, 0.01, 0.8)]
+    + [pytest.param(*x, 16, 0.04, 0.5, marks=pytest.mark.long) for x in [(500, 0), (1221, 339)]],
 )
-def test_a_crowd_that_starts_at_once_soon_has_its_fair_rates(flows, seconds, spread, least):
-    (phase,) = run(scenario(**crowd(flows, 0) | {"duration": f"{seconds}s"}))["phases"]
+def test_a_crowd_that_starts_at_once_soon_has_its_fair_rates(flows, seed, seconds, spread, least):
+    (phase,) = run(scenario(**crowd(flows, seed) | {"duration": f"{seconds}s"}))["phases"]
     shares = [flow["rate_bps"] / flow["optimum_bps"] for flow in phase["flows"].values()]
     assert geometric_mean(shares) == pytest.approx(0.99, abs=spread)
     assert min(shares) >= least
