@@ -7,7 +7,7 @@ from mpathd.sim.engine_constants import (
     CODEL_INTERVAL,
     CODEL_MEMORY,
     CODEL_TARGET,
-    LONGEST_SPARE,
+    LONGEST_STANDBY,
     MAX_DATAGRAM,
 )
 from mpathd.wire.constants import DATAGRAM_BITS
@@ -15,7 +15,7 @@ from mpathd.wire.constants import DATAGRAM_BITS
 
 def target(rtt: float, standby_rtt: float) -> float:
     """The wait to allow, given the longest round trips of the paths in use and of the others."""
-    return max(CODEL_TARGET, rtt / 2, min(standby_rtt, LONGEST_SPARE) / 2)
+    return max(CODEL_TARGET, rtt / 2, min(standby_rtt, LONGEST_STANDBY) / 2)
 
 
 class Codel:

@@ -90,7 +90,7 @@ class Routers(VectorNetwork[str]):
         number = self._numbers[node, tag]
         if (link := self._links[number]).up:
             arrives = self.now + link.delay + HOP_TIME / 2
-            self.schedule(arrives, link.direction.target, self._arrive, number, text)
+            self.schedule(arrives, self._arrive, number, text)
 
     def _arrive(self, number: int, text: str) -> None:
         link, tag = self._links[number], self._far_tags[number]

@@ -1,27 +1,13 @@
 """Runs a scenario in the fluid model, once per controller, swept value and seed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 
 from mpathd.config.errors import UserError, shown
-from mpathd.config.scenario import Scenario
 from mpathd.experiment.batch import Batch, Job, Json, Progress, Store
-from mpathd.experiment.trials import Sweep
 from mpathd.sim.cost import check_cost
 
 MAX_JOBS = 1024
-
-
-def simulate(
-    scenario: Scenario,
-    controllers: Sequence[str] = (),
-    progress: Progress = lambda controller, step, elapsed: None,
-    sweep: Sweep | None = None,
-    *,
-    overhead: bool = False,
-) -> Json:
-    """The result document; with no controllers, for the scenario's own."""
-    return simulate_batch(Batch(scenario, controllers, sweep), progress, overhead=overhead)
 
 
 def check_workers(jobs: int, scheduler: str | None) -> None:

@@ -20,8 +20,7 @@ class VectorNetwork(ABC, Generic[Node]):
         self.routers = {node: Router(str(node), gains) for node in nodes}
         self.now = 0.0
         self.sent = 0
-        self.paused_until: dict[Node, float] = {}  # a paused node's events wait
-        self._events: list[tuple[float, int, Node, Callable[[], object]]] = []
+        self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
 
     @abstractmethod
@@ -38,20 +37,15 @@ class VectorNetwork(ABC, Generic[Node]):
     def idle(self) -> bool:
         return not self._events
 
-    def schedule(
-        self, time: float, node: Node, action: Callable[..., object], *arguments: object
-    ) -> None:
+    def schedule(self, time: float, action: Callable[..., object], *arguments: object) -> None:
         """Events of the same time happen in the order in which they were scheduled."""
         call: Callable[[], object] = partial(action, *arguments)
-        heapq.heappush(self._events, (time, next(self._order), node, call))
+        heapq.heappush(self._events, (time, next(self._order), call))
 
     def run_until(self, end: float) -> None:
         while self._events and self._events[0][0] <= end:
-            self.now, _, node, action = heapq.heappop(self._events)
-            if (resumes := self.paused_until.get(node, self.now)) > self.now:
-                self.schedule(resumes, node, action)
-            else:
-                action()
+            self.now, _, action = heapq.heappop(self._events)
+            action()
         self.now = end
 
     def set_link(self, node: Node, tag: int, up: bool) -> None:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from mpathd import run_lab
+from mpathd import run_lab, simulate
 from mpathd.config.errors import RunError, UserError, shown, suggest
 from mpathd.config.fields import Model
 from mpathd.config.files import read_text, read_toml, validate
@@ -18,7 +18,6 @@ from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.config.units import UnitError, format_rate, parse_rate
 from mpathd.controllers import registry
 from mpathd.experiment.result import Json
-from mpathd.sim.simulate import simulate
 
 HERE = Path(__file__).resolve().parent
 BEGIN, END = "<!-- papers: begin -->", "<!-- papers: end -->"

@@ -66,7 +66,7 @@ class Lockstep(VectorNetwork[str]):
 
     def transmit(self, node: str, tag: int, text: str) -> None:
         peer = self._peer(node, tag)
-        self.schedule(self.now + STEP, peer, self._arrive, peer, tag, text)
+        self.schedule(self.now + STEP, self._arrive, peer, tag, text)
 
     def _arrive(self, node: str, tag: int, text: str) -> None:
         """A node answers once for all that arrived in a step."""

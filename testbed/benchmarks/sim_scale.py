@@ -7,8 +7,8 @@ import time
 from rig import run_benchmark
 from verdicts import Verdicts
 
+from mpathd import simulate
 from mpathd.config.scenario import Scenario, load_scenario
-from mpathd.sim.simulate import simulate
 
 FACTOR = 10
 MOST_COST = 12.0

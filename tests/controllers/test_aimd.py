@@ -8,6 +8,7 @@ from itertools import pairwise
 import pytest
 from sim_scenarios import M, rates, run
 
+from mpathd import simulate
 from mpathd.config.errors import UserError
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.controllers import registry
@@ -17,7 +18,6 @@ from mpathd.controllers.laws.aimd import Aimd, AimdOwned
 from mpathd.controllers.laws.aimd_ppf import AimdPpf
 from mpathd.controllers.laws.aimd_theory import fair_share
 from mpathd.routing.paths import Edge
-from mpathd.sim.simulate import simulate
 
 BEFORE = [10, 30, 50, 60, 30]
 POOLED = [10, 140 / 3, 140 / 3, 140 / 3, 30]

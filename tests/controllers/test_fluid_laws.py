@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from mpathd import simulate
 from mpathd.config.scenario import Scenario, load_scenario, shipped_scenarios
-from mpathd.sim.simulate import simulate
 
 M = 1e6
 LAWS = ("mirto", "texcp", "texcp-sp", "trump")

@@ -16,8 +16,9 @@ from mpathd.config.keys import generate_key
 from mpathd.daemon.faults import Faults
 from mpathd.daemon.links.prices import Prices
 from mpathd.daemon.settings import differences, edited, load_settings, reloaded
+from mpathd.experiment.batch import Batch
 from mpathd.experiment.trials import expand, parse_sweep
-from mpathd.sim.simulate import simulate
+from mpathd.sim.simulate import simulate_batch
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLE = (ROOT / "examples" / "my_law.py").read_text()
@@ -91,7 +92,7 @@ def test_an_edit_reaches_the_next_call_but_not_this_one():
     def edit(*_):
         Path("my_law.py").write_text(LAW)
 
-    during = simulate(pair(), ["my_law.py"], edit, {"my_law.target": [0.8, 0.9]})
+    during = simulate_batch(Batch(pair(), ["my_law.py"], {"my_law.target": [0.8, 0.9]}), edit)
     assert [run["controller_file"]["text"] for run in during["runs"]] == [EXAMPLE] * 2
     (after,) = mpathd.rows(mpathd.simulate(pair(), "my_law.py"))
     assert after["throughput_bps"] == pytest.approx(1e6, rel=0.01)
@@ -134,7 +135,7 @@ def test_a_sweep_is_each_law_s_cross_product():
 )
 def test_a_bad_sweep_runs_nothing(words, message):
     with pytest.raises(UserError, match=message):
-        simulate(pair(), ["trump"], lambda *_: pytest.fail("it ran"), parse_sweep(words))
+        Batch(pair(), ["trump"], parse_sweep(words))
 
 
 def test_all_skips_a_law_that_refuses_unless_it_is_named():

@@ -11,13 +11,13 @@ from xml.etree import ElementTree
 import pytest
 from rich.console import Console
 
+from mpathd import simulate
 from mpathd.cli import results
 from mpathd.cli.report import report
 from mpathd.config.errors import RunError, UserError
 from mpathd.config.scenario import Scenario, load_scenario
 from mpathd.report import files, output, render, repeat, stored
 from mpathd.report.summary import entries, summarise
-from mpathd.sim.simulate import simulate
 
 NODE, MATHS, FLOW, LABEL = "<script>", "$\\bad{$", "_=1+1 東京", "=../<b>x</b>"
 SCENARIO = Scenario.model_validate(

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from route_networks import crowd
 from sim_scenarios import M, bits, run, scenario
 
+from mpathd import simulate
 from mpathd.controllers import registry
 from mpathd.experiment.review import Refusal
-from mpathd.sim.simulate import simulate
 
 RATES = (st.floats(4, 8) | st.floats(3, 14)).map(lambda power: bits(10**power))
 LINK = {

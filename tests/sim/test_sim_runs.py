@@ -3,13 +3,14 @@
 import pytest
 from sim_scenarios import M, abilene, parallel, rates, run
 
+from mpathd import simulate
 from mpathd.cli.check import check_file
 from mpathd.config.errors import UserError
 from mpathd.controllers import registry
 from mpathd.controllers.interface import Controller, LinkLaw, Review
 from mpathd.experiment.batch import Batch
 from mpathd.lab.run import run_batch
-from mpathd.sim.simulate import simulate, simulate_batch
+from mpathd.sim.simulate import simulate_batch
 
 
 @pytest.fixture

@@ -3,9 +3,9 @@
 import itertools
 import random
 
+from mpathd import simulate
 from mpathd.config.files import read_toml, validate
 from mpathd.config.scenario import Scenario, find_scenario
-from mpathd.sim.simulate import simulate
 
 M = 1e6
 

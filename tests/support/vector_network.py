@@ -24,14 +24,20 @@ class Network(VectorNetwork):
         self.tables = {n: {} for n in self.routers}  # as installed from `drain`
         self.session = {}  # (node, neighbour): the session of the link
         self.joined = {}  # (node, neighbour): the session for which the node called link_up
-        self.alarms = {}
+        self.alarms, self.paused_until = {}, {}
         self.stepping = set()
         self.sessions = itertools.count()
         for a, b in edges:
             self.connect(a, b)
 
     def later(self, delay, action, node, *args):
-        self.schedule(self.now + delay, node, action, node, *args)
+        self.schedule(self.now + delay, self._act, action, node, *args)
+
+    def _act(self, action, node, *args):
+        if (resumes := self.paused_until.get(node, 0)) > self.now:
+            self.schedule(resumes, self._act, action, node, *args)
+        else:
+            action(node, *args)
 
     def run(self, seconds):
         self.run_until(self.now + seconds)

@@ -24,7 +24,7 @@
 #define CODEL_TARGET (5 * MS)
 #define CODEL_INTERVAL (100 * MS)
 #define CODEL_MEMORY 16 /* intervals */
-#define LONGEST_SPARE (100 * MS) /* a distant path that is not in use lengthens the queue no more */
+#define LONGEST_STANDBY (100 * MS) /* a more distant standby path lengthens the queue no more */
 /* Unused sending time that is kept: little when idle, more to make up for a late timer. */
 #define PACER_IDLE_CREDIT (2 * MS)
 #define PACER_BUSY_CREDIT (10 * MS)
@@ -161,7 +161,7 @@ void flow_enqueue(struct engine *e, struct flow *f, uint32_t connection, struct 
  */
 static bool codel_signals(ns now, const struct flow *f, struct bucket *b, ns waited) {
     struct connection *c = &b->connection;
-    ns target = MAX(CODEL_TARGET, MAX(f->longest_rtt, MIN(f->standby_rtt, LONGEST_SPARE)) / 2);
+    ns target = MAX(CODEL_TARGET, MAX(f->longest_rtt, MIN(f->standby_rtt, LONGEST_STANDBY)) / 2);
     ns interval = MAX(CODEL_INTERVAL, 2 * f->longest_rtt);
     bool in_reserve = f->reserve && f->queue.bytes < f->reserve + f->rate * target / SECOND;
     if (waited < target || b->bytes <= 2 * MAX_DATAGRAM || in_reserve) {
