@@ -125,8 +125,7 @@ lint: dev
 # Python does not free everything at exit, so leak reports would be about the interpreter.
 sanitize: dev $(SANITIZED) $(SANITIZED_EMULATOR)
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so)" ASAN_OPTIONS=detect_leaks=0 \
-	MPATHD_TEST_ENGINE="$(CURDIR)/$(SANITIZED)" \
-	MPATHD_TEST_EMULATOR="$(CURDIR)/$(SANITIZED_EMULATOR)" \
+	MPATHD_TEST_BUILDS="$(CURDIR)/$(dir $(SANITIZED))" \
 	$(BIN)/python -m pytest --capture=sys tests/engine tests/emulator
 
 clean:

@@ -22,14 +22,6 @@ def beats(net, seconds):
     return [len(wire.sent) - n for wire, n in zip(net.wires.values(), before, strict=True)]
 
 
-def test_both_ends_beat_every_ten_seconds_and_stay_up():
-    net = dormant("a", "b")
-    assert beats(net, 600) == [60, 60]
-    near, far = net.link("a", "b"), net.link("b", "a")
-    assert (near.up, near.downs, far.downs) == (True, 0, 0)
-    assert far.peer_backup and not near.peer_backup
-
-
 def test_one_end_alone_keeps_its_pace():
     assert beats(dormant("a"), 2) == [50, 50]
 
@@ -44,17 +36,3 @@ def test_waking_takes_no_link_down(delay):
     net["a"].set_link(TAG)
     assert min(beats(net, 2)) == pytest.approx((2 - delay) / 0.04, abs=1)
     assert net.link("a", "b").downs == net.link("b", "a").downs == 0
-
-
-def test_a_link_that_fails_while_dormant_goes_down_stays_quiet_and_comes_back():
-    net = dormant("a", "b")
-    for wire in net.wires.values():
-        wire.cut = True
-    net.run(31)
-    assert not net.link("a", "b").up and not net.link("b", "a").up
-    assert beats(net, 100) == [10, 10]
-    for wire in net.wires.values():
-        wire.cut = False
-    net.run(11)
-    assert net.link("a", "b").up and net.link("b", "a").up
-    assert beats(net, 100) == [10, 10]

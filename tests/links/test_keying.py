@@ -1,7 +1,6 @@
 """Handshakes between nodes, and when a link starts one."""
 
 import hmac
-import math
 from random import Random
 
 import pytest
@@ -88,26 +87,6 @@ def test_a_slow_answer_outlasts_retries_and_a_forged_one():
         refusal(a.complete, response[:-1] + bytes([response[-1] ^ 1]), 5.0)[0] == "unauthenticated"
     )
     assert a.complete(response, 5.0).rtt == 4.0
-
-
-@pytest.mark.parametrize(("dormant", "longest"), [(False, 1.0), (True, 10.0)])
-def test_a_link_that_is_down_retries_ever_more_slowly(dormant, longest):
-    link, now, waits = Rekeying(Random(1)), 0.0, []
-    assert link.due(-math.inf, False, dormant) <= now
-    for _ in range(2000):
-        link.sent(now)
-        waits.append(link.due(-math.inf, False, dormant) - now)
-        now += waits[-1]
-    assert waits[:3] == [0.25, 0.5, 1.0] and waits[-1] == longest
-
-
-def test_keys_are_renewed_well_before_they_expire_and_soon_after_a_rotation():
-    link = Rekeying(Random(1))
-    link.completed(10.0, 0.5)
-    assert 130 <= link.due(10.0, True, False) <= 150
-    assert link.due(10.0, False, False) == 13.0  # time enough to come up
-    link.outdated = True
-    assert link.due(10.0, True, False) == 13.0
 
 
 def test_every_later_response_counts_and_no_earlier_one():

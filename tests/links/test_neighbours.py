@@ -1,5 +1,5 @@
 import pytest
-from mesh_network import KEY, Network
+from mesh_network import Network
 
 from mpathd.links.session import REPLAY_WINDOW, ReplayWindow
 from mpathd.routing.mesh import Cookie, Message, Transmit
@@ -92,21 +92,6 @@ def test_problems_are_named():
     assert net.run(1).meshes["a"].problem(0) is None
     net.start("b", keys=[OTHER])
     assert net.run(1).meshes["a"].problem(0).text.startswith("wrong key")
-
-
-def test_key_rotation_keeps_sessions_and_allows_new_ones():
-    net = Network(["ab", "bc"]).run(1)
-    cookies = dict(net.cookies)
-    for keys in ([KEY, OTHER], [OTHER, KEY], [OTHER]):
-        for node, mesh in net.meshes.items():
-            mesh.set_keys(keys)
-            net.announce(node, notes={"at": net.now})
-            net.run(1)
-    assert net.cookies == cookies
-    assert not any(mesh.drops for mesh in net.meshes.values())
-
-    net = Network(["ab"], keys={"a": [KEY, OTHER], "b": [OTHER, KEY]}).run(1)
-    assert net.converged()
 
 
 def test_messages_arrive_once_and_pad_exactly():

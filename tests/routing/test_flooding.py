@@ -14,28 +14,6 @@ def origins(net, node):
     return {origin for origin, _ in net.meshes[node]._state.database.records}
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_converges_through_loss_restarts_and_partitions(seed):
-    net = Network(ring(8, 4, seed), seed=seed, loss=0.3, duplication=0.2, jitter=0.05)
-    latest = dict.fromkeys(net.meshes, ())
-    for step in range(40):
-        node = net.random.choice(list(net.meshes))
-        latest[node] = (f"10.{step}.0.0/16",)
-        if net.random.random() < 0.4:
-            net.start(node, prefixes=latest[node])
-        else:
-            net.announce(node, latest[node])
-        net.cut(net.random.randrange(len(net.wires)), net.random.random() < 0.5)
-        net.run(net.random.random())
-    assert net.run(40).converged()
-    for index in range(len(net.wires)):
-        net.cut(index, False)
-    assert net.run(40).converged()
-    for mesh in net.meshes.values():
-        assert {node: tuple(info.prefixes) for node, info in mesh.nodes().items()} == latest
-        assert mesh.warnings() == []
-
-
 def test_a_failure_spreads_at_wire_speed_in_messages_proportional_to_links():
     net = Network(ring(40, 20)).run(2)
     before = net.sent

@@ -1,5 +1,6 @@
 """Random graphs under random faults. The network checks for a loop after every event."""
 
+import math
 import random
 
 import networkx as nx
@@ -8,9 +9,11 @@ from vector_network import Network
 
 from mpathd.routing.vector import route as vector_route
 from mpathd.routing.vector import router as vector
+from mpathd.routing.vector.messages import MAX_PRICE
 from mpathd.routing.vector.router import Gains
 
 LONG = pytest.mark.long
+WILD = 1e-12, 1e6, -1, math.inf, math.nan
 
 
 def shake(seed, priced):
@@ -29,10 +32,16 @@ def shake(seed, priced):
             net.connect(*rng.choice(edges))
         elif fault < 0.5:
             net.restart(rng.choice(nodes))
+        elif fault < 0.6:
+            net.bounce(*rng.sample(rng.choice(edges), 2))
+        elif fault < 0.65:
+            net.pause(rng.choice(nodes), rng.choice([0.2, 3, vector.HOLD + 1]))
         if priced:
-            prices = {n: rng.choice([0, rng.uniform(0, 0.1)]) for n in nodes}
+            prices = {n: rng.choice([0, rng.uniform(0, 0.1), rng.choice(WILD)]) for n in nodes}
             net.set_prices(rng.choice(nodes), prices)
         net.run(rng.expovariate(10))
+        for router in net.routers.values():
+            assert all(0 <= router.price(dest) <= MAX_PRICE for dest in router.destinations())
     for node in nodes:
         net.set_prices(node, {})
     net.run(4)

@@ -1,19 +1,15 @@
-"""A peer that does not encrypt, or has another key, is named and is told nothing in the clear.
+"""A peer that does not encrypt, or has another key, is named.
 
 `clear` and `alien` each have a link to `dialler`, which calls them too, and to `listener`.
 """
 
-from types import SimpleNamespace
-
 import pytest
 from machine import Machine, findings
 from rig import MPATHD, Rig
-from tap import Tap
 
 from mpathd.config.keys import generate_key
 from mpathd.doctor.examine import examine
 from mpathd.wire import problems
-from mpathd.wire.constants import SEALED_VERSION
 
 PROBLEMS = {"clear": problems.PEER_CLEAR, "alien": problems.WRONG_KEY}
 SEEN_FROM_AFAR = {"clear": problems.PEER_ENCRYPTS, "alien": problems.WRONG_KEY}
@@ -24,12 +20,11 @@ FIXES = {"clear": "`encrypt`", "alien": "key file"}
 def net():
     with Rig() as rig:
         nodes = {name: Machine(rig, name) for name in ("dialler", "listener", *PROBLEMS)}
-        links, taps = {name: [] for name in nodes}, []
+        links = {name: [] for name in nodes}
         for i, hub in enumerate(("dialler", "listener")):
             for j, peer in enumerate(PROBLEMS):
                 near, far = f"10.{i}.{j}.1", f"10.{i}.{j}.2"
-                cable = rig.connect(nodes[hub], f"{near}/24", nodes[peer], f"{far}/24")
-                taps.append(Tap(nodes[hub], cable))
+                rig.connect(nodes[hub], f"{near}/24", nodes[peer], f"{far}/24")
                 end = {"remote": far} if hub == "dialler" else {"local": near}
                 links[hub].append({"peer": peer} | end)
                 links[peer].append({"peer": hub, "remote": near})
@@ -40,7 +35,7 @@ def net():
         for peer, problem in PROBLEMS.items():
             for hub in "dialler", "listener":
                 nodes[hub].wait_for_links(1, name=peer, state="down", cause=problem.cause)
-        yield SimpleNamespace(nodes=nodes, taps=taps)
+        yield nodes
 
 
 def assert_named(found, link, problem, fix):
@@ -51,23 +46,23 @@ def assert_named(found, link, problem, fix):
 
 def test_links_names_the_cause(net):
     for hub in "dialler", "listener":
-        links = net.nodes[hub].links()
+        links = net[hub].links()
         for peer, problem in PROBLEMS.items():
             assert links[peer]["reason"] == problem.text
     for peer, problem in SEEN_FROM_AFAR.items():
-        net.nodes[peer].wait_for_links(1, name="dialler", reason=problem.text)
-    printed = net.nodes["listener"].run(*MPATHD, "links").stdout
+        net[peer].wait_for_links(1, name="dialler", reason=problem.text)
+    printed = net["listener"].run(*MPATHD, "links").stdout
     assert all(f"{peer}: {problem.text}" in printed for peer, problem in PROBLEMS.items())
 
 
 def test_a_listener_at_another_address_is_not_blamed(net):
-    assert net.nodes["listener"].links()["absent"]["cause"] == "waiting"
+    assert net["listener"].links()["absent"]["cause"] == "waiting"
 
 
 def test_doctor_names_it_on_running_nodes(net):
     found = {
         name: {item.check: item._asdict() for item in examine(node.config, node.socket)}
-        for name, node in net.nodes.items()
+        for name, node in net.items()
     }
     for peer, fix in FIXES.items():
         assert_named(found["dialler"], peer, PROBLEMS[peer], fix)
@@ -81,15 +76,10 @@ def test_doctor_names_it_on_running_nodes(net):
 
 def test_doctor_names_it_on_stopped_nodes(net):
     """Each needs its peer to run, which leaves the hubs' ends."""
-    hubs = net.nodes["dialler"], net.nodes["listener"]
+    hubs = net["dialler"], net["listener"]
     for hub in hubs:
         hub.stop_daemon()
     dialler, listener = map(findings, [hub.start_doctor() for hub in hubs])
     for peer, fix in FIXES.items():
         assert_named(dialler, peer, PROBLEMS[peer], fix)
         assert listener[f"link {peer}"]["message"].endswith("opens it")
-
-
-def test_nothing_was_sent_in_the_clear(net):
-    versions = [{datagram[0] >> 4 for datagram in tap.sent()} for tap in net.taps]
-    assert versions == [{SEALED_VERSION}, {SEALED_VERSION}, set(), set()]

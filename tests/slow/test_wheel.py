@@ -35,6 +35,7 @@ def test_the_engine_of_a_newer_pythons_wheel_runs_on_the_oldest(tmp_path):
     run(tmp_path / "venv/bin/python", "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, tree)
     (wheel,) = tmp_path.glob(f"mpathd-*-cp3{OLDEST}-abi3-*.whl")
     with zipfile.ZipFile(wheel) as archive:
-        engine = archive.extract("mpathd/engine/_engine.abi3.so", tmp_path)
-    environment = os.environ | {"MPATHD_TEST_ENGINE": engine}
+        for name in filter(lambda name: name.endswith(".so"), archive.namelist()):
+            (tmp_path / name.rpartition("/")[2]).write_bytes(archive.read(name))
+    environment = os.environ | {"MPATHD_TEST_BUILDS": str(tmp_path)}
     run(sys.executable, "-m", "pytest", "-q", "tests/engine", cwd=ROOT, env=environment)

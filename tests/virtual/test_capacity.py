@@ -90,6 +90,8 @@ def test_the_rate_is_found_at_once_and_used_with_a_short_queue(net, rate, overst
     assert use(moments, rate) == full(rate) and queue(moments) < 0.01 + 2.5 * 12e3 / rate
     [(announced, degraded)] = {(moment.announced, moment.degraded) for moment in moments}
     assert announced == approx(rate, rel=0.01) and not degraded
+    link, [path] = net["a"].link("b"), net["a"].ask("paths")
+    assert [link["shaper_bps"], path["capacity_bps"]] == approx([rate] * 2, rel=0.05)
 
 
 @pytest.mark.parametrize(("capacity", "delay"), [(None, 0.001), (10 * M, 0.02), (None, 0.1)])
@@ -380,3 +382,11 @@ def test_whatever_it_went_through_a_link_ends_healthy_and_full(net, seed):
     hop.cable.change(rate="5Mbit", loss=0)
     hop.stream.rate, hop.stalls = 6 * M, 0
     net.until(lambda: use(hop.run(2), 5 * M) > 0.9 and not hop.link.degraded, within=90)
+
+
+def test_outages_take_no_link_down_and_cost_little_more_than_their_time(net):
+    hop = Hop(net, 4 * M, stall="250ms", stall_every="1s")
+    hop.run(3)
+    assert use(hop.run(5), 3 * M) == approx(0.95, abs=0.03)
+    link = net["a"].link("b")
+    assert (link["downs"], link["discovered_bps"]) == (0, approx(4 * M, rel=0.02))

@@ -85,3 +85,31 @@ def test_the_first_packet_takes_the_near_link_and_copies_outlast_its_failure(net
     near.cut()
     net.run(2)
     assert calls.finish() == 0 < plain.finish()
+
+
+def test_a_backup_is_silent_until_there_is_no_other_way(net):
+    _, main, backup = net.join("a", "b"), net.join("b", "c"), net.join("a", "c")
+    backup.there.table["backup"] = True
+    net.start()
+    stream = Stream(net["a"], net["c"], 8e3, size=100)
+    net.run(5)
+    backup.there.sent, backup.back.sent = [], []
+    net["b"].reload(prefixes=["10.1.0.0/16"])
+    net.run(60)
+    assert len(backup.there.sent) == len(backup.back.sent) == 6  # heartbeats, and no link state
+    assert net["a"].link("c")["standby"] and net["c"].link("a")["standby"]
+    main.cut()
+    net.run(3)
+    assert stream.gap(3) == approx(1.1, abs=0.1) and not net["a"].link("c")["standby"]
+    assert "10.1.0.0/16" in [route["prefix"] for route in net["c"].ask("routes")]
+    main.mend()
+    net.until(lambda: net["a"].link("c")["standby"], within=1.1)
+
+    backup.cut()
+    net.until(lambda: net["a"].link("c")["state"] == "down", within=31, step=0.5)
+    backup.there.sent.clear()
+    net.run(100)
+    # In each 10 s: a heartbeat, a hello, and a handshake from the usual port and from a spare one.
+    assert len(backup.there.sent) == approx(40, abs=2)
+    backup.mend()
+    net.until(net.settled, within=11, step=0.5)

@@ -3,6 +3,7 @@
 from collections import Counter
 
 import pytest
+from pytest import approx
 from virtual_traffic import Stream
 
 from mpathd.wire.constants import PORT, SEALED_VERSION
@@ -11,6 +12,7 @@ from mpathd.wire.handshake import INITIATION_HEADER
 
 DATA, CONTROL = b"\x31" + bytes(11), b"\x35" + bytes(11)  # short headers, with no cookie
 FORGED_HELLO = seal(bytes(32), Envelope(Kind.HELLO, bytes(8), 1, bytes(80)))
+RETRIES = 0, 0.25, 0.75, 1.75, 2.75
 EITHER = pytest.mark.parametrize("encrypt", [True, False], ids=["encrypted", "clear"])
 
 
@@ -186,3 +188,17 @@ def test_a_flood_of_bad_packets_costs_bounded_work(net, clear, caplog):
     assert (drops["control_flood"], drops["stranger"]) == (1000 - examined, 1200)
     assert stream.finish() == net["a"].link("b")["downs"] == 0
     assert caplog.messages == []
+
+
+@pytest.mark.parametrize("listen", [False, True])
+@pytest.mark.parametrize("peer", [{"encrypt": False}, {"key_file": "other.key"}])
+def test_a_peer_that_does_not_match_is_told_nothing_in_the_clear(net, listen, peer):
+    end = net.join("peer", "a", listen=listen).back
+    end.sent = []
+    net.write_keys(1, file="other.key")
+    net["peer"].settings |= peer
+    net.start(wait=False)
+    net.run(10)
+    assert {datagram[0] >> 4 for datagram in sent(end)} == (set() if listen else {SEALED_VERSION})
+    # A link that is down retries after 0.25 s, 0.5 s, and then every second.
+    assert listen or [t - end.sent[0][0] for t, _ in end.sent[:5]] == approx(RETRIES, abs=0.01)

@@ -1,4 +1,4 @@
-"""A middle link has an MTU of 1,300, and no ICMP error says so."""
+"""Packets that are too long for a link."""
 
 import pytest
 from scapy.layers.inet import ICMP, IP, UDP, defragment
@@ -8,6 +8,7 @@ from virtual_traffic import Stream
 
 @pytest.fixture
 def ends(net):
+    """A middle link has an MTU of 1,300, and no ICMP error says so."""
     for pair in "ab", "bc", "cd":
         net.join(*pair, {"mtu": 1300} if pair == "bc" else {})
     for n, host in enumerate(net.hosts.values(), 1):
@@ -44,3 +45,13 @@ def test_ipv6_arrives_at_its_least_mtu_and_draws_an_error_beyond(net, ends):
     net.run(0.1)
     assert d.others == [fits]
     assert [IPv6(packet)[ICMPv6PacketTooBig].mtu for packet in a.others] == [1280]
+
+
+def test_a_datagram_over_1500_bytes_crosses_a_new_link_in_halves(net):
+    cable = net.join("a", "b", ipv6=True)
+    net.start(mtu=1440)
+    cable.there.sent = []
+    stream = Stream(net["a"], net["b"], 1e6, size=1440)
+    net.run(0.1)
+    assert (stream.finish(), stream.sent) == (0, 9)
+    assert max(len(datagram) for _, datagram in cable.there.sent) + 48 <= 1500
