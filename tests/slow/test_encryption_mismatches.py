@@ -32,6 +32,7 @@ def net():
         nodes["alien"].key.write_text(generate_key())
         for name, node in nodes.items():
             node.start_daemon(encrypt=name != "clear", link=links[name])
+            node.wait_for_daemon()  # or a later one may first find the listener's port closed
         for peer, problem in PROBLEMS.items():
             for hub in "dialler", "listener":
                 nodes[hub].wait_for_links(1, name=peer, state="down", cause=problem.cause)
