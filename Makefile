@@ -92,16 +92,18 @@ test: dev
 	cat $(VENV)/checks.log; exit $$status
 
 test-live: dev
-	$(BIN)/python -m pytest tests/live
+	$(BIN)/python -m pytest -n 3 --dist loadfile -m 'not long' tests/live
 
 # `sanitize` runs the tests of the C code.
 test-virtual: dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m 'not long' \
 		--ignore tests/live --ignore tests/engine --ignore tests/emulator
 
+# Long live tests measure rates, so they run one at a time.
 test-slow: dev
 	$(call install-packages,$(SLOW_PACKAGES))
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 -m long --ignore tests/live
+	$(BIN)/python -m pytest -m long tests/live
 	$(BIN)/python -m pytest tests/slow
 
 test-minimum: $(MINIMUM)/pins.txt
