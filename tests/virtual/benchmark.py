@@ -15,8 +15,9 @@ from rig import Rig, run_benchmark
 from virtual_network import Network
 from virtual_traffic import Stream
 
+from mpathd.wire.constants import BEAT_INTERVAL
+
 RUNS, SIZE, WARM_UP, SPAN = 7, 1400, 3.0, 2.0
-HEARTBEAT = 0.05  # the gap depends on where in this interval a cut falls, so the runs cover it
 NEAR, FAR = {"rate": "20Mbit", "delay": "10ms"}, {"rate": "20Mbit", "delay": "20ms"}
 SEND = f"""
 import socket, sys, time
@@ -63,7 +64,7 @@ def live(links, offered, cut_at, seed):
         receiver = b.start(sys.executable, "-Sc", RECEIVE)
         a.start(sys.executable, "-Sc", SEND, offered)
         if cut_at:
-            time.sleep(cut_at - time.monotonic() % HEARTBEAT)
+            time.sleep(cut_at - time.monotonic() % BEAT_INTERVAL)
             cuts.enter_context(dropping(b, near, 100))
         return json.loads(receiver.communicate(timeout=30)[0])
 
@@ -87,7 +88,10 @@ def main():
         ("gap in ms at 10 Mbit/s", gap, [NEAR, FAR], 10e6),
         ("gap in ms at 1 Mbit/s", gap, [NEAR, FAR], 1e6),
     ):
-        cuts = [WARM_UP + 0.3 + n / RUNS * HEARTBEAT if links[1:] else None for n in range(RUNS)]
+        # The gap depends on where a cut falls between two heartbeats.
+        cuts = [
+            WARM_UP + 0.3 + n / RUNS * BEAT_INTERVAL if links[1:] else None for n in range(RUNS)
+        ]
         cases = [(links, offered, cut_at, seed) for seed, cut_at in enumerate(cuts)]
         times, speeds = zip(*(virtual(*case) for case in cases), strict=True)
         report(f"{name}, virtual", [measure(each) for each in times])
